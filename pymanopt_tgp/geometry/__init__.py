@@ -1,0 +1,1 @@
+"""Nearest points and tangent parts, for each manifold."""

@@ -1,0 +1,83 @@
+"""Products: every operation goes factor by factor."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.arrays import Blocks, Point, Vector
+from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry, read_sequence
+
+
+class ProductGeometry(Geometry):
+    def __init__(self, manifold: Manifold, factors: list[Geometry]) -> None:
+        super().__init__(manifold)
+        self.factors = factors
+
+    def _each(self, method: str, *per_factor: Any) -> Blocks:
+        groups = zip(self.factors, *per_factor, strict=True)
+        return Blocks([getattr(factor, method)(*arguments) for factor, *arguments in groups])
+
+    def _names(self, name: str) -> list[str]:
+        return [f"{name} (factor {index})" for index in range(len(self.factors))]
+
+    def read(self, given: Any, name: str) -> Point:
+        factors = read_sequence(given, name, len(self.factors))
+        return list(self._each("read", factors, self._names(name)))
+
+    def settle(self, point: Point, name: str) -> Point:
+        return list(self._each("settle", point, self._names(name)))
+
+    def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
+        return self._each("gradient", point, euclidean_gradient)
+
+    def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
+        return _all_or_none(self._each("move", point, direction, [tau] * len(point)))
+
+    def inner(self, point: Point, a: Vector, b: Vector) -> float:
+        return sum(self._each("inner", point, a, b))
+
+    def norm(self, point: Point, vector: Vector) -> float:
+        return math.hypot(*self._each("norm", point, vector))
+
+    def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
+        return self._each("transport", source, target, vector)
+
+    def to_native(self, point: Point, vector: Vector) -> Vector:
+        return self._each("to_native", point, vector)
+
+    def from_native(self, point: Point, native: Any, name: str) -> Vector:
+        factors = read_sequence(native, name, len(self.factors))
+        return self._each("from_native", point, factors, self._names(name))
+
+    def radius(self, point: Point) -> float:
+        return math.hypot(*self._each("radius", point))
+
+
+class ProjectedProductGeometry(ProductGeometry, ProjectedGeometry):
+    """A product whose factors all have a nearest-point map."""
+
+    def nearest(self, ambient: Vector) -> Point | None:
+        return _all_or_none(self._each("nearest", ambient))
+
+    def tangent(self, point: Point, ambient: Vector) -> Vector:
+        return self._each("tangent", point, ambient)
+
+    def parts(self, point: Point, gradient: Vector) -> tuple[np.ndarray, Callable]:
+        values, combiners = zip(*self._each("parts", point, gradient), strict=True)
+        boundaries = np.cumsum([len(factor) for factor in values])[:-1]
+
+        def combine(weights: np.ndarray) -> Blocks:
+            pairs = zip(combiners, np.split(weights, boundaries), strict=True)
+            return Blocks([combiner(share) for combiner, share in pairs])
+
+        return np.concatenate(values), combine
+
+    def fewest_parts(self, point: Point) -> int:
+        return max(self._each("fewest_parts", point))
+
+
+def _all_or_none(factors: Blocks) -> Point | None:
+    return None if any(factor is None for factor in factors) else list(factors)

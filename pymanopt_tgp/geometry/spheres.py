@@ -1,0 +1,120 @@
+"""Unit vectors: the sphere, and the manifolds with unit columns, rows or entries."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp import arrays, bridge
+from pymanopt_tgp.geometry.base import ProjectedGeometry
+
+
+class SphereGeometry(ProjectedGeometry):
+    block_axes: tuple[int, ...] | None = ()
+
+    def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
+        length = arrays.norm(ambient)
+        if not length < math.inf:
+            return None
+        if length == 0:  # Every point is equally near.
+            ambient.flat[0] = length = 1.0
+        ambient /= length
+        return ambient
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        tangent = point * -np.vdot(point, ambient)
+        tangent += ambient
+        return tangent
+
+    def is_degenerate(self, ambient: np.ndarray) -> bool:
+        return not ambient.any()
+
+
+class SubspaceSphereGeometry(SphereGeometry):
+    """The unit vectors of a linear subspace."""
+
+    block_axes = None
+
+    def __init__(self, manifold: Manifold) -> None:
+        super().__init__(manifold)
+        self._projector = bridge.subspace_projector(manifold)
+
+    def _restrict(self, ambient: np.ndarray) -> np.ndarray:
+        return arrays.cast_like(self._projector @ ambient, ambient)
+
+    def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
+        inside = self._restrict(ambient)
+        kept, whole = arrays.norm(inside), arrays.norm(ambient)
+        if kept < 0.5 * whole or whole == 0:
+            if self.is_degenerate(ambient):  # Every point is equally near.
+                inside[:] = self._projector[self._projector.diagonal().argmax()]
+            inside = self._restrict(inside)  # Cancellation left rounding outside the subspace.
+        return super().nearest(inside)
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return super().tangent(point, self._restrict(ambient))
+
+    def is_degenerate(self, ambient: np.ndarray) -> bool:
+        rounding = 16 * arrays.epsilon(ambient) * arrays.norm(ambient)
+        return arrays.norm(self._restrict(ambient)) <= rounding
+
+
+class ObliqueGeometry(ProjectedGeometry):
+    """Unit columns."""
+
+    block_axes: tuple[int, ...] = (0,)
+
+    def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The inner products of matching unit vectors, shaped to broadcast against them."""
+        return np.einsum("ij,ij->j", a, b)
+
+    def _largest(self, ambient: np.ndarray) -> np.ndarray:
+        return np.abs(ambient).max(axis=0)
+
+    def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
+        squares = self._dots(ambient, ambient)
+        if not (squares.min() > 1e-30 and squares.max() < 1e30):
+            if not np.isfinite(ambient).all():
+                return None
+            ambient += self._largest(ambient) == 0  # Every unit vector is equally near to zero.
+            ambient /= self._largest(ambient)
+            squares = self._dots(ambient, ambient)
+        ambient *= 1 / np.sqrt(squares)
+        return ambient
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        normal = point * self._dots(point, ambient)
+        return np.subtract(ambient, normal, out=normal)
+
+    def is_degenerate(self, ambient: np.ndarray) -> bool:
+        return not self._largest(ambient).all()
+
+    def parts(self, point: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, Callable]:
+        values = self._dots(point, gradient)
+        return values.ravel(), lambda w: point * w.astype(values.dtype).reshape(values.shape)
+
+
+class ElliptopeGeometry(ObliqueGeometry):
+    """Unit rows."""
+
+    block_axes = (1,)
+
+    def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->i", a, b)[:, None]
+
+    def _largest(self, ambient: np.ndarray) -> np.ndarray:
+        return np.abs(ambient).max(axis=1, keepdims=True)
+
+
+class CircleGeometry(ObliqueGeometry):
+    """Complex entries of modulus one."""
+
+    is_complex = True
+    block_axes = ()
+
+    def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (a.conj() * b).real
+
+    def _largest(self, ambient: np.ndarray) -> np.ndarray:
+        return np.abs(ambient)
