@@ -1,0 +1,1 @@
+"""The two parts of H: the scaled gradient and the normal component."""

@@ -1,0 +1,135 @@
+"""A scaling learnt from the steps s and the gradient changes y of a run.
+
+Each part of the tangent space gets the weight |s| / |y| that it has shown, averaged over recent
+pairs. That evens out curvature which differs between columns, blocks or factors, and which a
+few quasi-Newton pairs cannot hold.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from pymanopt_tgp.arrays import Blocks, Point, Vector, adjoint, cast_like
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.frames import GrassmannGeometry, StiefelGeometry
+from pymanopt_tgp.geometry.product import ProductGeometry
+
+# The share of the averages that survives each new pair.
+_DECAY = 0.8
+# How much of the mean is mixed into each average, to steady it.
+_FRAME_PRIOR = 0.03
+_BLOCK_PRIOR = 0.3
+# The weights are used if they would shrink the spread of the curvature at least to this share.
+_WORTHWHILE = 0.85
+
+
+class LearnedScaling:
+    def __init__(self, geometry: Geometry, point: Point) -> None:
+        self._is_product = isinstance(geometry, ProductGeometry)
+        if isinstance(geometry, ProductGeometry):
+            self._learners = list(map(_learner, geometry.factors, point))
+        else:
+            self._learners = [_learner(geometry, point)]
+
+    def observe(self, point: Point, s: Vector, y: Vector, sy: float) -> bool:
+        """Learn from a pair with <s, y> > 0, and say whether the weights are worth using."""
+        if self._is_product:
+            groups = zip(self._learners, point, s, y, strict=True)
+            totals = [learner.observe(X, step, change, sy) for learner, X, step, change in groups]
+            matched, ss, yy = map(sum, zip(*totals, strict=True))
+        else:
+            matched, ss, yy = self._learners[0].observe(point, s, y, sy)
+        # By Cauchy and Schwarz, the two sides are equal if all weights are.
+        return 0 < matched * matched < _WORTHWHILE * ss * yy < math.inf
+
+    def __call__(self, point: Point, vector: Vector) -> Vector:
+        if not self._is_product:
+            return self._learners[0](point, vector)
+        groups = zip(self._learners, point, vector, strict=True)
+        return Blocks([learner(factor, block) for learner, factor, block in groups])
+
+
+def _learner(geometry: Geometry, point: np.ndarray) -> "_FrameWeights | _BlockWeights":
+    if isinstance(geometry, StiefelGeometry) and point.ndim == 2:
+        return _FrameWeights(point, rotates=not isinstance(geometry, GrassmannGeometry))
+    return _BlockWeights(getattr(geometry, "block_axes", None))
+
+
+class _BlockWeights:
+    """One weight for each block: the entries that differ only along `axes`."""
+
+    def __init__(self, axes: tuple[int, ...] | None) -> None:
+        self._axes = axes
+        self._energies: np.ndarray | float = 0.0
+        self._weights = np.ones((), np.float32)
+
+    def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> tuple:
+        """Returns the sums over blocks of |s| |y|, of |s|^2 and of |y|^2."""
+        squares = [(v * v.conj()).real.sum(axis=self._axes, keepdims=True) for v in (s, y)]
+        self._energies = ss, yy = _DECAY * self._energies + np.array(squares, float) / sy
+        total_s, total_y = float(ss.sum()), float(yy.sum())
+        if not (total_s > 0 and total_y > 0):  # A factor at rest says nothing.
+            return 0.0, math.inf if total_s or total_y else 0.0, 0.0
+        share = _BLOCK_PRIOR / ss.size
+        weights = np.sqrt(ss + share * total_s) / np.sqrt(yy + share * total_y)
+        self._weights = weights.astype(s.real.dtype, copy=False)
+        return math.sqrt(np.vdot(weights, yy) * np.vdot(1 / weights, ss)), total_s, total_y
+
+    def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return vector * self._weights
+
+
+class _FrameWeights:
+    """X A + B -> X (W * A) + B R, for skew A and B orthogonal to X.
+
+    W weighs each plane of rotation within the span of X. R solves R (y'y) R = s's outside it.
+    """
+
+    def __init__(self, point: np.ndarray, rotates: bool) -> None:
+        rows, columns = point.shape
+        self._rotates, self._outside_rows = rotates, rows - columns
+        self._dimension = self._outside_rows * columns + rotates * columns**2 / 2 or 1
+        self._inside: np.ndarray | float = 0.0
+        self._outside: np.ndarray | float = 0.0
+        self._W, self._R = np.ones((), np.float32), np.eye(columns, dtype=point.dtype)
+        self._padding = np.eye(columns) * self._outside_rows
+        name = "hegvd" if point.dtype.kind == "c" else "sygvd"
+        self._eigh = get_lapack_funcs(name, dtype=np.result_type(point, float))
+
+    def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> tuple:
+        """Returns the same sums as for blocks."""
+        within = np.array([adjoint(point).dot(s), adjoint(point).dot(y)])
+        grams = np.array([adjoint(s).dot(s), adjoint(y).dot(y)]) - adjoint(within) @ within
+        planes = np.abs(within - adjoint(within)) ** 2 * (0.25 * self._rotates)
+        self._inside = inside = _DECAY * self._inside + planes / np.float64(sy)
+        self._outside = outside = _DECAY * self._outside + grams / np.float64(sy)
+        totals = inside.sum(axis=(1, 2)) + outside.trace(axis1=1, axis2=2).real
+        total_s, total_y = totals.tolist()
+        if not (total_s > 0 and total_y > 0):
+            return 0.0, math.inf if total_s or total_y else 0.0, 0.0
+        priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
+        matched = 0.0
+        if self._rotates:
+            ss, yy = np.sqrt(inside + priors / 2)
+            self._W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
+            matched += float(np.vdot(ss, yy))
+        if self._outside_rows:
+            values, vectors, failed = self._eigh(*(outside + priors * self._padding), itype=2)
+            if failed or not values[0] > 0:
+                return 0.0, math.inf, 0.0
+            roots = np.sqrt(values)
+            self._R = cast_like((vectors * roots).dot(adjoint(vectors)), point)
+            matched += float(roots.sum())
+        return matched / (1 + _FRAME_PRIOR), total_s, total_y
+
+    def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if not self._rotates:
+            return vector.dot(self._R)
+        within = adjoint(point).dot(vector)
+        rotation = (within - adjoint(within)) * self._W
+        if not self._outside_rows:
+            return point.dot(rotation)
+        scaled = vector.dot(self._R)
+        scaled += point.dot(rotation - within.dot(self._R))
+        return scaled

@@ -1,0 +1,118 @@
+"""The normal component of H."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pymanopt_tgp import bridge, checks
+from pymanopt_tgp.arrays import Point, Vector
+from pymanopt_tgp.geometry.registry import require_projection
+from pymanopt_tgp.objective import Iterate, Objective
+
+_NO_EUCLIDEAN_GRADIENT = (
+    "{} needs the Euclidean gradient, but the problem has only a Riemannian one. "
+    "Give Problem a euclidean_gradient, or decorate the cost for autodiff"
+)
+
+
+class Shift:
+    """The normal component a X S.
+
+    Args:
+        a: The size of the shift. On a product it may be a list, with a number for each factor.
+        S: A symmetric matrix, the diagonal of one, or a function of the point that returns
+            either. The default is the identity. On a product it may be a list, with an entry
+            (or None) for each factor.
+    """
+
+    def __init__(self, a: float | Sequence[float], S: Any = None) -> None:
+        self.a = [checks.number("a", x) for x in a] if np.ndim(a) == 1 else checks.number("a", a)  # type: ignore[union-attr]
+        self.S = _checked_weights(S)
+
+    def __repr__(self) -> str:
+        return f"Shift(a={self.a!r}, S={self.S!r})"
+
+    def __call__(self, point: Point, euclidean_gradient: Vector = None) -> Vector:
+        S = _checked_weights(self.S(point)) if callable(self.S) else self.S
+        if isinstance(point, list):
+            sizes, weights = _per_factor(self.a, point, "a"), _per_factor(S, point, "S")
+            return list(map(_shift, point, sizes, weights))
+        if isinstance(self.a, list):
+            raise ValueError("a list of shifts needs a Product manifold")
+        return _shift(point, self.a, S)
+
+
+def _checked_weights(S: Any) -> Any:
+    if S is None or callable(S):
+        return S
+    # Nested lists of numbers spell one array; a list with arrays or gaps has one entry a factor.
+    if isinstance(S, list | tuple) and any(x is None or callable(x) or np.ndim(x) == 2 for x in S):
+        return [_checked_weights(entry) for entry in S]
+    weights = checks.array("S", S)
+    if weights.ndim >= 2 and weights.shape[-1] != weights.shape[-2]:
+        raise ValueError(f"S must be square, got shape {weights.shape}")
+    return weights
+
+
+def _per_factor(value: Any, point: list, name: str) -> list:
+    if not isinstance(value, list):
+        return [value] * len(point)
+    if len(value) != len(point):
+        raise ValueError(
+            f"{name} has {len(value)} entries, but the product has {len(point)} factors"
+        )
+    return value
+
+
+def _shift(point: np.ndarray, a: float, S: Any) -> np.ndarray:
+    if S is None:
+        return a * point
+    S = np.asarray(S(point) if callable(S) else S)
+    if S.size == 1 and (point.ndim == 1 or S.ndim == 0):
+        return a * S.item() * point
+    if S.shape[-1] != point.shape[-1] or S.shape[:-2] not in ((), point.shape[:-2]):
+        raise ValueError(f"S has shape {S.shape}, which does not fit a point of {point.shape}")
+    return point * (a * S) if S.ndim == 1 else point @ (a * S)
+
+
+class _MissingGradient(np.lib.mixins.NDArrayOperatorsMixin):
+    """Stands in for the Euclidean gradient, so that only a hook that uses it fails."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise ValueError(_NO_EUCLIDEAN_GRADIENT.format("The normal hook"))
+
+    __array__ = __array_ufunc__ = __getattr__ = __getitem__ = __iter__ = __len__ = _refuse
+
+
+class NormalComponent:
+    """N: the normal part of the hook's result, plus that of G for `gradient="euclidean"`."""
+
+    def __init__(self, objective: Objective, hook: Any, euclidean: bool) -> None:
+        feature = 'gradient="euclidean"' if hook is None else "normal="
+        self._geometry = require_projection(objective.geometry, feature)
+        self._hook, self._euclidean = hook, euclidean
+        hooks = hook if isinstance(hook, tuple) else [hook]
+        if euclidean or not all(h is None or type(h) is Shift for h in hooks):
+            available = objective.keep_euclidean_gradient()
+            if euclidean and not available:
+                raise ValueError(_NO_EUCLIDEAN_GRADIENT.format('gradient="euclidean"'))
+
+    def __call__(self, current: Iterate, gradient_weight: float) -> Vector:
+        point, G = current.point, current.euclidean_gradient
+        normal = (-current.gradient + G) * gradient_weight if self._euclidean else None
+        if self._hook is None:
+            return normal
+        returned = bridge.to_vector(self._ask(point, G), point, "The normal hook's result")
+        added = self._geometry.normal(point, returned)
+        return added if normal is None else normal + added
+
+    def _ask(self, point: Point, G: Vector | None) -> Any:
+        if not isinstance(self._hook, tuple):
+            return self._hook(point, _MissingGradient() if G is None else G)
+        if not isinstance(point, list):
+            raise ValueError("A list of normal hooks needs a Product manifold")
+        hooks: list[Callable | None] = _per_factor(list(self._hook), point, "normal")
+        gradients = [_MissingGradient()] * len(point) if G is None else G
+        groups = zip(hooks, point, gradients, strict=True)
+        return [hook(X, gradient) if hook else np.zeros_like(X) for hook, X, gradient in groups]

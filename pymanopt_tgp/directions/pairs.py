@@ -1,0 +1,102 @@
+"""The memory of L-BFGS: pairs of a step s and the change y of the gradient over it."""
+
+import collections
+
+import numpy as np
+
+from pymanopt_tgp.arrays import Vector, flatten, unflatten
+from pymanopt_tgp.directions.tangent import Scale
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.objective import Iterate
+from pymanopt_tgp.steps.curve import Step
+
+
+class AmbientPairs:
+    """Pairs as the rows of one block. In ambient coordinates they need no transport.
+
+    The two loops of the recursion are triangular solves with R, where R_ij = <s_i, y_j> if pair
+    i is no newer than pair j. Its inverse is kept, in the order of the rows. The result is not
+    made tangent: its small normal part changes no slope, and the projection removes it.
+    """
+
+    def __init__(self, geometry: Geometry, memory: int) -> None:
+        self._memory = memory
+        self._block: np.ndarray | None = None
+        self._inverse = np.zeros((memory, memory))
+        self._curvatures, self._overlaps = np.zeros(memory), np.zeros(memory)
+        self.clear()
+
+    def clear(self) -> None:
+        self._added = 0
+        self._newest: int | None = None
+
+    def follow(self, last: Step) -> None:
+        """Nothing has to be carried along."""
+
+    def add(self, s: Vector, y: Vector, sy: float) -> None:
+        flat_s = flatten(s)
+        if self._block is None:
+            self._block = np.empty((2, self._memory, flat_s.size), flat_s.dtype)
+        row = self._newest = self._added % self._memory
+        self._added += 1
+        if (size := self._added) <= self._memory:
+            (S, Y), inverse = self._block[:, :size], self._inverse[:size, :size]
+            self._in_use = S, Y, inverse, self._curvatures[:size]
+            self._overlaps = np.concatenate((self._overlaps[: size - 1], [0.0]))
+        S, Y, _, curvatures = self._in_use
+        S[row], Y[row], curvatures[row] = flat_s, flatten(y), sy
+
+    def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
+        point, gradient = current.point, current.gradient
+        if not self._added:
+            return (scale(point, gradient) if scale else gradient) * multiple
+        S, Y, inverse, curvatures = self._in_use
+        g = flatten(gradient)
+        overlaps = S.dot(g)
+        if (row := self._newest) is not None:
+            # S y is the change of S g, which saves a pass over S.
+            inverse[row] = inverse[:, row] = 0
+            reciprocal = 1 / curvatures[row]
+            inverse[:, row] = inverse.dot(self._overlaps - overlaps) * reciprocal
+            inverse[row, row], self._newest = reciprocal, None
+        self._overlaps = overlaps
+        alpha = inverse.dot(overlaps)
+        r = alpha.astype(g.dtype, copy=False).dot(Y)
+        np.subtract(g, r, out=r)
+        if scale:
+            r = flatten(scale(point, unflatten(r, gradient)))
+        r *= multiple
+        beta = (curvatures * alpha - Y.dot(r)).dot(inverse)
+        r += beta.astype(g.dtype, copy=False).dot(S)
+        return unflatten(r, gradient)
+
+
+class TransportedPairs:
+    """Pairs carried to each new point, for the two-loop recursion in any metric."""
+
+    def __init__(self, geometry: Geometry, memory: int) -> None:
+        self._geometry = geometry
+        self._pairs = collections.deque[tuple[Vector, Vector, float]](maxlen=memory)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def follow(self, last: Step) -> None:
+        carry, end = last.curve.carry, last.end
+        for index in range(len(self._pairs)):
+            s, y, sy = self._pairs[index]
+            self._pairs[index] = carry(s, end), carry(y, end), sy
+
+    def add(self, s: Vector, y: Vector, sy: float) -> None:
+        self._pairs.append((s, y, sy))
+
+    def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
+        inner, point = self._geometry.inner, current.point
+        q, alphas = current.gradient, []
+        for s, y, sy in reversed(self._pairs):
+            alphas.append(inner(point, s, q) / sy)
+            q = q - alphas[-1] * y
+        r = multiple * (scale(point, q) if scale else q)
+        for s, y, sy in self._pairs:
+            r = r + (alphas.pop() - inner(point, y, r) / sy) * s
+        return r

@@ -1,0 +1,65 @@
+"""What a run hands to the user."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymanopt.optimizers.optimizer import OptimizerResult
+
+from pymanopt_tgp.status import Status
+
+# Where pymanopt has a wording of its own, it is kept for programs that search for it.
+_REASONS = {
+    Status.CONVERGED: "min grad norm reached (min_gradient_norm={min_gradient_norm:g})",
+    Status.MAX_ITERATIONS: "max iterations reached (max_iterations={max_iterations})",
+    Status.MAX_TIME: "max time reached (max_time={max_time:g})",
+    Status.MAX_COST_EVALUATIONS: (
+        "max cost evals reached (max_cost_evaluations={max_cost_evaluations})"
+    ),
+    Status.MIN_STEP_SIZE: "min step_size reached (min_step_size={min_step_size:g})",
+    Status.PRECISION_LIMIT: (
+        "steps no longer improve the point at this floating-point precision "
+        "(min_gradient_norm={min_gradient_norm:g} is out of reach)"
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "the line search could not lower the cost (the gradient may be wrong, the cost "
+        "nonsmooth or noisy, or max_backtracks too small)"
+    ),
+    Status.NOT_DESCENT: "the scaling or preconditioner gave no descent direction",
+    Status.NON_FINITE: (
+        "the next gradient, cost or direction was not finite (NaN or infinity), "
+        "so the last finite point is returned"
+    ),
+    Status.CALLBACK: "the callback asked to stop",
+    Status.INTERRUPTED: "interrupted by an exception",
+}
+
+
+def describe(status: Status, options: dict[str, Any], iterations: int, seconds: float) -> str:
+    reason = _REASONS[status].format(**options)
+    return f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
+
+
+@dataclass(kw_only=True)
+class TGPResult(OptimizerResult):
+    """pymanopt's result, whose cost and gradient norm belong to the returned point.
+
+    Attributes:
+        status: Why the run ended.
+        converged: Whether the gradient norm is below `min_gradient_norm`.
+        gradient_evaluations: How often the gradient was computed.
+    """
+
+    status: Status
+    converged: bool
+    gradient_evaluations: int
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback receives after each step. The point is a copy."""
+
+    iteration: int
+    point: Any
+    cost: float
+    gradient_norm: float
+    step_size: float

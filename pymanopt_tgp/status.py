@@ -1,0 +1,26 @@
+"""Why a run ended."""
+
+import enum
+
+
+class Status(enum.Enum):
+    """Why a run ended. Only `CONVERGED` means that the gradient norm met the tolerance."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    MAX_TIME = "max_time"
+    MAX_COST_EVALUATIONS = "max_cost_evaluations"
+    MIN_STEP_SIZE = "min_step_size"
+    PRECISION_LIMIT = "precision_limit"
+    LINE_SEARCH_FAILED = "line_search_failed"
+    NOT_DESCENT = "not_descent"
+    NON_FINITE = "non_finite"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
+
+
+class Halt(Exception):
+    """Ends a run from inside a step. It never reaches the user."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status

@@ -1,0 +1,100 @@
+"""The curve that one iteration searches, and the step taken along it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymanopt_tgp import arrays
+from pymanopt_tgp.arrays import Point, Vector
+from pymanopt_tgp.objective import Iterate, Objective
+from pymanopt_tgp.status import Halt, Status
+
+
+class Curve:
+    """The points P(X - tau H) for tau > 0, with their costs.
+
+    Attributes:
+        origin: The iterate X.
+        tangent: H without its normal component.
+        has_normal: Whether H has a normal component.
+        slope: <grad f, H>, the rate at which the cost falls at tau = 0.
+        speed: The norm of `tangent`.
+    """
+
+    __slots__ = ("_objective", "_point_at", "has_normal", "origin", "slope", "speed", "tangent")
+
+    def __init__(
+        self,
+        objective: Objective,
+        origin: Iterate,
+        tangent: Vector,
+        has_normal: bool,
+        point_at: Callable[[float], Point | None],
+    ) -> None:
+        self._objective, self._point_at = objective, point_at
+        self.origin, self.tangent, self.has_normal = origin, tangent, has_normal
+        if tangent is origin.gradient:
+            self.speed = origin.gradient_norm
+            self.slope = self.speed * self.speed
+        else:
+            self.speed = objective.geometry.norm(origin.point, tangent)
+            self.slope = objective.geometry.inner(origin.point, origin.gradient, tangent)
+            if not self.slope > 0:
+                finite = math.isfinite(self.slope)
+                raise Halt(Status.NOT_DESCENT if finite else Status.NON_FINITE)
+
+    def at(self, tau: float) -> Iterate:
+        """The trial at `tau`. Its cost is infinite if it, or the point, is not finite."""
+        point = self._point_at(tau)
+        if point is None:
+            return Iterate(None, math.inf, None)
+        if self.is_at_rounding_level(tau):
+            self._objective.require_new(point, self.origin.point)
+        return self._objective.evaluate(point)
+
+    def is_at_rounding_level(self, tau: float) -> bool:
+        objective = self._objective
+        return tau * self.speed < 64 * objective.eps * objective.geometry.radius(self.origin.point)
+
+    def stays_near(self, tau: float, end: Iterate) -> bool:
+        """False if the normal component carried the trial far from the tangent step."""
+        if not self.has_normal:
+            return True
+        return arrays.norm(self.displacement(tau, end)) <= 100 * tau * self.speed
+
+    def displacement(self, tau: float, end: Iterate) -> Vector:
+        """The step s, as a vector at its end."""
+        if not self._objective.geometry.has_projection:
+            return -tau * self.carry(self.tangent, end)
+        point = arrays.Blocks(end.point) if isinstance(end.point, list) else end.point
+        return point - self.origin.point
+
+    def gradient_change(self, end: Iterate) -> Vector:
+        """The change y of the gradient, as a vector at the end of the step."""
+        return end.gradient - self.carry(self.origin.gradient, end)
+
+    def carry(self, vector: Vector, end: Iterate) -> Vector:
+        return self._objective.geometry.transport(self.origin.point, end.point, vector)
+
+
+@dataclass(slots=True)
+class Step:
+    """An accepted trial.
+
+    Attributes:
+        curve: The curve that was searched.
+        end: The new iterate.
+        tau: The accepted step.
+        trial: The step that was tried first.
+        reference: The value that the next step must improve on: the cost, or Zhang and Hager's c.
+    """
+
+    curve: Curve
+    end: Iterate
+    tau: float
+    trial: float
+    reference: float
+
+    @property
+    def length(self) -> float:
+        return self.tau * self.curve.speed

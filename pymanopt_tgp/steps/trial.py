@@ -1,0 +1,135 @@
+"""Trial steps: the tau that a line search tries first."""
+
+import abc
+import collections
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymanopt_tgp import checks
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.steps.curve import Curve, Step
+
+# Gives the trial step on a curve, knowing the step that led there (None at the start).
+Proposer = Callable[[Curve, Step | None], float]
+
+# The constants of the adaptive Barzilai-Borwein rule. Performance is flat around them.
+_FIRST_THRESHOLD = 0.5
+_THRESHOLD_FACTOR = 0.9
+_SHORT_STEP_WINDOW = 3
+_GROWTH_WITHOUT_CURVATURE = 10.0
+
+
+def _longest_step(geometry: Geometry, curve: Curve, last: Step | None) -> float:
+    """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
+    radius = geometry.radius(curve.origin.point)
+    return (max(radius, 2 * last.length) if last else radius) / curve.speed
+
+
+class TrialStep(abc.ABC):
+    """The settings of a rule. `start` makes the state of one run."""
+
+    # Whether the rule follows a model of the cost, so that backtracking should too.
+    interpolates = False
+
+    @abc.abstractmethod
+    def start(self, geometry: Geometry) -> Proposer: ...
+
+
+@dataclass(frozen=True)
+class Schedule(TrialStep):
+    """A constant, or a function of the number of steps taken."""
+
+    value: float | Callable[[int], float]
+    name: str
+
+    def __post_init__(self) -> None:
+        if not callable(self.value):
+            checks.number(self.name, self.value, "(0, inf)")
+
+    def start(self, geometry: Geometry) -> Proposer:
+        value, iterations = self.value, itertools.count()
+        if callable(value):
+            return lambda curve, last: checks.number(self.name, value(next(iterations)), "(0, inf)")
+        return lambda curve, last: float(value)
+
+
+@dataclass(frozen=True)
+class GrowShrink(TrialStep):
+    """The paper's rule: t becomes min(1.1 t, initial) if it was accepted, else 0.9 t.
+
+    Args:
+        initial: The first trial step, and the largest.
+    """
+
+    initial: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "initial", checks.number("initial", self.initial, "(0, inf)"))
+
+    def start(self, geometry: Geometry) -> Proposer:
+        def propose(curve: Curve, last: Step | None) -> float:
+            if last is None:
+                return self.initial
+            accepted = last.tau == last.trial
+            return min(1.1 * last.trial, self.initial) if accepted else 0.9 * last.trial
+
+        return propose
+
+
+@dataclass(frozen=True)
+class UnitStep(TrialStep):
+    """The natural step of a quasi-Newton direction."""
+
+    interpolates = True
+
+    def start(self, geometry: Geometry) -> Proposer:
+        return lambda curve, last: min(1.0, _longest_step(geometry, curve, last))
+
+
+@dataclass(frozen=True)
+class BarzilaiBorwein(TrialStep):
+    """Steps from the curvature along the last step s, over which the gradient changed by y.
+
+    The long step <s,s>/<s,y> is taken when the short one, <s,y>/<y,y>, nearly agrees with it;
+    otherwise the smallest recent short step is. Under negative curvature the step grows.
+    With a scaling, both are measured in the metric that it defines.
+    """
+
+    interpolates = True
+
+    def start(self, geometry: Geometry) -> Proposer:
+        recent_short: collections.deque[float] = collections.deque(maxlen=_SHORT_STEP_WINDOW)
+        threshold = _FIRST_THRESHOLD
+
+        def from_curvature(curve: Curve, last: Step) -> float:
+            nonlocal threshold
+            before, end, point = last.curve, last.end, last.end.point
+            y = before.gradient_change(end)
+            if before.has_normal:
+                s = before.displacement(last.tau, end)
+                sy = geometry.inner(point, s, y)
+                ss = geometry.inner(point, s, s) / before.speed * before.slope / before.speed
+            else:
+                sy = -last.tau * geometry.inner(point, before.carry(before.tangent, end), y)
+                ss = last.tau * before.slope * last.tau
+            if not sy > 0:
+                recent_short.clear()
+                return _GROWTH_WITHOUT_CURVATURE * last.tau
+            is_scaled = curve.tangent is not end.gradient
+            scaled_y = curve.tangent - before.carry(before.tangent, end) if is_scaled else y
+            yy = geometry.inner(point, y, scaled_y)
+            long = ss / sy
+            short = sy / yy if yy > 0 else long
+            recent_short.append(short)
+            if short < threshold * long:
+                threshold *= _THRESHOLD_FACTOR
+                return min(recent_short)
+            threshold /= _THRESHOLD_FACTOR
+            return long
+
+        def propose(curve: Curve, last: Step | None) -> float:
+            longest = _longest_step(geometry, curve, last)
+            return min(from_curvature(curve, last), longest) if last else longest
+
+        return propose
