@@ -81,8 +81,8 @@ class Explorer(Generic[AnyStepper]):
                     break
         return None
 
-    def _has_allowance(self) -> bool:
-        return self._objective.cost_evaluations < self._last_evaluation
+    def _has_allowance(self, evaluations: int = 1) -> bool:
+        return self._objective.cost_evaluations + evaluations <= self._last_evaluation
 
     def _trials(self, minimum: Iterate, goal: float) -> Iterator[Iterate]:
         X, G = minimum.point, minimum.euclidean_gradient
@@ -104,7 +104,7 @@ class Explorer(Generic[AnyStepper]):
         if best.cost < goal or (multipliers.max() > 0 and not is_symmetry):
             yield best
         count = min(max(self._geometry.fewest_parts(X), round(_REPLACED_SHARE * total)), total)
-        while self._has_allowance() and self._geometry.manifold.dim > 0:
+        while self._has_allowance(_TRIALS_PER_ROUND) and self._geometry.manifold.dim > 0:
             trials = (self._replaced(X, combine, ranks, count) for _ in range(_TRIALS_PER_ROUND))
             yield min(trials, key=lambda trial: trial.cost)
 

@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.Enum):
-    """Why a run ended. Only `CONVERGED` means that the gradient norm met the tolerance."""
+    """Why a run ended. Only `CONVERGED` vouches for the point."""
 
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
@@ -13,6 +13,7 @@ class Status(enum.Enum):
     MIN_STEP_SIZE = "min_step_size"
     PRECISION_LIMIT = "precision_limit"
     LINE_SEARCH_FAILED = "line_search_failed"
+    WRONG_GRADIENT = "wrong_gradient"
     NOT_DESCENT = "not_descent"
     NON_FINITE = "non_finite"
     CALLBACK = "callback"

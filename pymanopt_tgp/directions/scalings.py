@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
@@ -88,8 +89,8 @@ class DRho(StiefelScaling):
 class GrassmannScaling(Scaling):
     """L = R = Q diag(G1, G2) Q' on `ProjectorGrassmann`, where X = Q diag(I, 0) Q'.
 
-    Q holds the eigenvectors from `numpy.linalg.eigh(X)`, in descending order. Unless G1 and G2
-    are multiples of the identity, the direction depends on that choice.
+    Q comes from the complete QR factorisation of the p columns of X that pivoting picks. Unless
+    G1 and G2 are multiples of the identity, the direction depends on that choice.
 
     Args:
         G1: A number or a symmetric p x p matrix.
@@ -104,8 +105,10 @@ class GrassmannScaling(Scaling):
     def _scale(self, point: np.ndarray, X: np.ndarray, V: np.ndarray) -> np.ndarray:
         if X.shape != X.T.shape or not np.allclose(X @ X, hermitian_part(X), atol=1e-4):
             raise ValueError("GrassmannScaling needs a projection matrix: use ProjectorGrassmann")
-        Q = np.linalg.eigh(X)[1][:, ::-1]
-        inside, outside = np.hsplit(Q, [round(float(np.trace(X)))])
+        # Eigenvectors would do for Q, but rounding would pick them anew at each step.
+        rank, (_, pivots) = round(float(np.trace(X))), scipy.linalg.qr(X, mode="r", pivoting=True)
+        Q = np.linalg.qr(X[:, np.sort(pivots[:rank])], mode="complete")[0]
+        inside, outside = np.hsplit(Q, [rank])
         block = _times(self.G2, _times(outside.T @ V @ inside, self.G1, "G1"), "G2", left=True)
         half = outside @ block @ inside.T
         return half + half.T

@@ -12,6 +12,9 @@ from pymanopt_tgp.arrays import Point, Vector, map_leaves
 from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry, read_array, read_sequence
 from pymanopt_tgp.geometry.domains import settle_in_domain
 
+# The first makes vectors grow without bound, and the second forms an n x n matrix.
+_FAULTY_TRANSPORT = (manifolds.Elliptope, manifolds.ComplexGrassmann)
+
 
 class RetractedGeometry(Geometry):
     """Vectors are native.
@@ -68,6 +71,8 @@ class RetractedGeometry(Geometry):
         return size * float(np.real(self.manifold.norm(point, (1 / size) * vector)))
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
+        if self._projected and isinstance(self.manifold, _FAULTY_TRANSPORT):
+            return self._projected.tangent(target, vector)
         try:
             return self.manifold.transport(source, target, vector)
         except NotImplementedError:

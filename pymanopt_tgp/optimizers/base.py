@@ -21,7 +21,8 @@ from pymanopt_tgp.optimizers.report import Report
 from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.start import first_iterate
 from pymanopt_tgp.status import Status
-from pymanopt_tgp.steps.rules import Backtracking, FixedStep
+from pymanopt_tgp.steps.backtracking import Backtracking
+from pymanopt_tgp.steps.fixed import FixedStep
 from pymanopt_tgp.steps.trial import TrialStep
 
 

@@ -11,8 +11,9 @@ from pymanopt_tgp.exploration import Explorer
 from pymanopt_tgp.objective import Iterate, Objective
 from pymanopt_tgp.optimizers.monitor import Monitor
 from pymanopt_tgp.status import Halt, Status
+from pymanopt_tgp.steps.backtracking import Backtracking
 from pymanopt_tgp.steps.curve import Curve, Step
-from pymanopt_tgp.steps.rules import Backtracking, FixedStep
+from pymanopt_tgp.steps.fixed import FixedStep
 from pymanopt_tgp.steps.trial import TrialStep
 
 _CURABLE = (Status.NOT_DESCENT, Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
@@ -48,8 +49,8 @@ class Descent:
         if euclidean or method.normal is not None:
             self._normal = NormalComponent(objective, method.normal, euclidean)
         self._trial = method.trial_step.start(geometry)
-        self._rule = method.step_rule.start(objective, method.trial_step.interpolates)
-        self._has_model = method.trial_step.interpolates or method.memory > 0
+        self._rule = method.step_rule.start(objective, method.trial_step.follows_model)
+        self._has_model = method.trial_step.follows_model or method.memory > 0
         self._last: Step | None = None
 
     def step(self, current: Iterate) -> Step:

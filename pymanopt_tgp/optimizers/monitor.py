@@ -12,12 +12,15 @@ from pymanopt_tgp.objective import Iterate, Objective
 from pymanopt_tgp.optimizers.report import Report
 from pymanopt_tgp.optimizers.result import State, TGPResult, describe
 from pymanopt_tgp.status import Status
+from pymanopt_tgp.steps.audit import GradientAudit
 from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.steps.noise import CostNoise
 
 # Steps without a new lowest cost or gradient norm that end a run: at the level of rounding,
 # and elsewhere (where long runs get longer, since ill-conditioned ones idle for long).
 _PATIENCE_AT_ROUNDING = 10
 _PATIENCE = 500
+_STUCK = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
 
 
 class Monitor:
@@ -35,16 +38,19 @@ class Monitor:
         self._objective, self._options, self._report = objective, options, report
         self._callback, self._start_time = callback, start_time
         self._expects_descent = expects_descent
-        self._iterations = 0
+        self._iterations, self._first_norm = 0, start.gradient_norm
         self._step_size = math.inf
         self._verdict: Status | None = None
+        # A fixed step may be running on mini-batches, whose costs contradict at random.
+        patience = 1 if expects_descent else 6
+        self._audit = GradientAudit(objective, CostNoise(objective, start), patience)
         self._mark_progress(start.cost, start.gradient_norm)
         report.add(0, start)
 
     def reason_to_stop(self) -> Status | None:
         gradient_norm = self.current.gradient_norm
         if gradient_norm < self._options["min_gradient_norm"] or gradient_norm == 0:
-            return Status.CONVERGED
+            return Status.WRONG_GRADIENT if self._audit.has_doubts else Status.CONVERGED
         if self._step_size < self._options["min_step_size"]:
             return self._verdict or Status.MIN_STEP_SIZE
         return self._verdict or self._spent_limit()
@@ -60,17 +66,19 @@ class Monitor:
         return None
 
     def diagnose(self, status: Status) -> Status:
-        """A search that fails on a gradient made of rounding errors has found no fault."""
-        is_noise = self.current.gradient_norm < 64 * self.current.gradient_noise
-        return (
-            Status.PRECISION_LIMIT if is_noise and status is Status.LINE_SEARCH_FAILED else status
-        )
+        """A descent that is stuck has met the limit of precision only if its gradient is tiny."""
+        if not (self._expects_descent and status in _STUCK):
+            return status
+        reduced = self._objective.eps ** (2 / 3) * self._first_norm
+        is_tiny = self.current.gradient_norm < max(64 * self.current.gradient_noise, reduced)
+        return Status.PRECISION_LIMIT if is_tiny else Status.LINE_SEARCH_FAILED
 
     def record_step(self, step: Step) -> None:
         self._advance(step.end, step.length)
         if self._report.has_rows:
             details = {"tau": step.tau, "slope": step.curve.slope, "reference_cost": step.reference}
             self._report.add(self._iterations, step.end, step_size=self._step_size, **details)
+        self._audit.inspect(step)
         self._watch_progress(step)
         if self._callback:
             self._call_back(self._callback)
@@ -100,7 +108,10 @@ class Monitor:
         elif (idle := self._iterations - self._last_progress) >= _PATIENCE_AT_ROUNDING:
             if end.gradient_norm < end.gradient_noise:
                 self._verdict = Status.PRECISION_LIMIT
-            elif self._expects_descent and idle >= max(_PATIENCE, self._last_progress):
+            elif self._expects_descent and (
+                step.curve.is_at_rounding_level(step.tau, ulps=4)
+                or idle >= max(_PATIENCE, self._last_progress)
+            ):
                 self._verdict = self.diagnose(Status.LINE_SEARCH_FAILED)
 
     def _call_back(self, callback: Callable[[State], Any]) -> None:

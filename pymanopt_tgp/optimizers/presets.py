@@ -9,10 +9,11 @@ from typing import Any
 
 from pymanopt_tgp import checks
 from pymanopt_tgp.optimizers.base import TGPOptimizer
-from pymanopt_tgp.steps.rules import MAX_BACKTRACKS, Backtracking, FixedStep
+from pymanopt_tgp.steps.backtracking import Backtracking
+from pymanopt_tgp.steps.fixed import FixedStep
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep, UnitStep
 
-_SUFFICIENT_DECREASE = 1e-4
+_MAX_BACKTRACKS = 50
 
 
 def _trial_rule(trial_step: Any, default: TrialStep, normal: Any) -> TrialStep:
@@ -30,7 +31,8 @@ class TGP_A(TGPOptimizer):
     Args:
         trial_step: `BarzilaiBorwein()`, `GrowShrink(initial)` or a constant. The default is
             `BarzilaiBorwein()`, or `GrowShrink(1.0)` if `normal` is given.
-        sufficient_decrease: The Armijo constant gamma.
+        sufficient_decrease: The Armijo constant gamma. The default is 1e-4 for Barzilai-Borwein
+            and quasi-Newton steps, and the paper's 0.5 for others.
         contraction_factor: The factor beta of each backtrack. By default Barzilai-Borwein and
             quasi-Newton steps backtrack by interpolation, and others by halving.
         max_backtracks: The most backtracks in one line search.
@@ -42,9 +44,9 @@ class TGP_A(TGPOptimizer):
         self,
         *,
         trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float = _SUFFICIENT_DECREASE,
+        sufficient_decrease: float | None = None,
         contraction_factor: float | None = None,
-        max_backtracks: int = MAX_BACKTRACKS,
+        max_backtracks: int = _MAX_BACKTRACKS,
         explore: bool = False,
         **options: Any,
     ) -> None:
@@ -68,9 +70,9 @@ class TGP_NA(TGPOptimizer):
         nonmonotonicity: float = 0.85,
         shrink_nonmonotonicity: bool = False,
         trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float = _SUFFICIENT_DECREASE,
+        sufficient_decrease: float | None = None,
         contraction_factor: float | None = None,
-        max_backtracks: int = MAX_BACKTRACKS,
+        max_backtracks: int = _MAX_BACKTRACKS,
         explore: bool = False,
         **options: Any,
     ) -> None:
@@ -108,9 +110,9 @@ class TGP_LBFGS(TGPOptimizer):
         *,
         nonmonotonicity: float = 0.0,
         trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float = _SUFFICIENT_DECREASE,
+        sufficient_decrease: float | None = None,
         contraction_factor: float | None = None,
-        max_backtracks: int = MAX_BACKTRACKS,
+        max_backtracks: int = _MAX_BACKTRACKS,
         explore: bool = False,
         **options: Any,
     ) -> None:

@@ -24,6 +24,10 @@ _REASONS = {
         "the line search could not lower the cost (the gradient may be wrong, the cost "
         "nonsmooth or noisy, or max_backtracks too small)"
     ),
+    Status.WRONG_GRADIENT: (
+        "the gradient vanished, but the cost contradicted it on the way (the gradient may be "
+        "wrong, or the cost nonsmooth or noisy)"
+    ),
     Status.NOT_DESCENT: "the scaling or preconditioner gave no descent direction",
     Status.NON_FINITE: (
         "the next gradient, cost or direction was not finite (NaN or infinity), "
@@ -45,7 +49,7 @@ class TGPResult(OptimizerResult):
 
     Attributes:
         status: Why the run ended.
-        converged: Whether the gradient norm is below `min_gradient_norm`.
+        converged: Whether the status is `Status.CONVERGED`.
         gradient_evaluations: How often the gradient was computed.
     """
 

@@ -52,9 +52,11 @@ class Curve:
             self._objective.require_new(point, self.origin.point)
         return self._objective.evaluate(point)
 
-    def is_at_rounding_level(self, tau: float) -> bool:
+    def is_at_rounding_level(self, tau: float, ulps: float = 64) -> bool:
         objective = self._objective
-        return tau * self.speed < 64 * objective.eps * objective.geometry.radius(self.origin.point)
+        return tau * self.speed < ulps * objective.eps * objective.geometry.radius(
+            self.origin.point
+        )
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""

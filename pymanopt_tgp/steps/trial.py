@@ -29,8 +29,8 @@ def _longest_step(geometry: Geometry, curve: Curve, last: Step | None) -> float:
 class TrialStep(abc.ABC):
     """The settings of a rule. `start` makes the state of one run."""
 
-    # Whether the rule follows a model of the cost, so that backtracking should too.
-    interpolates = False
+    # Whether the rule follows a model of the cost. The line search then trusts it more.
+    follows_model = False
 
     @abc.abstractmethod
     def start(self, geometry: Geometry) -> Proposer: ...
@@ -81,7 +81,7 @@ class GrowShrink(TrialStep):
 class UnitStep(TrialStep):
     """The natural step of a quasi-Newton direction."""
 
-    interpolates = True
+    follows_model = True
 
     def start(self, geometry: Geometry) -> Proposer:
         return lambda curve, last: min(1.0, _longest_step(geometry, curve, last))
@@ -96,7 +96,7 @@ class BarzilaiBorwein(TrialStep):
     With a scaling, both are measured in the metric that it defines.
     """
 
-    interpolates = True
+    follows_model = True
 
     def start(self, geometry: Geometry) -> Proposer:
         recent_short: collections.deque[float] = collections.deque(maxlen=_SHORT_STEP_WINDOW)

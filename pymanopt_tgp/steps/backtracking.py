@@ -1,0 +1,120 @@
+"""Armijo and Zhang-Hager backtracking."""
+
+import math
+from dataclasses import dataclass
+
+from pymanopt_tgp import checks
+from pymanopt_tgp.objective import Iterate, Objective
+from pymanopt_tgp.status import Halt, Status
+from pymanopt_tgp.steps.audit import contradiction
+from pymanopt_tgp.steps.curve import Curve, Step
+from pymanopt_tgp.steps.noise import CostNoise, slopes_along_step
+
+
+@dataclass(frozen=True)
+class Backtracking:
+    """Accept the first tau with f(X+) - c <= -gamma tau <grad f, H>.
+
+    With `nonmonotonicity` 0, c is f(X) and this is Armijo's rule.
+    """
+
+    sufficient_decrease: float | None
+    contraction_factor: float | None
+    max_backtracks: int
+    nonmonotonicity: float = 0.0
+    shrink_nonmonotonicity: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("sufficient_decrease", "contraction_factor"):
+            if getattr(self, name) is not None:
+                checks.number(name, getattr(self, name), "(0, 1)")
+        checks.count("max_backtracks", self.max_backtracks)
+        checks.number("nonmonotonicity", self.nonmonotonicity, "[0, 1)")
+        checks.flag("shrink_nonmonotonicity", self.shrink_nonmonotonicity)
+
+    def start(self, objective: Objective, follows_model: bool) -> "LineSearch":
+        return LineSearch(self, objective, follows_model)
+
+
+class LineSearch:
+    """One run's backtracking. Where rounding hides a change of the cost, the gradient decides."""
+
+    def __init__(self, rule: Backtracking, objective: Objective, follows_model: bool) -> None:
+        self._objective, self._rule = objective, rule
+        # A trial step from a model should rarely be refused. Any other must be, or it settles
+        # at twice the best step, where the cost hardly falls.
+        self._gamma = float(rule.sufficient_decrease or (1e-4 if follows_model else 0.5))
+        self._beta = float(rule.contraction_factor or 0.5)
+        self._interpolates = follows_model and rule.contraction_factor is None
+        self._slack, self._weight = 0.0, 1.0  # c - f(X), which survives a large offset, and q.
+        self._steps = 0
+        self._noise: CostNoise | None = None
+
+    def search(self, curve: Curve, trial: float) -> Step:
+        noise = self._noise = self._noise or CostNoise(self._objective, curve.origin)
+        rises: list[float] = []
+        try:
+            end, tau, change = self._backtrack(curve, trial, noise, rises)
+        except Halt as halt:
+            if halt.status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT):
+                raise
+            if rises and rises[-1] == math.inf:
+                raise Halt(Status.NON_FINITE) from None
+            if not noise.explains(curve, trial, rises):
+                raise
+            end, tau, change = self._backtrack(curve, 0.9 * trial, noise, [])  # No point twice.
+        step = Step(curve, end, tau, trial, end.cost)
+        if self._rule.nonmonotonicity:
+            self._average_in(change)
+            if change > 0 and contradiction(self._objective, noise, step):
+                self._slack = 0.0  # With slack, the search could follow a wrong gradient for ever.
+            step.reference += self._slack
+        return step
+
+    def _backtrack(
+        self, curve: Curve, tau: float, noise: CostNoise, rises: list[float]
+    ) -> tuple[Iterate, float, float]:
+        """The accepted trial, its tau and its change of cost. Clear rises go into `rises`."""
+        origin, level = curve.origin, noise.level(curve.origin)
+        refuted = math.inf  # The last tau at which the cost clearly rose.
+        for backtracks_left in range(int(self._rule.max_backtracks), -1, -1):
+            end = curve.at(tau)
+            change = end.cost - origin.cost
+            allowed = self._slack - self._gamma * tau * curve.slope
+            if abs(change) <= level:
+                if -2 * level - self._gamma * noise.ceiling(origin) <= allowed <= level:
+                    change = self._change_by_gradient(curve, tau, end, refuted)
+            elif change > max(allowed, 0) and (change == math.inf or curve.stays_near(tau, end)):
+                refuted = tau
+                rises.append(change)
+            if change <= allowed or (change < 0 and not backtracks_left):
+                return self._objective.differentiate(end), tau, change
+            tau *= self._contraction(tau * curve.slope, change)
+            del end  # An autodiff trace can be far larger than the point.
+        raise Halt(Status.LINE_SEARCH_FAILED)
+
+    def _change_by_gradient(self, curve: Curve, tau: float, end: Iterate, refuted: float) -> float:
+        if not curve.stays_near(tau, end):
+            return math.inf
+        before, after = slopes_along_step(self._objective, curve, tau, end)
+        # If the cost rose a little further on, a true gradient shows the curvature behind that.
+        if refuted < math.inf and after - before < 1e-3 * (tau / refuted) * tau * curve.slope:
+            raise Halt(Status.LINE_SEARCH_FAILED)
+        return (before + after) / 2
+
+    def _contraction(self, predicted_fall: float, change: float) -> float:
+        if not self._interpolates:
+            return self._beta
+        # The minimum of the parabola through what is known, kept away from the extremes.
+        excess = change + predicted_fall
+        return min(max(0.5 * predicted_fall / excess, 0.1), 0.5) if excess > 0 else 0.5
+
+    def _average_in(self, change: float) -> None:
+        """Zhang and Hager's update: q+ = eta q + 1 and c+ = (eta q c + f(X+)) / q+."""
+        eta, gap = float(self._rule.nonmonotonicity), max(self._slack - change, 0.0)
+        self._steps += 1
+        if self._rule.shrink_nonmonotonicity and gap * self._steps**4 > 1:
+            eta = min(eta, 1 / (self._weight * (gap * self._steps**4 - 1)))
+        carried = eta * self._weight
+        self._weight = carried + 1
+        self._slack = carried * gap / self._weight
