@@ -1,0 +1,1 @@
+"""Measurements of speed and solution quality. Run each module with `python -m`."""
