@@ -1,4 +1,4 @@
-"""Time to 1e-6 of the initial gradient norm, with each peer at its best."""
+"""Time to a fraction of the initial gradient norm, with each peer at its best."""
 
 import warnings
 
@@ -7,9 +7,8 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 from pymanopt_tgp import TGP_A, TGP_LBFGS, compare, fused_problem
 
-REDUCTION = 1e-6
 MAX_ITERATIONS = 20_000
-MAX_TIME = 10
+MAX_TIME = 4
 REPEATS = 5
 BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
 
@@ -17,14 +16,14 @@ BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
 class Race:
     """One instance, one start and one tolerance."""
 
-    def __init__(self, instance, seed):
+    def __init__(self, instance, seed, reduction=1e-6):
         self.instance = instance
         self.problem = instance.problem()
         manifold = self.problem.manifold
         np.random.seed(seed)
         self.start = manifold.random_point()
         gradient = self.problem.riemannian_gradient(self.start)
-        self.tolerance = REDUCTION * manifold.norm(self.start, gradient)
+        self.tolerance = reduction * manifold.norm(self.start, gradient)
         self.options = {
             "min_gradient_norm": self.tolerance,
             "max_iterations": MAX_ITERATIONS,

@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp import bridge
-from pymanopt_tgp.arrays import Point, Vector
+from pymanopt_tgp.arrays import Point, Vector, map_leaves
 from pymanopt_tgp.geometry.registry import geometry_of
 
 
@@ -73,7 +74,7 @@ class Meter:
         return gradient
 
     def _norm(self, point: Point, returned: Vector) -> float:
-        geometry = self._geometry
+        geometry, point = self._geometry, map_leaves(np.asarray, point)  # It may be JAX's.
         if self._is_riemannian:
             return geometry.norm(point, geometry.from_native(point, returned, "The gradient"))
         euclidean = bridge.to_vector(returned, point, "The gradient")

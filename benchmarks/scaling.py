@@ -1,0 +1,47 @@
+"""The solver's own time and memory as the point grows."""
+
+import tracemalloc
+
+import numpy as np
+from pymanopt.manifolds import Stiefel
+
+from benchmarks.output import print_table
+from pymanopt_tgp import TGP_A, TGP_LBFGS, compare, fused_problem
+
+COLUMNS = 20
+STEPS = 30
+
+
+def measure(optimizer, rows):
+    """Seconds per step outside the user's function, and the peak of memory in bytes."""
+    manifold = Stiefel(rows, COLUMNS)
+    np.random.seed(0)
+    start = manifold.random_point()
+    # The function allocates nothing, so all traced memory is the solver's.
+    weights = np.outer(np.linspace(1, 100, rows), np.arange(1, COLUMNS + 1))
+    buffer = np.empty_like(start)
+
+    def value_and_gradient(X):
+        return np.vdot(X, np.multiply(weights, X, out=buffer)) / 2, buffer
+
+    problem = fused_problem(manifold, value_and_gradient)
+    [runs] = compare([optimizer], problem, [start] * 3, verbose=False, curves=False).runs.values()
+    seconds = min((run.time - run.function_time) / run.result.iterations for run in runs)
+    tracemalloc.start()
+    optimizer.run(problem, initial_point=start)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak
+
+
+def report(rows):
+    table = []
+    for kind in (TGP_LBFGS, TGP_A):
+        optimizer = kind(max_iterations=STEPS, verbosity=0)
+        (short, small), (long, large) = (measure(optimizer, n) for n in (rows, 10 * rows))
+        times = f"{short * 1e3:.1f}", f"{long * 1e3:.1f}", f"{long / short:.1f}"
+        copies = large / (10 * rows * COLUMNS * 8)
+        table.append([optimizer, *times, f"{large / small:.1f}", f"{copies:.1f}"])
+    sizes = [f"ms per step, {n:,} x {COLUMNS}" for n in (rows, 10 * rows)]
+    header = ["Optimizer", *sizes, "Time growth", "Memory growth", "Peak, in points"]
+    print_table("Scaling", header, table)
