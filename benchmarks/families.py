@@ -194,9 +194,10 @@ def synchronization(rng, count):
 
 
 def ill_conditioned(rng, n, p):
-    """A Brockett cost whose eigenvalues span five decades, with the wanted ones at the bottom."""
-    Q = rotation(rng, n)
-    return brockett(rng, n, p, Q * np.logspace(0, 5, n) @ Q.T)
+    """A Brockett cost whose unwanted eigenvalues lie in twelve clusters, over six decades."""
+    Q, wanted = rotation(rng, n), np.arange(1, p + 1) / (p + 1)
+    values = np.concatenate([wanted, rng.choice(np.logspace(0, 6, 12), n - p)])
+    return brockett(rng, n, p, Q * values @ Q.T)
 
 
 # Each family with the arguments of its small and its large size.

@@ -7,10 +7,17 @@ from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 from pymanopt_tgp import TGP_A, TGP_LBFGS, compare, fused_problem
 
-MAX_ITERATIONS = 20_000
+MAX_ITERATIONS = 100_000
 MAX_TIME = 4
 REPEATS = 5
 BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
+
+
+class PatientTrustRegions(TrustRegions):
+    """With rounding, an ill-conditioned inner solve needs more steps than the default cap."""
+
+    def run(self, problem, *, initial_point=None):
+        return super().run(problem, initial_point=initial_point, maxinner=20 * problem.manifold.dim)
 
 
 class Race:
@@ -42,7 +49,11 @@ class Race:
             "ConjugateGradient": [
                 (ConjugateGradient(rule, **options), p) for p in problems for rule in BETA_RULES
             ],
-            "TrustRegions": [(TrustRegions(**options), p) for p in problems],
+            "TrustRegions": [
+                (kind(**options), p)
+                for p in problems
+                for kind in (TrustRegions, PatientTrustRegions)
+            ],
         }
 
     def specialist_field(self):

@@ -89,12 +89,18 @@ def work_table(heats):
     )
 
 
+def lowest_so_far(curve):
+    times, norms = zip(*curve, strict=True)
+    return list(zip(times, np.minimum.accumulate(norms), strict=True))
+
+
 def draw_curves(races, path):
     figure, axes = output.new_figure(1, len(races), (11, 3.6))
     for ax, (title, race) in zip(axes, races.items(), strict=True):
         entries = race.best_entries(race.pymanopt_field())
         runs = {name: race.measure(*entry, curves=True) for name, entry in entries.items()}
-        plots.convergence({name: [run.curve] for name, run in runs.items()}, ax)
+        plots.convergence({name: [lowest_so_far(run.curve)] for name, run in runs.items()}, ax)
+        ax.set_ylabel("Lowest gradient norm so far")
         finished = [
             run.time
             for name, run in runs.items()
@@ -136,7 +142,7 @@ def main():
     contest = {f"{OURS} vs both": (OURS, SPECIALISTS)}
     ratio_table("Milliseconds against the specialists", heats, (OURS, *SPECIALISTS), contest)
 
-    hard = races_of(ill_conditioned, (60, 2), reduction=1e-10)
+    hard = races_of(ill_conditioned, (300, 2), reduction=1e-10)
     heats = {("Ill-conditioned", "to 1e-10"): Heats(hard, Race.pymanopt_field)}
     ratio_table("Milliseconds on an ill-conditioned problem", heats, names, contests)
     work_table(heats)

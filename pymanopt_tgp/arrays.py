@@ -67,7 +67,8 @@ def dot(a: Vector, b: Vector) -> float:
 
 def norm(vector: Vector) -> float:
     """The Euclidean norm, free of overflow and underflow."""
-    squared = dot(vector, vector)
+    is_array = type(vector) is np.ndarray  # The usual case skips a call: this is a hot path.
+    squared = np.vdot(vector, vector).real if is_array else dot(vector, vector)
     if 1e-30 < squared < 1e30:
         return math.sqrt(squared)
     largest = float(np.max([np.abs(leaf).max(initial=0) for leaf in leaves(vector)]))

@@ -203,14 +203,16 @@ def to_scalar(value: Any) -> tuple[complex, float]:
 
 def to_vector(value: Any, template: Vector, name: str) -> Vector:
     """What a user's function returned, as arrays of the shapes and types in `template`."""
+    if type(value) is type(template) is np.ndarray and value.shape == template.shape:
+        # Mixed memory orders would slow every later pass over the array.
+        return cast_like(value if value.flags.c_contiguous else value.copy(), template)
     if not isinstance(template, np.ndarray):
         if not isinstance(value, list | tuple) or len(value) != len(template):
             raise ValueError(f"{name} must be a list of {len(template)} arrays, like the point")
         return [to_vector(part, like, name) for part, like in zip(value, template, strict=True)]
-    array = value if type(value) is np.ndarray else _to_array(value)
+    array = _to_array(value)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be an array of numbers, got {type(value).__name__}")
     if array.shape != template.shape:
         raise ValueError(f"{name} has shape {array.shape}, but {template.shape} is needed")
-    # Mixed memory orders would slow every later pass over the array.
-    return cast_like(np.asarray(array, order="C"), template)
+    return to_vector(array, template, name)

@@ -20,7 +20,7 @@ from pymanopt_tgp.status import Halt
 from pymanopt_tgp.steps.curve import Step
 
 # Trials may take as many cost evaluations as the first descent did, and this many more.
-_EXTRA_EVALUATIONS = 8
+_EXTRA_EVALUATIONS = 5
 _MAX_JUMPS = 16
 # Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
 _REPLACED_SHARE = 0.2
@@ -65,7 +65,9 @@ class Explorer(Generic[AnyStepper]):
         """A point below `minimum` and the descent that goes on from it, if one is found."""
         objective = self._objective
         if self._allowance is None:
-            self._allowance = objective.cost_evaluations + _EXTRA_EVALUATIONS
+            # A start at a minimum says nothing of what a descent costs, so there is a floor.
+            floor = 12 + 3 * math.sqrt(self._geometry.manifold.dim)
+            self._allowance = max(objective.cost_evaluations + _EXTRA_EVALUATIONS, floor)
         if self._jumps == _MAX_JUMPS or not may_go_on():
             return None
         self._last_evaluation = objective.cost_evaluations + self._allowance

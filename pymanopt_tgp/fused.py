@@ -26,15 +26,16 @@ def fused_problem(manifold: Manifold, value_and_gradient: Callable, **options: A
     """
     if not callable(value_and_gradient):
         raise TypeError(f"value_and_gradient must be a function, got {value_and_gradient!r}")
+    is_single = manifold.point_layout == 1
     # Replaced whole and never edited, so that threads can share the problem.
     latest: tuple[list[np.ndarray], Any] = ([], None)
 
     def call(*arguments: np.ndarray) -> tuple[Any, Any]:
         pair = value_and_gradient(*arguments)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
             raise ValueError("value_and_gradient must return a pair (cost, gradient)")
         # The gradient may be a buffer that the next call refills.
-        if isinstance(pair[1], list | tuple) and manifold.point_layout != 1:
+        if not is_single and isinstance(pair[1], (tuple, list)):
             return pair[0], [np.array(part, order="C") for part in pair[1]]
         return pair[0], np.array(pair[1], order="C")
 
@@ -47,7 +48,7 @@ def fused_problem(manifold: Manifold, value_and_gradient: Callable, **options: A
         return pair
 
     def evaluate(point: Point) -> tuple[Any, Callable]:
-        if manifold.point_layout == 1:
+        if is_single:
             value, gradient = call(point)
             return value, lambda: gradient
         value, gradient = call(*bridge.to_arguments(manifold, point))

@@ -12,7 +12,7 @@ from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.status import Halt, Status
 
 # How many machine epsilons of error a computed cost or gradient is taken to carry.
-ROUNDING = 16.0
+_ROUNDING = 16.0
 
 
 class Iterate:
@@ -27,10 +27,12 @@ class Iterate:
         "gradient_noise",
         "gradient_norm",
         "point",
+        "radius",
     )
     gradient: Vector
     gradient_norm: float
     euclidean_gradient: Vector | None
+    radius: float
     cost_noise: float
     gradient_noise: float
 
@@ -114,17 +116,16 @@ class Objective:
             gradient = geometry.gradient(point, whole)
         iterate.gradient = gradient
         iterate.gradient_norm = geometry.norm(point, gradient)
-        if not iterate.gradient_norm < math.inf:
-            raise Halt(Status.NON_FINITE)
         if self.gradient_evaluations == 1:
             self.gradient_eps = arrays.epsilon(returned)
             self.eps = max(self.eps, self.gradient_eps, arrays.epsilon(point))
         # Rounding in the point acts through the whole gradient, normal part included.
         size = iterate.gradient_norm if whole is None else arrays.norm(whole)
-        iterate.gradient_noise = ROUNDING * self.eps * size
-        iterate.cost_noise = (
-            ROUNDING * self.eps * (abs(iterate.cost) + size * geometry.radius(point))
-        )
+        iterate.gradient_noise = _ROUNDING * self.eps * size
+        iterate.radius = geometry.radius(point)
+        iterate.cost_noise = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.radius)
+        if not iterate.gradient_norm + iterate.cost_noise < math.inf:
+            raise Halt(Status.NON_FINITE)
         iterate.euclidean_gradient = self._own_copy(point, whole) if self._keeps_euclidean else None
         return iterate
 

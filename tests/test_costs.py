@@ -250,3 +250,11 @@ def test_a_fixed_step_takes_all_its_steps_on_mini_batches(rng):
 def test_a_fixed_step_does_not_vouch_for_the_zero_of_a_wrong_gradient(problem):
     result = TGP_F(0.04, verbosity=0).run(problem)
     assert (result.status, result.converged) == (Status.WRONG_GRADIENT, False)
+
+
+@over(SEARCHING)
+def test_a_cost_without_a_lower_bound_ends_at_a_finite_point(make):
+    problem = by_hand(m.Euclidean(3), lambda x: -x @ x, lambda x: -2 * x)
+    result = make().run(problem)
+    assert not result.converged
+    assert -np.inf < result.cost < -1e100

@@ -5,7 +5,7 @@ import pytest
 from pymanopt import manifolds as m
 
 from benchmarks.paper_setup import draw, lower_and_higher
-from pymanopt_tgp import TGP_LBFGS, Status, fused_problem
+from pymanopt_tgp import TGP_LBFGS, Status, fused_problem, problems
 from tests.helpers import PROJECTING, by_hand, over, ray, recorder, svd_polar, sym
 from tests.zoo import ZOO, distance_problem
 
@@ -31,6 +31,10 @@ class TestExploration:
             result = make(explore=True).run(distance_problem(manifold, B))
             assert result.converged
             np.testing.assert_allclose(result.point, svd_polar(B), atol=1e-3)
+
+    def test_a_start_at_a_local_minimum(self, make):
+        problem = problems.quadratic(np.diag([5, 2]), [0, 1])
+        assert make(explore=True).run(problem, initial_point=[0, -1]).cost < 1e-10
 
     def test_a_factor_of_a_product(self, make):
         manifold = m.Product([m.Euclidean(2), m.Stiefel(3, 3), m.Sphere(3)])

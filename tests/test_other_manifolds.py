@@ -65,10 +65,11 @@ class TestRetraction:
         assert result.converged
         assert result.cost == pytest.approx((np.linalg.svd(A)[1][2:] ** 2).sum())
 
-    def test_hyperbolic(self, make):
-        target = np.array([0.6, -0.5])
-        result = make().run(by_autograd(m.PoincareBall(2), lambda x: anp.sum((x - target) ** 2)))
-        np.testing.assert_allclose(result.point, target, atol=1e-4)
+    @pytest.mark.parametrize("k", [1, 3])
+    def test_hyperbolic_steps_keep_clear_of_the_boundary(self, make, k):
+        problem = by_autograd(m.PoincareBall(2, k=k), lambda x: anp.sum((x - 0.5) ** 2))
+        for seed in range(10):
+            np.testing.assert_allclose(make(seed=seed).run(problem).point, 0.5, atol=1e-4)
 
     def test_positive(self, make):
         problem = by_autograd(m.Positive(3, 3), lambda X: anp.sum(X - (C + 1) * anp.log(X)))

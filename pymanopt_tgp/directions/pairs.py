@@ -10,6 +10,11 @@ from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.objective import Iterate
 from pymanopt_tgp.steps.curve import Step
 
+# The default number of pairs. On a small point many cost no more than few, since each numpy
+# call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
+_FEWEST, _MOST = 8, 100
+_CHEAP_ENTRIES = 2**15
+
 
 class AmbientPairs:
     """Pairs as the rows of one block. In ambient coordinates they need no transport.
@@ -19,14 +24,12 @@ class AmbientPairs:
     made tangent: its small normal part changes no slope, and the projection removes it.
     """
 
-    def __init__(self, geometry: Geometry, memory: int) -> None:
-        self._memory = memory
-        self._block: np.ndarray | None = None
+    def __init__(self, gradient: Vector, memory: int | None) -> None:
+        flat = flatten(gradient)
+        self._memory = memory = memory or min(max(_CHEAP_ENTRIES // flat.size, _FEWEST), _MOST)
+        self._block = np.empty((2, memory, flat.size), flat.dtype)
         self._inverse = np.zeros((memory, memory))
-        self._curvatures, self._overlaps = np.zeros(memory), np.zeros(memory)
-        self.clear()
-
-    def clear(self) -> None:
+        self._curvatures, self._overlaps = np.zeros(memory), np.zeros(0)
         self._added = 0
         self._newest: int | None = None
 
@@ -34,17 +37,14 @@ class AmbientPairs:
         """Nothing has to be carried along."""
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
-        flat_s = flatten(s)
-        if self._block is None:
-            self._block = np.empty((2, self._memory, flat_s.size), flat_s.dtype)
         row = self._newest = self._added % self._memory
         self._added += 1
         if (size := self._added) <= self._memory:
             (S, Y), inverse = self._block[:, :size], self._inverse[:size, :size]
             self._in_use = S, Y, inverse, self._curvatures[:size]
-            self._overlaps = np.concatenate((self._overlaps[: size - 1], [0.0]))
+            self._overlaps = np.concatenate((self._overlaps, [0.0]))
         S, Y, _, curvatures = self._in_use
-        S[row], Y[row], curvatures[row] = flat_s, flatten(y), sy
+        S[row], Y[row], curvatures[row] = flatten(s), flatten(y), sy
 
     def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
         point, gradient = current.point, current.gradient
@@ -74,12 +74,9 @@ class AmbientPairs:
 class TransportedPairs:
     """Pairs carried to each new point, for the two-loop recursion in any metric."""
 
-    def __init__(self, geometry: Geometry, memory: int) -> None:
+    def __init__(self, geometry: Geometry, memory: int | None) -> None:
         self._geometry = geometry
-        self._pairs = collections.deque[tuple[Vector, Vector, float]](maxlen=memory)
-
-    def clear(self) -> None:
-        self._pairs.clear()
+        self._pairs = collections.deque[tuple[Vector, Vector, float]](maxlen=memory or _FEWEST)
 
     def follow(self, last: Step) -> None:
         carry, end = last.curve.carry, last.end

@@ -10,8 +10,8 @@ from pymanopt_tgp.steps.curve import Step
 
 # Li and Fukushima's cautious update: the least curvature of a pair, per unit of gradient norm.
 _CAUTION = 1e-4
-# <s,y>/<y,y> errs on the short side. Stretching it saved 4% of the steps over 27 kinds of
-# problem; a factor of 2 lost them again. The retracting baseline keeps the textbook value.
+# <s,y>/<y,y> errs on the short side. A factor up to 1.5 saves steps, and one of 2 costs some.
+# The retracting baseline keeps the textbook value.
 _STRETCH = 1.4
 
 
@@ -22,11 +22,10 @@ class QuasiNewton(ScaledGradient):
     scaling learnt on the way.
     """
 
-    def __init__(self, geometry: Geometry, scale: Scale | None, memory: int) -> None:
+    def __init__(self, geometry: Geometry, scale: Scale | None, memory: int | None) -> None:
         super().__init__(geometry, scale)
-        self._pairs = (AmbientPairs if geometry.has_projection else TransportedPairs)(
-            geometry, memory
-        )
+        self._memory = memory
+        self._pairs: AmbientPairs | TransportedPairs
         self._learns = scale is None and geometry.has_projection
         if scale and isinstance(geometry, ProjectedGeometry):
             # Ambient pairs leave a small normal part, which a user's function must not see.
@@ -42,13 +41,15 @@ class QuasiNewton(ScaledGradient):
 
     def _restart(self, current: Iterate) -> None:
         geometry, point = self._geometry, current.point
-        self._pairs.clear()
+        self._pairs = TransportedPairs(geometry, self._memory)  # This also frees an old block.
+        if geometry.has_projection:
+            self._pairs = AmbientPairs(current.gradient, self._memory)
         if self._learns:
             self._scale, self._learned = None, LearnedScaling(geometry, point)
             self._seen, self._next_lesson = 0, 2
         speed = geometry.norm(point, super().__call__(current, None))
-        self._multiple = geometry.radius(point) / speed if speed else 1.0
-        self.gradient_weight = geometry.radius(point) / current.gradient_norm
+        self._multiple = current.radius / speed if speed else 1.0
+        self.gradient_weight = current.radius / current.gradient_norm
 
     def _learn(self, last: Step) -> None:
         curve, end, inner = last.curve, last.end, self._geometry.inner
@@ -56,7 +57,7 @@ class QuasiNewton(ScaledGradient):
         s, y = curve.displacement(last.tau, end), curve.gradient_change(end)
         sy = inner(point, s, y)
         self._pairs.follow(last)
-        least = _CAUTION * end.gradient_norm * last.length**2 / self._geometry.radius(point)
+        least = _CAUTION * end.gradient_norm * last.length * (last.length / end.radius)
         if not (sy > least and curve.stays_near(last.tau, end)):
             self._multiple *= 2 * last.tau  # Without curvature, only the line search guides.
             return
@@ -65,8 +66,8 @@ class QuasiNewton(ScaledGradient):
         self._pairs.add(s, y, sy)
         if (yy := inner(point, y, self._scale(point, y) if self._scale else y)) > 0:
             self._multiple = self._stretch * sy / yy
-        if curve.has_normal:
-            self.gradient_weight = sy / inner(point, y, y)
+        if curve.has_normal and (yy := inner(point, y, y)) > 0:
+            self.gradient_weight = sy / yy
 
     def _update_scaling(self, point: Point, s: Vector, y: Vector, sy: float) -> None:
         self._seen += 1

@@ -1,6 +1,7 @@
 """What a run needs to know about a manifold."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -44,8 +45,8 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def norm(self, point: Point, vector: Vector) -> float: ...
 
-    @abc.abstractmethod
-    def transport(self, source: Point, target: Point, vector: Vector) -> Vector: ...
+    def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
+        return vector
 
     @abc.abstractmethod
     def to_native(self, point: Point, vector: Vector) -> Vector: ...
@@ -57,6 +58,10 @@ class Geometry(abc.ABC):
     def radius(self, point: Point) -> float:
         """The length of a long step."""
         return 1.0
+
+    def largest_tau(self, point: Point, direction: Vector) -> float:
+        """A cap on adaptive trial steps, for a manifold on which long ones do harm."""
+        return math.inf
 
 
 class ProjectedGeometry(Geometry):
@@ -136,9 +141,6 @@ class ProjectedGeometry(Geometry):
 
     def norm(self, point: Point, vector: Vector) -> float:
         return arrays.norm(vector)
-
-    def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
-        return vector  # Ambient vectors at nearby points can be compared as they are.
 
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return vector

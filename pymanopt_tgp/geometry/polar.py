@@ -86,10 +86,12 @@ def _multiply_by_block(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
     """Repeat a short series on all blocks at once: LAPACK's overhead is paid per block."""
     count, rows, columns = stack.shape
-    eps, identity = epsilon_of(stack.dtype), _identity(columns, stack.dtype)
+    eps = epsilon_of(stack.dtype)
     current, multiply = stack, _multiply_by_block
     if rows * columns**2 <= 64 <= count:
         current, multiply = np.asfortranarray(stack), _multiply_across_blocks
+    identity = np.empty_like(current[:, :columns])  # Broadcasting over small blocks is slow.
+    identity[:] = _identity(columns, stack.dtype)
     for sweep in range(_MAX_SWEEPS):
         excess = multiply(adjoint(current), current)
         excess -= identity

@@ -55,6 +55,9 @@ class ProductGeometry(Geometry):
     def radius(self, point: Point) -> float:
         return math.hypot(*self._each("radius", point))
 
+    def largest_tau(self, point: Point, direction: Vector) -> float:
+        return min(self._each("largest_tau", point, direction))
+
 
 class ProjectedProductGeometry(ProductGeometry, ProjectedGeometry):
     """A product whose factors all have a nearest-point map."""

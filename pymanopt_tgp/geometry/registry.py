@@ -10,6 +10,7 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_tgp import bridge, seeding
 from pymanopt_tgp.arrays import cast_like
 from pymanopt_tgp.geometry import frames, linear, spheres
+from pymanopt_tgp.geometry.ball import BallGeometry
 from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry
 from pymanopt_tgp.geometry.product import ProductGeometry, ProjectedProductGeometry
 from pymanopt_tgp.geometry.retracted import RetractedGeometry
@@ -119,6 +120,8 @@ def geometry_of(manifold: Manifold, *, retract: bool = False) -> Geometry:
         if all(factor.has_projection for factor in factors):
             return ProjectedProductGeometry(manifold, factors)
         return ProductGeometry(manifold, [geometry_of(m, retract=True) for m in manifold.manifolds])
+    if kind is manifolds.PoincareBall and kind not in REGISTERED:
+        return BallGeometry(manifold)
     projected: ProjectedGeometry | None = None
     if kind in REGISTERED:
         projected = RegisteredGeometry(manifold, REGISTERED[kind])

@@ -51,14 +51,9 @@ class RetractedGeometry(Geometry):
             moved = self.manifold.retraction(point, -tau * direction)
         except np.linalg.LinAlgError:
             return None
-        if not arrays.is_finite(moved) or self._left_the_ball(moved):
+        if not arrays.is_finite(moved):
             return None
         return map_leaves(arrays.cast_like, moved, point)
-
-    def _left_the_ball(self, point: Point) -> bool:
-        """A long step rounds onto the boundary, where every gradient is zero."""
-        is_ball = isinstance(self.manifold, manifolds.PoincareBall)
-        return is_ball and bool((point * point).sum(axis=-1).max() >= 1)
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
         return float(np.real(self.manifold.inner_product(point, a, b)))

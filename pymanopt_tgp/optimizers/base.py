@@ -35,7 +35,7 @@ class TGPOptimizer(Optimizer):
         self,
         trial_step: TrialStep,
         step_rule: Backtracking | FixedStep,
-        memory: int = 0,
+        memory: int | None = 0,
         explore: bool = False,
         /,
         *,

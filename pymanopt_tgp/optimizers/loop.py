@@ -29,7 +29,7 @@ class Method:
     scaling: Callable | None
     gradient: str
     normal: Any
-    memory: int
+    memory: int | None  # The number of quasi-Newton pairs; None picks it by size.
 
 
 class Descent:
@@ -42,7 +42,7 @@ class Descent:
         self._objective = objective
         self._tangent = (
             QuasiNewton(geometry, scale, method.memory)
-            if method.memory
+            if method.memory != 0
             else ScaledGradient(geometry, scale)
         )
         self._normal = None
@@ -50,7 +50,7 @@ class Descent:
             self._normal = NormalComponent(objective, method.normal, euclidean)
         self._trial = method.trial_step.start(geometry)
         self._rule = method.step_rule.start(objective, method.trial_step.follows_model)
-        self._has_model = method.trial_step.follows_model or method.memory > 0
+        self._has_model = method.trial_step.follows_model or method.memory != 0
         self._last: Step | None = None
 
     def step(self, current: Iterate) -> Step:

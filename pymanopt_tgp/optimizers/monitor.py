@@ -43,7 +43,7 @@ class Monitor:
         self._verdict: Status | None = None
         # A fixed step may be running on mini-batches, whose costs contradict at random.
         patience = 1 if expects_descent else 6
-        self._audit = GradientAudit(objective, CostNoise(objective, start), patience)
+        self._audit = GradientAudit(objective, CostNoise(start), patience)
         self._mark_progress(start.cost, start.gradient_norm)
         report.add(0, start)
 
@@ -106,13 +106,10 @@ class Monitor:
         elif end.gradient_norm < 0.999 * self._lowest_norm:
             self._mark_progress(self._lowest_cost, end.gradient_norm)
         elif (idle := self._iterations - self._last_progress) >= _PATIENCE_AT_ROUNDING:
-            if end.gradient_norm < end.gradient_noise:
-                self._verdict = Status.PRECISION_LIMIT
-            elif self._expects_descent and (
-                step.curve.is_at_rounding_level(step.tau, ulps=4)
-                or idle >= max(_PATIENCE, self._last_progress)
-            ):
-                self._verdict = self.diagnose(Status.LINE_SEARCH_FAILED)
+            is_crawling = step.curve.is_at_rounding_level(step.tau, ulps=4)
+            is_lost = self._expects_descent and idle >= max(_PATIENCE, self._last_progress)
+            if is_crawling or is_lost or end.gradient_norm < end.gradient_noise:
+                self._verdict = self.diagnose(Status.PRECISION_LIMIT)
 
     def _call_back(self, callback: Callable[[State], Any]) -> None:
         current = self.current

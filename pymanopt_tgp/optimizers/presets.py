@@ -98,7 +98,8 @@ class TGP_LBFGS(TGPOptimizer):
     """Transformed gradient projection with a limited-memory BFGS tangent component.
 
     Args:
-        memory: The number of stored pairs. Each takes the space of two points.
+        memory: The number of stored pairs. Each takes the space of two points. The default
+            goes from 8 on large points to 100 on small ones.
         nonmonotonicity: As in `TGP_NA`.
         **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
             is the first guess of the inverse Hessian.
@@ -106,7 +107,7 @@ class TGP_LBFGS(TGPOptimizer):
 
     def __init__(
         self,
-        memory: int = 8,
+        memory: int | None = None,
         *,
         nonmonotonicity: float = 0.0,
         trial_step: TrialStep | float | None = None,
@@ -120,7 +121,8 @@ class TGP_LBFGS(TGPOptimizer):
         rule = Backtracking(
             sufficient_decrease, contraction_factor, max_backtracks, nonmonotonicity
         )
-        super().__init__(trial, rule, checks.count("memory", memory, 1), explore, **options)
+        memory = None if memory is None else checks.count("memory", memory, 1)
+        super().__init__(trial, rule, memory, explore, **options)
 
 
 class RiemannianLBFGS(TGP_LBFGS):

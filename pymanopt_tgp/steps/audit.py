@@ -17,13 +17,12 @@ def contradiction(objective: Objective, noise: CostNoise, step: Step) -> int | N
     """
     curve, end = step.curve, step.end
     change = end.cost - curve.origin.cost
-    if abs(change) <= max(noise.level(end), noise.ceiling(end)):
+    if not noise.is_dwarfed_by(change, end):
         return None
     if -1.5 * step.tau * curve.slope <= change < 0:  # The usual case needs no pass over arrays.
         return 0
-    geometry = objective.geometry
-    length = geometry.norm(end.point, curve.displacement(step.tau, end))
-    if length > _SHORT * geometry.radius(end.point):
+    length = objective.geometry.norm(end.point, curve.displacement(step.tau, end))
+    if length > _SHORT * end.radius:
         return None
     slopes = slopes_along_step(objective, curve, step.tau, end)
     margin = max(map(abs, slopes))

@@ -51,7 +51,7 @@ class LineSearch:
         self._noise: CostNoise | None = None
 
     def search(self, curve: Curve, trial: float) -> Step:
-        noise = self._noise = self._noise or CostNoise(self._objective, curve.origin)
+        noise = self._noise = self._noise or CostNoise(curve.origin)
         rises: list[float] = []
         try:
             end, tau, change = self._backtrack(curve, trial, noise, rises)

@@ -53,10 +53,7 @@ class Curve:
         return self._objective.evaluate(point)
 
     def is_at_rounding_level(self, tau: float, ulps: float = 64) -> bool:
-        objective = self._objective
-        return tau * self.speed < ulps * objective.eps * objective.geometry.radius(
-            self.origin.point
-        )
+        return tau * self.speed < ulps * self._objective.eps * self.origin.radius
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""
@@ -76,7 +73,11 @@ class Curve:
         return end.gradient - self.carry(self.origin.gradient, end)
 
     def carry(self, vector: Vector, end: Iterate) -> Vector:
-        return self._objective.geometry.transport(self.origin.point, end.point, vector)
+        """A vector at the origin, as one at `end`. Ambient vectors can stay as they are."""
+        geometry = self._objective.geometry
+        if geometry.has_projection:
+            return vector
+        return geometry.transport(self.origin.point, end.point, vector)
 
 
 @dataclass(slots=True)

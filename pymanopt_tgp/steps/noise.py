@@ -16,9 +16,9 @@ class CostNoise:
     noise that only a failed search reveals.
     """
 
-    def __init__(self, objective: Objective, start: Iterate) -> None:
+    def __init__(self, start: Iterate) -> None:
         self._first_cost = start.cost
-        self._first_fall = start.gradient_norm * objective.geometry.radius(start.point)
+        self._first_fall = start.gradient_norm * start.radius
         self._measured = 0.0
 
     def level(self, iterate: Iterate) -> float:
@@ -26,6 +26,9 @@ class CostNoise:
 
     def ceiling(self, iterate: Iterate) -> float:
         return _CEILING * max(self._first_cost - iterate.cost, self._first_fall)
+
+    def is_dwarfed_by(self, change: float, iterate: Iterate) -> bool:
+        return abs(change) > self.ceiling(iterate) and abs(change) > self.level(iterate)
 
     def explains(self, curve: Curve, trial: float, rises: list[float]) -> bool:
         """Blame a failed search on noise if all that it saw was tiny, and remember the level."""

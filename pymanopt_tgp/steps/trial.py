@@ -22,8 +22,9 @@ _GROWTH_WITHOUT_CURVATURE = 10.0
 
 def _longest_step(geometry: Geometry, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
-    radius = geometry.radius(curve.origin.point)
-    return (max(radius, 2 * last.length) if last else radius) / curve.speed
+    origin = curve.origin
+    length = max(origin.radius, 2 * last.length) if last else origin.radius
+    return min(length / curve.speed, geometry.largest_tau(origin.point, curve.tangent))
 
 
 class TrialStep(abc.ABC):
