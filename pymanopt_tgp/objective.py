@@ -80,8 +80,10 @@ class Objective:
             raise Halt(Status.PRECISION_LIMIT)
         self._visited.add(fingerprint)
 
-    def evaluate(self, point: Point) -> Iterate:
-        """The cost at a point, infinite if it is not finite."""
+    def evaluate(self, point: Point | None) -> Iterate:
+        """The cost at a point; infinite if it is not finite, or a step has led to no point."""
+        if point is None:
+            return Iterate(None, math.inf, None)
         if self.cost_evaluations >= self.max_evaluations:
             raise Halt(Status.MAX_COST_EVALUATIONS)
         self.cost_evaluations += 1

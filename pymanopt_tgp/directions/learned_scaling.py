@@ -8,7 +8,6 @@ few quasi-Newton pairs cannot hold.
 import math
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from pymanopt_tgp.arrays import Blocks, Point, Vector, adjoint, cast_like
 from pymanopt_tgp.geometry.base import Geometry
@@ -22,6 +21,8 @@ _FRAME_PRIOR = 0.03
 _BLOCK_PRIOR = 0.3
 # The weights are used if they would shrink the spread of the curvature at least to this share.
 _WORTHWHILE = 0.85
+# Below this share of the squared steps, the rotations within the span count as unused.
+_AT_REST = 1e-2
 
 
 class LearnedScaling:
@@ -94,8 +95,7 @@ class _FrameWeights:
         self._outside: np.ndarray | float = 0.0
         self._W, self._R = np.ones((), np.float32), np.eye(columns, dtype=point.dtype)
         self._padding = np.eye(columns) * self._outside_rows
-        name = "hegvd" if point.dtype.kind == "c" else "sygvd"
-        self._eigh = get_lapack_funcs(name, dtype=np.result_type(point, float))
+        self._weighs_planes = rotates
 
     def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> tuple:
         """Returns the same sums as for blocks."""
@@ -104,27 +104,29 @@ class _FrameWeights:
         planes = np.abs(within - adjoint(within)) ** 2 * (0.25 * self._rotates)
         self._inside = inside = _DECAY * self._inside + planes / np.float64(sy)
         self._outside = outside = _DECAY * self._outside + grams / np.float64(sy)
-        totals = inside.sum(axis=(1, 2)) + outside.trace(axis1=1, axis2=2).real
+        turning = inside.sum(axis=(1, 2))
+        totals = turning + outside.trace(axis1=1, axis2=2).real
         total_s, total_y = totals.tolist()
         if not (total_s > 0 and total_y > 0):
             return 0.0, math.inf if total_s or total_y else 0.0, 0.0
         priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
         matched = 0.0
-        if self._rotates:
+        # A cost that ignores rotations within the span is spared two products at each use.
+        self._weighs_planes = not self._outside_rows or turning[0] > _AT_REST * total_s
+        if self._weighs_planes:
             ss, yy = np.sqrt(inside + priors / 2)
             self._W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
             matched += float(np.vdot(ss, yy))
         if self._outside_rows:
-            values, vectors, failed = self._eigh(*(outside + priors * self._padding), itype=2)
-            if failed or not values[0] > 0:
+            try:
+                R, trace = _geometric_ratio(*(outside + priors * self._padding))
+            except np.linalg.LinAlgError:
                 return 0.0, math.inf, 0.0
-            roots = np.sqrt(values)
-            self._R = cast_like((vectors * roots).dot(adjoint(vectors)), point)
-            matched += float(roots.sum())
+            self._R, matched = cast_like(R, point), matched + trace
         return matched / (1 + _FRAME_PRIOR), total_s, total_y
 
     def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        if not self._rotates:
+        if not self._weighs_planes:
             return vector.dot(self._R)
         within = adjoint(point).dot(vector)
         rotation = (within - adjoint(within)) * self._W
@@ -133,3 +135,17 @@ class _FrameWeights:
         scaled = vector.dot(self._R)
         scaled += point.dot(rotation - within.dot(self._R))
         return scaled
+
+
+def _geometric_ratio(S: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The positive definite R with R Y R = S, and the trace of R Y.
+
+    scipy could do this in one call, but its BLAS threads would then fight numpy's for the cores,
+    which makes a whole run several times slower.
+    """
+    upper = adjoint(np.linalg.cholesky(Y))
+    values, vectors = np.linalg.eigh(upper.dot(S).dot(adjoint(upper)))
+    if not values[0] > 0:
+        raise np.linalg.LinAlgError
+    roots, basis = np.sqrt(values), np.linalg.solve(upper, vectors)
+    return (basis * roots).dot(adjoint(basis)), float(roots.sum())

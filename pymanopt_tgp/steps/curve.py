@@ -46,9 +46,7 @@ class Curve:
     def at(self, tau: float) -> Iterate:
         """The trial at `tau`. Its cost is infinite if it, or the point, is not finite."""
         point = self._point_at(tau)
-        if point is None:
-            return Iterate(None, math.inf, None)
-        if self.is_at_rounding_level(tau):
+        if point is not None and self.is_at_rounding_level(tau):
             self._objective.require_new(point, self.origin.point)
         return self._objective.evaluate(point)
 

@@ -23,7 +23,8 @@ _GROWTH_WITHOUT_CURVATURE = 10.0
 def _longest_step(geometry: Geometry, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
     origin = curve.origin
-    length = max(origin.radius, 2 * last.length) if last else origin.radius
+    # 0.9 keeps a fresh start after a failed search from trying the same points.
+    length = max(origin.radius, 2 * last.length) if last else 0.9 * origin.radius
     return min(length / curve.speed, geometry.largest_tau(origin.point, curve.tangent))
 
 
