@@ -60,7 +60,10 @@ def row(family, size, instances):
     def against(baseline):
         return "{} : {}".format(*lower_and_higher(costs[0], baseline))
 
-    tuned = [against(costs[1]), f"{means[0] / means[1]:.2f}"] if size else ["", ""]
+    # One instance on which TGP-NA-E crawls would flatter us, so the price leaves its worst out.
+    kept = np.argsort(evaluations[1])[:-1]
+    price = evaluations[0, kept].sum() / evaluations[1, kept].sum()
+    tuned = [against(costs[1]), f"{price:.2f}"] if size else ["", ""]
     restarts = restarts_within(evaluations[0].sum(), costs[2:], evaluations[2:])
     label = "{}, {} x {}".format(family, *size) if size else family
     plain = [against(costs[2]), f"{means[0] / means[2]:.1f}"]

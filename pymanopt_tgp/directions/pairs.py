@@ -14,6 +14,7 @@ from pymanopt_tgp.steps.curve import Step
 # call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
 _FEWEST, _MOST = 8, 100
 _CHEAP_ENTRIES = 2**15
+_LONG_STEP = 0.25  # As a share of the manifold's radius.
 
 
 class AmbientPairs:
@@ -34,7 +35,9 @@ class AmbientPairs:
         self._newest: int | None = None
 
     def follow(self, last: Step) -> None:
-        """Nothing has to be carried along."""
+        """Nothing is carried along, so a long step leaves the older pairs out of date."""
+        if last.length > _LONG_STEP * last.end.radius:
+            self._added, self._overlaps = 0, np.zeros(0)
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
         row = self._newest = self._added % self._memory
