@@ -3,25 +3,44 @@
 import time
 
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
 from benchmarks import families, output
 from pymanopt_tgp import TGP_LBFGS, multistart
 
+PROBLEMS = {
+    "Ill-conditioned, 300 x 2": (families.ill_conditioned, (300, 2), 1e-3),
+    "Max-cut, 30 x 5200": (families.max_cut, (5200, 30), 1e-3),
+}
+
+
+def one_round(optimizer, problem, starts):
+    seconds = []
+    for n_jobs in (1, 2, 2):
+        began = time.perf_counter()
+        # joblib gives each of two workers one BLAS thread here; the serial run gets as many.
+        with threadpool_limits(1):
+            multistart(optimizer, problem, starts, seed=0, n_jobs=n_jobs)
+        seconds.append(time.perf_counter() - began)
+    get_reusable_executor(reuse=True).shutdown()
+    return seconds
+
 
 def main():
-    starts = 4 if output.parser(__doc__).parse_args().quick else 16
-    problem = families.max_cut(np.random.default_rng(0), 4500, 30).problem()
-    rows, serial = [], None
-    for label, n_jobs in [("1", 1), ("2, with start-up", 2), ("2, already running", 2)]:
-        began = time.perf_counter()
-        # joblib gives each of its workers one BLAS thread; the serial run gets as many.
-        with threadpool_limits(1):
-            multistart(TGP_LBFGS(min_gradient_norm=1e-3), problem, starts, seed=0, n_jobs=n_jobs)
-        seconds = time.perf_counter() - began
-        serial = serial or seconds
-        rows.append([label, f"{seconds:.1f}", f"{serial / seconds:.2f}"])
-    output.print_table(f"{starts} starts of max-cut", ["Workers", "Seconds", "Speed-up"], rows)
+    starts, rounds = (4, 1) if output.parser(__doc__).parse_args().quick else (16, 3)
+    rows = []
+    for name, (build, size, tolerance) in PROBLEMS.items():
+        problem = build(np.random.default_rng(0), *size).problem()
+        optimizer = TGP_LBFGS(min_gradient_norm=tolerance, max_iterations=None)
+        serial, *parallel = np.array(
+            [one_round(optimizer, problem, starts) for _ in range(rounds)]
+        ).T
+        ratios = (np.percentile(serial / seconds, [50, 0, 100]) for seconds in parallel)
+        cells = ("{:.2f} ({:.2f} to {:.2f})".format(*ratio) for ratio in ratios)
+        rows.append([name, f"{np.median(serial):.1f}", *cells])
+    header = ["Problem", "Seconds on one", "Two, with start-up", "Two, already running"]
+    output.print_table(f"Speed-up of {starts} starts: median and range of {rounds}", header, rows)
 
 
 if __name__ == "__main__":
