@@ -57,7 +57,10 @@ class Explorer(Generic[AnyStepper]):
         self._random = np.random.default_rng(seeding.draw_seed() if seed is None else seed)
         self._allowance: float | None = None
         self._jumps, self._last_evaluation = 0, 0.0
-        objective.keep_euclidean_gradient()
+        if (
+            not objective.is_riemannian
+        ):  # Autodiff may be what the user's gradient is there to avoid.
+            objective.keep_euclidean_gradient()
 
     def jump(
         self, minimum: Iterate, may_go_on: Callable[[], bool]

@@ -28,7 +28,7 @@ class Meter:
         self.counts = collections.Counter[str]()
         self.function_time = 0.0
         self.curve: list[tuple[float, float]] = []
-        self._original, self._trace = problem, trace
+        self._trace = trace
         self._geometry = geometry_of(problem.manifold)
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
         self._traced_point: Point = None

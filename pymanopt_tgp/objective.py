@@ -60,7 +60,7 @@ class Objective:
         self.gradient_eps = 1.0
         self._problem = problem
         self._evaluator = bridge.evaluator_of(problem)
-        self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
         self._keeps_euclidean = False
         self._largest_cost = 0.0
         self._visited: set[int] = set()
@@ -108,7 +108,7 @@ class Objective:
         geometry, point = self.geometry, iterate.point
         self.gradient_evaluations += 1
         returned, iterate.finish = iterate.finish(), None
-        if self._is_riemannian:
+        if self.is_riemannian:
             gradient = geometry.from_native(point, returned, "The Riemannian gradient")
             whole = None
             if geometry.has_projection:
@@ -128,12 +128,16 @@ class Objective:
         iterate.cost_noise = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.radius)
         if not iterate.gradient_norm + iterate.cost_noise < math.inf:
             raise Halt(Status.NON_FINITE)
-        iterate.euclidean_gradient = self._own_copy(point, whole) if self._keeps_euclidean else None
+        iterate.euclidean_gradient = None
+        if self._keeps_euclidean and self.is_riemannian:
+            iterate.euclidean_gradient = gradient + self._normal_part_by_autodiff(point)
+        elif self._keeps_euclidean:
+            iterate.euclidean_gradient = arrays.map_leaves(np.array, whole)
         return iterate
 
-    def _own_copy(self, point: Point, euclidean_gradient: Vector) -> Vector:
-        if self._is_riemannian:
-            self.gradient_evaluations += 1
-            returned = self._problem.euclidean_gradient(point)
-            euclidean_gradient = bridge.to_vector(returned, point, "The Euclidean gradient")
-        return arrays.map_leaves(np.array, euclidean_gradient)
+    def _normal_part_by_autodiff(self, point: Point) -> Vector:
+        """What a user's Riemannian gradient lacks. Its tangent part always stays theirs."""
+        self.gradient_evaluations += 1
+        returned = self._problem.euclidean_gradient(point)
+        whole = bridge.to_vector(returned, point, "The Euclidean gradient")
+        return -self.geometry.gradient(point, whole) + whole

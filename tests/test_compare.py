@@ -92,3 +92,26 @@ def test_the_plot_has_a_labelled_curve_for_each_optimizer():
 def test_bad_optimizers(optimizers):
     with pytest.raises((TypeError, ValueError), match="optimizer"):
         compare(optimizers, ray(3))
+
+
+def test_a_riemannian_gradient_is_counted_and_measured():
+    calls = []
+
+    def gradient(x):
+        return recorder(calls)(x, 2 * (D * x - (x @ (D * x)) * x))
+
+    problem = by_hand(m.Sphere(10), lambda x: x @ (D * x), riemannian_gradient=gradient)
+    runs = [
+        run for [run] in compare([TGP_A(), SteepestDescent()], problem, verbose=False).runs.values()
+    ]
+    assert sum(run.gradient_evaluations + 1 for run in runs) == len(calls)
+    assert runs[0].gradient_norm == pytest.approx(np.linalg.norm(gradient(runs[0].result.point)))
+
+
+def test_ctrl_c_keeps_the_finished_runs():
+    def interrupt(state):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        compare([TGP_LBFGS(), TGP_A(callback=interrupt)], ray(10))
+    assert caught.value.partial_result.runs["TGP_LBFGS"][0].cost == pytest.approx(1)

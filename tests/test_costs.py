@@ -258,3 +258,15 @@ def test_a_cost_without_a_lower_bound_ends_at_a_finite_point(make):
     result = make().run(problem)
     assert not result.converged
     assert -np.inf < result.cost < -1e100
+
+
+def test_autodiff_adds_only_the_normal_part_to_a_riemannian_gradient():
+    manifold, x, given = m.Sphere(10), flat_start(10), (np.eye(10)[0] - np.eye(10)[1])
+    problem = pymanopt.Problem(
+        manifold,
+        pymanopt.function.autograd(manifold)(lambda x: anp.sum(D * x * x)),
+        riemannian_gradient=pymanopt.function.numpy(manifold)(lambda x: given),
+    )
+    optimizer = TGP_F(0.01, gradient="euclidean", max_iterations=1, verbosity=0)
+    y = x - 0.01 * (given + 2 * (x @ (D * x)) * x)
+    np.testing.assert_allclose(optimizer.run(problem, initial_point=x).point, y / np.linalg.norm(y))

@@ -34,7 +34,10 @@ class TestExploration:
 
     def test_a_start_at_a_local_minimum(self, make):
         problem = problems.quadratic(np.diag([5, 2]), [0, 1])
-        assert make(explore=True).run(problem, initial_point=[0, -1]).cost < 1e-10
+        states = []
+        result = make(explore=True, callback=states.append).run(problem, initial_point=[0, -1])
+        assert result.cost < 1e-10
+        assert (states[0].iteration, states[0].step_size) == (1, 2)
 
     def test_a_factor_of_a_product(self, make):
         manifold = m.Product([m.Euclidean(2), m.Stiefel(3, 3), m.Sphere(3)])

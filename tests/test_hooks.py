@@ -167,6 +167,8 @@ def test_bad_parameters_are_refused_on_construction(build, cause):
         (m.Product([m.Sphere(2), m.Sphere(3)]), {"normal": Shift([1, 2, 3])}, "2 factors"),
         (m.Grassmann(5, 2), {"scaling": GrassmannScaling(1, 1)}, "ProjectorGrassmann"),
         (m.Oblique(5, 2), {"scaling": DRho(1)}, "orthonormal columns"),
+        (m.Sphere(5, 2), {"scaling": DRho(1)}, "orthonormal columns"),
+        (m.Product([m.Sphere(2), m.Euclidean(3)]), {"scaling": DRho(1)}, "orthonormal columns"),
     ],
 )
 def test_hooks_that_do_not_fit_the_manifold(manifold, hooks, cause, rng):

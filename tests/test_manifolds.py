@@ -93,6 +93,7 @@ def test_a_euclidean_step_with_a_shift_is_the_formula(manifold, nearest, rng):
     "normal",
     [
         Shift([0.5, 2.0], [np.diag([1.0, 3.0]), None]),
+        Shift(1, [np.array([0.5, 1.5]), np.full(3, 2.0)]),
         [Shift(0.5, np.diag([1.0, 3.0])), Shift(2.0)],
         [Shift(0.5, [1.0, 3.0]), lambda x, gradient: 2 * x],
     ],

@@ -193,3 +193,29 @@ def test_an_unsymmetric_start_is_symmetrized():
     with pytest.warns(UserWarning, match="projected"):
         result = TGP_A(verbosity=0, max_iterations=0).run(problem, initial_point=start)
     np.testing.assert_array_equal(result.point, sym(start))
+
+
+def test_fixed_rank_factors_are_made_orthonormal_without_changing_the_matrix(rng):
+    u, s, vt = rng.standard_normal((4, 2)), np.array([1.0, -2]), rng.standard_normal((2, 3))
+    problem = by_autograd(m.FixedRankEmbedded(4, 3, 2), lambda u, s, vt: anp.sum(s**2))
+    with pytest.warns(UserWarning, match="projected"):
+        U, S, Vt = TGP_A(verbosity=0, max_iterations=0).run(problem, initial_point=(u, s, vt)).point
+    np.testing.assert_allclose(U * S @ Vt, u * s @ vt)
+    np.testing.assert_allclose([U.T @ U, Vt @ Vt.T], [np.eye(2)] * 2, atol=1e-14)
+
+
+def test_a_start_of_the_wrong_determinant_is_rescaled():
+    problem = by_autograd(
+        m.SpecialHermitianPositiveDefinite(3), lambda S: anp.real(anp.trace(S @ C))
+    )
+    with pytest.warns(UserWarning, match="projected"):
+        result = TGP_A(verbosity=0).run(problem, initial_point=2 * np.eye(3))
+    assert result.cost == pytest.approx(3 * np.linalg.det(C) ** (1 / 3))
+
+
+def test_a_scaling_on_a_registered_manifold():
+    Surface = make_ball_surface()
+    register_projection(Surface, lambda manifold, y: 2 * unit(y))
+    problem, x = by_autograd(Surface(), lambda x: x @ C @ x), np.array([2.0, 0, 0])
+    step = TGP_F(0.1, scaling=lambda x, v: 3 * v, max_iterations=1, verbosity=0)
+    np.testing.assert_allclose(step.run(problem, initial_point=x).point, 2 * unit([2, -1.2, 0]))

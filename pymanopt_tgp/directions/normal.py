@@ -46,8 +46,10 @@ class Shift:
 def _checked_weights(S: Any) -> Any:
     if S is None or callable(S):
         return S
-    # Nested lists of numbers spell one array; a list with arrays or gaps has one entry a factor.
-    if isinstance(S, list | tuple) and any(x is None or callable(x) or np.ndim(x) == 2 for x in S):
+    # Nested lists of numbers spell one array; other lists have an entry for each factor.
+    if isinstance(S, list | tuple) and any(
+        x is None or callable(x) or isinstance(x, np.ndarray) or np.ndim(x) == 2 for x in S
+    ):
         return [_checked_weights(entry) for entry in S]
     weights = checks.array("S", S)
     if weights.ndim >= 2 and weights.shape[-1] != weights.shape[-2]:

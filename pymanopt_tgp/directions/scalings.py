@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from pymanopt import manifolds
-from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp import checks
 from pymanopt_tgp.arrays import adjoint, cast_like, hermitian_part, map_leaves
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.frames import StiefelGeometry
+from pymanopt_tgp.geometry.registry import RegisteredGeometry
+from pymanopt_tgp.geometry.spheres import SphereGeometry
+
+_HAS_FRAMES = (StiefelGeometry, RegisteredGeometry)  # On a manifold of their own, users judge.
 
 
 class Scaling(abc.ABC):
@@ -28,7 +32,7 @@ class Scaling(abc.ABC):
     def _scale(self, point: np.ndarray, X: np.ndarray, V: np.ndarray) -> np.ndarray:
         """Scale V, where X is `point` as a matrix."""
 
-    def check_manifold(self, manifold: Manifold) -> None:
+    def check_geometry(self, geometry: Geometry) -> None:
         """Raise ValueError if the scaling means nothing on this manifold."""
         return
 
@@ -58,12 +62,12 @@ class StiefelScaling(Scaling):
         if not (1 + np.outer(f, e) > 0).all():
             raise ValueError("No descent: 1 + f_i e_j must be positive for F's and E's eigenvalues")
 
-    def check_manifold(self, manifold: Manifold) -> None:
-        for factor in getattr(manifold, "manifolds", [manifold]):
-            if isinstance(
-                factor, manifolds.Oblique | manifolds.Elliptope | manifolds.ComplexCircle
-            ):
-                raise ValueError(f"{type(self).__name__} needs orthonormal columns, not {factor}")
+    def check_geometry(self, geometry: Geometry) -> None:
+        for factor in getattr(geometry, "factors", [geometry]):
+            is_one_column = isinstance(factor, SphereGeometry) and factor.shape()[1:] in ((), (1,))
+            if factor.has_projection and not (is_one_column or isinstance(factor, _HAS_FRAMES)):
+                name = type(self).__name__
+                raise ValueError(f"{name} needs orthonormal columns, unlike {factor.manifold}")
 
     def _scale(self, point: np.ndarray, X: np.ndarray, V: np.ndarray) -> np.ndarray:
         VE = _times(V, self.E, "E")

@@ -18,7 +18,7 @@ def bind_scaling(hook: Callable | None, geometry: Geometry) -> Scale | None:
     if hook is None:
         return None
     if isinstance(hook, Scaling):
-        hook.check_manifold(geometry.manifold)
+        hook.check_geometry(geometry)
         if geometry.has_projection:
             return hook
 
