@@ -56,10 +56,9 @@ class Explorer(Generic[AnyStepper]):
         self._objective, self._new_descent = objective, new_descent
         self._random = np.random.default_rng(seeding.draw_seed() if seed is None else seed)
         self._allowance: float | None = None
-        self._jumps, self._last_evaluation = 0, 0.0
-        if (
-            not objective.is_riemannian
-        ):  # Autodiff may be what the user's gradient is there to avoid.
+        self._jumps, self._evaluation_limit = 0, 0.0
+        # A user's Riemannian gradient may be there because autodiff fails on the cost.
+        if not objective.is_riemannian:
             objective.keep_euclidean_gradient()
 
     def jump(
@@ -73,13 +72,13 @@ class Explorer(Generic[AnyStepper]):
             self._allowance = max(objective.cost_evaluations + _EXTRA_EVALUATIONS, floor)
         if self._jumps == _MAX_JUMPS or not may_go_on():
             return None
-        self._last_evaluation = objective.cost_evaluations + self._allowance
+        self._evaluation_limit = objective.cost_evaluations + self._allowance
         # Further descent in this basin could gain about as much as the margin.
         goal = minimum.cost - minimum.cost_noise - minimum.gradient_norm
         with contextlib.suppress(Halt):  # The user's limit on evaluations.
             for trial in self._trials(minimum, goal):
                 if found := self._follow(trial, goal, may_go_on):
-                    self._allowance = self._last_evaluation - objective.cost_evaluations
+                    self._allowance = self._evaluation_limit - objective.cost_evaluations
                     self._jumps += 1
                     return found
                 if not may_go_on():
@@ -87,7 +86,7 @@ class Explorer(Generic[AnyStepper]):
         return None
 
     def _has_allowance(self, evaluations: int = 1) -> bool:
-        return self._objective.cost_evaluations + evaluations <= self._last_evaluation
+        return self._objective.cost_evaluations + evaluations <= self._evaluation_limit
 
     def _trials(self, minimum: Iterate, goal: float) -> Iterator[Iterate]:
         X, G = minimum.point, minimum.euclidean_gradient

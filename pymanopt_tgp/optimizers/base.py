@@ -27,7 +27,27 @@ from pymanopt_tgp.steps.trial import TrialStep
 
 
 class TGPOptimizer(Optimizer):
-    """Holds settings only, so it can be reused, pickled and shared between threads."""
+    """Holds settings only, so it can be reused, pickled and shared between threads.
+
+    The presets pass the positional arguments. The keywords are the user's.
+
+    Args:
+        scaling: A function `(point, tangent) -> tangent`. The default is the problem's
+            preconditioner.
+        gradient: "riemannian", or "euclidean" to keep the normal part of the gradient in H.
+        normal: A function `(point, euclidean_gradient) -> array`, whose normal part is added to
+            H. On a product it may be a list, with a function or None for each factor.
+        callback: Called with the state after each step. Returning True or raising StopIteration
+            ends the run.
+        seed: For the random start and exploration. Without it, `np.random.seed` governs.
+        max_time: The limit in seconds, checked between steps.
+        max_iterations: The limit on steps.
+        min_gradient_norm: The run has converged below this norm of the Riemannian gradient.
+        min_step_size: A step shorter than this ends the run.
+        max_cost_evaluations: The limit on cost evaluations. The default is none.
+        verbosity: 0 is silent, 1 prints why the run ended, and 2 prints each step.
+        log_verbosity: With 1, the result's log holds each iterate.
+    """
 
     _retracts = False
 
