@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+from pymanopt import Problem
 
 
 def number(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
@@ -44,6 +45,11 @@ def optional_function(name: str, value: Any) -> Any:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be a function or None, got {value!r}")
     return value
+
+
+def problem(value: Any) -> None:
+    if not isinstance(value, Problem):
+        raise TypeError(f"problem must be a pymanopt Problem, got {type(value).__name__}")
 
 
 def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:

@@ -13,6 +13,7 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from pymanopt_tgp import bridge, plots, seeding
 from pymanopt_tgp.launch import Start, checked_optimizer, plan_starts, prepare
 from pymanopt_tgp.meter import Meter
+from pymanopt_tgp.status import attach_partial_result
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def compare(
                 if run.error is not None and not verbose:
                     warnings.warn(f"{name} failed: {run.error!r}", stacklevel=2)
     except KeyboardInterrupt as interrupt:
-        interrupt.partial_result = comparison  # type: ignore[attr-defined]
+        attach_partial_result(interrupt, comparison)
         raise
     if verbose:
         print(comparison)
@@ -149,16 +150,14 @@ def _measure(optimizer: Optimizer, problem: Problem, start: Start, trace: bool) 
     if result is not None:
         cost = bridge.to_scalar(problem.cost(result.point))[0].real
         gradient_norm = meter.true_gradient_norm(result.point)
-    counts = (meter.counts[kind] for kind in ("cost", "gradient", "hessian"))
-    costs, gradients, hessians = counts
     return Run(
         result,
         error,
         time,
         meter.function_time,
-        costs,
-        gradients,
-        hessians,
+        meter.counts["cost"],
+        meter.counts["gradient"],
+        meter.counts["hessian"],
         cost,
         gradient_norm,
         meter.curve,

@@ -27,8 +27,7 @@ class Start:
 
 def plan_starts(problem: Problem, starts: Any, seed: int | None) -> list[Start]:
     """Draw everything in advance, so that results do not depend on who runs which start."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a pymanopt Problem, got {type(problem).__name__}")
+    checks.problem(problem)
     is_random = isinstance(starts, numbers.Real)
     if not (is_random or np.iterable(starts)) or isinstance(starts, str):
         raise TypeError(f"starts must be a count or a list of points, got {starts!r}")

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from pymanopt_tgp import arrays, bridge, checks
 from pymanopt_tgp.geometry.registry import REGISTERED
 from pymanopt_tgp.launch import Start, checked_optimizer, launch, plan_starts
+from pymanopt_tgp.status import attach_partial_result
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def multistart(
                 outcomes[index] = outcome
                 bar.update()
     except BaseException as error:
-        error.partial_result = _gather(outcomes, cost_tolerance)  # type: ignore[attr-defined]
+        attach_partial_result(error, _gather(outcomes, cost_tolerance))
         raise
     found = _gather(outcomes, cost_tolerance)
     if found.failures:
@@ -112,7 +113,7 @@ def multistart(
         summary = f"{len(found.failures)} of {len(planned)} starts failed; start {first.index}"
         if not found.results:
             failed = RuntimeError(f"{summary} with {first.error}\n\n{first.traceback}")
-            failed.partial_result = found  # type: ignore[attr-defined]
+            attach_partial_result(failed, found)
             raise failed
         warnings.warn(f"{summary} with {first.error}", stacklevel=2)
     return found

@@ -1,5 +1,6 @@
 """Why a run ended."""
 
+import contextlib
 import enum
 
 
@@ -25,3 +26,9 @@ class Halt(Exception):
 
     def __init__(self, status: Status) -> None:
         self.status = status
+
+
+def attach_partial_result(error: BaseException, result: object) -> None:
+    """Let an exception carry the work that was done before it."""
+    with contextlib.suppress(AttributeError):  # A frozen exception takes none.
+        error.partial_result = result  # type: ignore[attr-defined]

@@ -7,6 +7,7 @@ import pymanopt
 import pytest
 from pymanopt.manifolds import Sphere
 
+from benchmarks.families import FAMILIES
 from pymanopt_tgp import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS
 
 
@@ -93,3 +94,10 @@ def as_vector(value):
 
 def distance(a, b):
     return np.linalg.norm(as_vector(a) - as_vector(b))
+
+
+over_families = pytest.mark.parametrize(
+    ("build", "size"),
+    [(build, small) for build, small, _ in FAMILIES.values()],
+    ids=FAMILIES.keys(),
+)

@@ -13,13 +13,11 @@ from tests.helpers import (
     flat_start,
     orthonormality_error,
     over,
+    over_families,
     ray,
     ray_with,
     recorder,
 )
-
-SMALL = {name: (build, sizes[0]) for name, (build, *sizes) in families.FAMILIES.items()}
-over_families = pytest.mark.parametrize(("build", "size"), SMALL.values(), ids=SMALL.keys())
 
 
 def affine(problem, scale=1.0, offset=0.0):
@@ -122,7 +120,7 @@ def test_full_accuracy_with_a_normal_component(make, hooks, seed):
 
 @pytest.mark.parametrize("family", ["Joint diagonalization", "Synchronization"])
 def test_barzilai_borwein_copes_with_negative_curvature(family):
-    build, size = SMALL[family]
+    build, size, _ = families.FAMILIES[family]
     totals = {TGP_A: 0, TGP_LBFGS: 0}
     for seed in range(5):
         problem = build(np.random.default_rng(seed), *size).problem()

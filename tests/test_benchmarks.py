@@ -5,16 +5,14 @@ import pytest
 
 from benchmarks import families
 from benchmarks.minima import restarts_within
-from tests.helpers import gaussian_like
-
-CASES = {name: (build, small) for name, (build, small, _) in families.FAMILIES.items()}
+from tests.helpers import gaussian_like, over_families
 
 
 def difference(function, X, V, h=1e-5):
     return (function(X + h * V) - function(X - h * V)) / (2 * h)
 
 
-@pytest.mark.parametrize(("build", "size"), CASES.values(), ids=CASES.keys())
+@over_families
 def test_the_derivatives_of_each_family(build, size, rng):
     instance = build(rng, *size)
     problem = instance.problem()

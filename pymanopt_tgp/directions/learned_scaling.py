@@ -23,6 +23,10 @@ _BLOCK_PRIOR = 0.3
 _WORTHWHILE = 0.85
 # Below this share of the squared steps, the rotations within the span count as unused.
 _AT_REST = 1e-2
+# What a learner reports in place of its sums: for a factor that has not moved, which leaves the
+# decision to the others, and for sums that give no weights, which turns the scaling off.
+_SILENT = (0.0, 0.0, 0.0)
+_UNUSABLE = (0.0, math.inf, 0.0)
 
 
 class LearnedScaling:
@@ -70,8 +74,8 @@ class _BlockWeights:
         squares = [(v * v.conj()).real.sum(axis=self._axes, keepdims=True) for v in (s, y)]
         self._energies = ss, yy = _DECAY * self._energies + np.array(squares, float) / sy
         total_s, total_y = float(ss.sum()), float(yy.sum())
-        if not (total_s > 0 and total_y > 0):  # A factor at rest says nothing.
-            return 0.0, math.inf if total_s or total_y else 0.0, 0.0
+        if not (total_s > 0 and total_y > 0):
+            return _UNUSABLE if total_s or total_y else _SILENT
         share = _BLOCK_PRIOR / ss.size
         weights = np.sqrt(ss + share * total_s) / np.sqrt(yy + share * total_y)
         self._weights = weights.astype(s.real.dtype, copy=False)
@@ -108,7 +112,7 @@ class _FrameWeights:
         totals = turning + outside.trace(axis1=1, axis2=2).real
         total_s, total_y = totals.tolist()
         if not (total_s > 0 and total_y > 0):
-            return 0.0, math.inf if total_s or total_y else 0.0, 0.0
+            return _UNUSABLE if total_s or total_y else _SILENT
         priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
         matched = 0.0
         # A cost that ignores rotations within the span is spared two products at each use.
@@ -121,7 +125,7 @@ class _FrameWeights:
             try:
                 R, trace = _geometric_ratio(*(outside + priors * self._padding))
             except np.linalg.LinAlgError:
-                return 0.0, math.inf, 0.0
+                return _UNUSABLE
             self._R, matched = cast_like(R, point), matched + trace
         return matched / (1 + _FRAME_PRIOR), total_s, total_y
 

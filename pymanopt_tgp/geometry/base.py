@@ -46,7 +46,7 @@ class Geometry(abc.ABC):
     def norm(self, point: Point, vector: Vector) -> float: ...
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
-        return vector
+        return vector  # Ambient vectors at nearby points can be compared as they are.
 
     @abc.abstractmethod
     def to_native(self, point: Point, vector: Vector) -> Vector: ...

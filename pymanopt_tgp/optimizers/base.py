@@ -1,6 +1,5 @@
 """What all presets share: checked options, and `run`."""
 
-import contextlib
 import copy
 import math
 import time
@@ -20,7 +19,7 @@ from pymanopt_tgp.optimizers.monitor import Monitor
 from pymanopt_tgp.optimizers.report import Report
 from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.start import first_iterate
-from pymanopt_tgp.status import Status
+from pymanopt_tgp.status import Status, attach_partial_result
 from pymanopt_tgp.steps.backtracking import Backtracking
 from pymanopt_tgp.steps.fixed import FixedStep
 from pymanopt_tgp.steps.trial import TrialStep
@@ -117,8 +116,7 @@ class TGPOptimizer(Optimizer):
             initial_point: The start. The default is a random point.
             reuse_line_searcher: Accepted as in `SteepestDescent`, but without effect.
         """
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a pymanopt Problem, got {type(problem).__name__}")
+        checks.problem(problem)
         start_time = time.perf_counter()
         options, method = bridge.options_of(self), self._method
         geometry = geometry_of(problem.manifold, retract=self._retracts)
@@ -145,8 +143,7 @@ class TGPOptimizer(Optimizer):
             try:
                 status = minimize(descent, monitor, explorer)
             except BaseException as error:
-                with contextlib.suppress(AttributeError):  # A frozen exception takes none.
-                    error.partial_result = monitor.result(Status.INTERRUPTED)  # type: ignore[attr-defined]
+                attach_partial_result(error, monitor.result(Status.INTERRUPTED))
                 raise
         return monitor.result(status)
 

@@ -71,11 +71,8 @@ class Curve:
         return end.gradient - self.carry(self.origin.gradient, end)
 
     def carry(self, vector: Vector, end: Iterate) -> Vector:
-        """A vector at the origin, as one at `end`. Ambient vectors can stay as they are."""
-        geometry = self._objective.geometry
-        if geometry.has_projection:
-            return vector
-        return geometry.transport(self.origin.point, end.point, vector)
+        """A vector at the origin, as one at `end`."""
+        return self._objective.geometry.transport(self.origin.point, end.point, vector)
 
 
 @dataclass(slots=True)
