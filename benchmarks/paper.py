@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from benchmarks import output
 from benchmarks.paper_setup import MARGIN, PUBLISHED, SETTINGS, STOPPING, draw, lower_and_higher
-from pymanopt_tgp import RiemannianLBFGS
+from pymanopt_tgp import RiemannianLBFGS, compare
 
 BASELINES = {"RGD": SteepestDescent, "CG": ConjugateGradient, "BFGS": RiemannianLBFGS}
 # The paper does not list the values that it sweeps. These bracket its tuned ones.
@@ -23,18 +23,22 @@ RHOS = [0.1, 0.175, 0.25, 0.35, 0.5, 0.75]
 
 def solve(family, seed, index, methods):
     """Iterations, final cost and failure of each (name, overrides) on one instance."""
-    instance, outcomes = draw(family, seed, index), []
-    for name, overrides in methods:
-        if name in BASELINES:
-            optimizer = BASELINES[name](verbosity=0, min_step_size=0, **instance.stopping)
-        else:
-            optimizer = instance.variant(name, verbosity=0, **overrides)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # ConjugateGradient divides by zero when it stalls.
-            result = optimizer.run(instance.problem, initial_point=instance.start)
-        failed = not result.gradient_norm < STOPPING["min_gradient_norm"]
-        outcomes.append((result.iterations, result.cost, failed))
-    return outcomes
+    instance = draw(family, seed, index)
+    optimizers = [
+        BASELINES[name](min_step_size=0, **instance.stopping)
+        if name in BASELINES
+        else instance.variant(name, **overrides)
+        for name, overrides in methods
+    ]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # ConjugateGradient divides by zero.
+        found = compare(optimizers, instance.problem, [instance.start], verbose=False, curves=False)
+    # As in the paper, a run has failed if its own stopping test was never met.
+    tolerance = STOPPING["min_gradient_norm"]
+    return [
+        (run.result.iterations, run.cost, not run.result.gradient_norm < tolerance)
+        for [run] in found.runs.values()
+    ]
 
 
 def experiment(family, methods, seed, instances, label):
