@@ -8,7 +8,7 @@ from benchmarks import output, scaling
 from benchmarks.families import FAMILIES, ill_conditioned
 from benchmarks.output import geometric_mean, print_table
 from benchmarks.race import Race
-from pymanopt_tgp import plots
+from pymanopt_tgp.experiments import plots
 
 OURS = "TGP_LBFGS"
 SECOND_ORDER_PEERS = ("ConjugateGradient", "TrustRegions")

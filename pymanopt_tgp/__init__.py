@@ -1,19 +1,19 @@
 """Transformed Gradient Projection solvers for pymanopt."""
 
-from pymanopt_tgp import problems
-from pymanopt_tgp.comparison import compare
+from pymanopt_tgp import old_pickles, problems
 from pymanopt_tgp.directions.normal import Shift
-from pymanopt_tgp.directions.scalings import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
-from pymanopt_tgp.fused import fused_problem
+from pymanopt_tgp.evaluation.fused import fused_problem
+from pymanopt_tgp.experiments.comparison import Comparison, Run, compare
+from pymanopt_tgp.experiments.many_starts import Failure, MultistartResult, multistart
+from pymanopt_tgp.experiments.paper import paper_variant
 from pymanopt_tgp.geometry.registry import register_projection
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.manifolds.projector_grassmann import ProjectorGrassmann
-from pymanopt_tgp.many_starts import multistart
 from pymanopt_tgp.optimizers.presets import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS
-from pymanopt_tgp.optimizers.result import TGPResult
-from pymanopt_tgp.paper import paper_variant
-from pymanopt_tgp.status import Status
+from pymanopt_tgp.optimizers.result import State, TGPResult
+from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink
+from pymanopt_tgp.support.status import Status
 
 __all__ = [
     "TGP_A",
@@ -39,3 +39,10 @@ __all__ = [
     "problems",
     "register_projection",
 ]
+
+# A pickle names each class by its module. This one is the only module that will never move.
+for _kind in (*map(globals().get, __all__), Comparison, Failure, MultistartResult, Run, State):
+    if isinstance(_kind, type):
+        _kind.__module__ = __name__
+
+old_pickles.install()

@@ -6,8 +6,8 @@ import numpy as np
 from pymanopt import Problem
 from pymanopt.manifolds import Sphere, Stiefel
 
-from pymanopt_tgp import checks
-from pymanopt_tgp.fused import fused_problem
+from pymanopt_tgp.evaluation.fused import fused_problem
+from pymanopt_tgp.support import checks
 
 __all__ = ["eigenvalue", "joint_diagonalization", "quadratic", "tensor_diagonalization"]
 

@@ -14,12 +14,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A module may import from its own entry and from those before it.
 ORDER = [
-    *("status", "arrays", "checks", "seeding", "bridge"),
-    *("geometry", "manifolds", "objective", "start", "fused"),
-    *("steps", "directions", "exploration"),
-    "optimizers",
-    *("paper", "problems", "plots", "launch", "meter", "many_starts", "comparison"),
-    "__init__",
+    *("support", "geometry", "manifolds", "evaluation", "steps", "scalings", "directions"),
+    *("optimizers", "experiments", "problems", "old_pickles", "__init__"),
 ]
 
 

@@ -1,1 +1,1 @@
-"""The two parts of H: the scaled gradient and the normal component."""
+"""The direction H: a tangent component, and a normal one around it."""

@@ -1,14 +1,18 @@
 """The normal component of H."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
-from pymanopt_tgp import bridge, checks
-from pymanopt_tgp.arrays import Point, Vector
+from pymanopt_tgp.directions.base import Direction, Guide
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.objective import Iterate, Objective
+from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.returned import to_vector
 
 _NO_EUCLIDEAN_GRADIENT = (
     "{} needs the Euclidean gradient, but the problem has only a Riemannian one. "
@@ -87,25 +91,47 @@ class _MissingGradient(np.lib.mixins.NDArrayOperatorsMixin):
     __array__ = __array_ufunc__ = __getattr__ = __getitem__ = __iter__ = __len__ = _refuse
 
 
-class NormalComponent:
-    """N: the normal part of the hook's result, plus that of G for `gradient="euclidean"`."""
+@dataclass(frozen=True)
+class WithNormal(Direction):
+    """H + N, where N is the normal part of the hook's result, and of G if that is asked for."""
 
-    def __init__(self, objective: Objective, hook: Any, euclidean: bool) -> None:
+    tangent: Direction
+    hook: Any
+    gradient: str
+
+    def start(self, objective: Objective) -> Guide:
+        guide = self.tangent.start(objective)
+        euclidean = self.gradient == "euclidean"
+        if self.hook is None and not euclidean:
+            return guide
+        return _NormalGuide(guide, objective, self.hook, euclidean)
+
+    def parameters(self) -> dict[str, Any]:
+        return self.tangent.parameters() | {"gradient": self.gradient, "normal": self.hook}
+
+
+class _NormalGuide(Guide):
+    def __init__(self, tangent: Guide, objective: Objective, hook: Any, euclidean: bool) -> None:
         feature = 'gradient="euclidean"' if hook is None else "normal="
         self._geometry = require_projection(objective.geometry, feature)
-        self._hook, self._euclidean = hook, euclidean
+        self._tangent, self._hook, self._euclidean = tangent, hook, euclidean
+        self.uses_curvature = tangent.uses_curvature
         hooks = hook if isinstance(hook, tuple) else [hook]
         if euclidean or not all(h is None or type(h) is Shift for h in hooks):
             available = objective.keep_euclidean_gradient()
             if euclidean and not available:
                 raise ValueError(_NO_EUCLIDEAN_GRADIENT.format('gradient="euclidean"'))
 
-    def __call__(self, current: Iterate, gradient_weight: float) -> Vector:
+    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+        tangent = self._tangent(current, last).tangent
+        return Heading(tangent, tangent + self._normal(current))
+
+    def _normal(self, current: Iterate) -> Vector:
         point, G = current.point, current.euclidean_gradient
-        normal = (-current.gradient + G) * gradient_weight if self._euclidean else None
+        normal = self._tangent.like_gradient(-current.gradient + G) if self._euclidean else None
         if self._hook is None:
             return normal
-        returned = bridge.to_vector(self._ask(point, G), point, "The normal hook's result")
+        returned = to_vector(self._ask(point, G), point, "The normal hook's result")
         added = self._geometry.normal(point, returned)
         return added if normal is None else normal + added
 

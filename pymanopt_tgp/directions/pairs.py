@@ -4,17 +4,17 @@ import collections
 
 import numpy as np
 
-from pymanopt_tgp.arrays import Vector, flatten, unflatten
-from pymanopt_tgp.directions.tangent import Scale
+from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.objective import Iterate
+from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
 
 # The default number of pairs. On a small point many cost no more than few, since each numpy
 # call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
 _FEWEST, _MOST = 8, 100
 _CHEAP_ENTRIES = 2**15
-_LONG_STEP = 0.25  # As a share of the manifold's radius.
+_LONG_STEP = 0.25  # As a share of the geometry's bend radius.
 
 
 class AmbientPairs:
@@ -25,9 +25,10 @@ class AmbientPairs:
     made tangent: its small normal part changes no slope, and the projection removes it.
     """
 
-    def __init__(self, gradient: Vector, memory: int | None) -> None:
+    def __init__(self, geometry: Geometry, gradient: Vector, memory: int | None) -> None:
         flat = flatten(gradient)
-        self._memory = memory = memory or min(max(_CHEAP_ENTRIES // flat.size, _FEWEST), _MOST)
+        memory = memory or min(max(_CHEAP_ENTRIES // flat.size, _FEWEST), _MOST)
+        self._geometry, self._memory = geometry, memory
         self._block = np.empty((2, memory, flat.size), flat.dtype)
         self._inverse = np.zeros((memory, memory))
         self._curvatures, self._overlaps = np.zeros(memory), np.zeros(0)
@@ -36,18 +37,22 @@ class AmbientPairs:
 
     def follow(self, last: Step) -> None:
         """Nothing is carried along, so a long step leaves the older pairs out of date."""
-        if last.length > _LONG_STEP * last.end.radius:
+        if last.length > _LONG_STEP * self._geometry.bend_radius(last.end.point):
             self._added, self._overlaps = 0, np.zeros(0)
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
-        row = self._newest = self._added % self._memory
+        row = self._added % self._memory
+        self._newest = row
         self._added += 1
-        if (size := self._added) <= self._memory:
-            (S, Y), inverse = self._block[:, :size], self._inverse[:size, :size]
-            self._in_use = S, Y, inverse, self._curvatures[:size]
+        if self._added <= self._memory:
+            size = self._added
+            S, Y = self._block[:, :size]
+            self._in_use = S, Y, self._inverse[:size, :size], self._curvatures[:size]
             self._overlaps = np.concatenate((self._overlaps, [0.0]))
         S, Y, _, curvatures = self._in_use
-        S[row], Y[row], curvatures[row] = flatten(s), flatten(y), sy
+        S[row] = flatten(s)
+        Y[row] = flatten(y)
+        curvatures[row] = sy
 
     def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
         point, gradient = current.point, current.gradient
@@ -56,12 +61,15 @@ class AmbientPairs:
         S, Y, inverse, curvatures = self._in_use
         g = flatten(gradient)
         overlaps = S.dot(g)
-        if (row := self._newest) is not None:
+        row = self._newest
+        if row is not None:
             # S y is the change of S g, which saves a pass over S.
-            inverse[row] = inverse[:, row] = 0
+            inverse[row] = 0
+            inverse[:, row] = 0
             reciprocal = 1 / curvatures[row]
             inverse[:, row] = inverse.dot(self._overlaps - overlaps) * reciprocal
-            inverse[row, row], self._newest = reciprocal, None
+            inverse[row, row] = reciprocal
+            self._newest = None
         self._overlaps = overlaps
         alpha = inverse.dot(overlaps)
         r = alpha.astype(g.dtype, copy=False).dot(Y)

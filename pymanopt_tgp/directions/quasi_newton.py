@@ -1,12 +1,16 @@
 """A limited-memory BFGS tangent component."""
 
-from pymanopt_tgp.arrays import Point, Vector
-from pymanopt_tgp.directions.learned_scaling import LearnedScaling
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymanopt_tgp.directions.base import Direction, Guide
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
-from pymanopt_tgp.directions.tangent import Scale, ScaledGradient
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry
-from pymanopt_tgp.objective import Iterate
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.scalings.given import Scale, bind_scaling
+from pymanopt_tgp.scalings.learned import LearnedScaling
+from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.support.arrays import Point, Vector
 
 # Li and Fukushima's cautious update: the least curvature of a pair, per unit of gradient norm.
 _CAUTION = 1e-4
@@ -15,41 +19,57 @@ _CAUTION = 1e-4
 _STRETCH = 1.4
 
 
-class QuasiNewton(ScaledGradient):
+@dataclass(frozen=True)
+class QuasiNewton(Direction):
     """The BFGS inverse Hessian times the gradient.
 
     The first guess of that matrix is a multiple of the user's scaling or, without one, of a
     scaling learnt on the way.
     """
 
+    scaling: Callable | None
+    memory: int | None  # The number of pairs; None picks it by size.
+
+    def start(self, objective: Objective) -> Guide:
+        return _BFGSGuide(objective.geometry, bind_scaling(self.scaling, objective), self.memory)
+
+
+class _BFGSGuide(Guide):
+    uses_curvature = True
+
     def __init__(self, geometry: Geometry, scale: Scale | None, memory: int | None) -> None:
-        super().__init__(geometry, scale)
-        self._memory = memory
+        self._geometry, self._scale, self._memory = geometry, scale, memory
         self._pairs: AmbientPairs | TransportedPairs
         self._learns = scale is None and geometry.has_projection
         if scale and isinstance(geometry, ProjectedGeometry):
             # Ambient pairs leave a small normal part, which a user's function must not see.
             self._scale = lambda point, vector: scale(point, geometry.tangent(point, vector))
-        self._multiple, self._stretch = 1.0, _STRETCH if geometry.has_projection else 1.0
+        self._multiple = 1.0
+        self._stretch = _STRETCH if geometry.has_projection else 1.0
 
-    def __call__(self, current: Iterate, last: Step | None) -> Vector:
+    def __call__(self, current: Iterate, last: Step | None) -> Heading:
         if last is None:
             self._restart(current)
         else:
             self._learn(last)
-        return self._pairs.multiply(current, self._scale, self._multiple)
+        H = self._pairs.multiply(current, self._scale, self._multiple)
+        return Heading(H, H)
+
+    def like_gradient(self, vector: Vector) -> Vector:
+        return vector * self._gradient_weight
 
     def _restart(self, current: Iterate) -> None:
         geometry, point = self._geometry, current.point
         self._pairs = TransportedPairs(geometry, self._memory)  # This also frees an old block.
         if geometry.has_projection:
-            self._pairs = AmbientPairs(current.gradient, self._memory)
+            self._pairs = AmbientPairs(geometry, current.gradient, self._memory)
         if self._learns:
             self._scale, self._learned = None, LearnedScaling(geometry, point)
             self._seen, self._next_lesson = 0, 2
-        speed = geometry.norm(point, super().__call__(current, None))
-        self._multiple = current.radius / speed if speed else 1.0
-        self.gradient_weight = current.radius / current.gradient_norm
+        scaled = self._scale(point, current.gradient) if self._scale else current.gradient
+        speed, reach = geometry.norm(point, scaled), geometry.reach(point)
+        self._multiple = reach / speed if speed else 1.0
+        self._gradient_weight = reach / current.gradient_norm
 
     def _learn(self, last: Step) -> None:
         curve, end, inner = last.curve, last.end, self._geometry.inner
@@ -57,7 +77,9 @@ class QuasiNewton(ScaledGradient):
         s, y = curve.displacement(last.tau, end), curve.gradient_change(end)
         sy = inner(point, s, y)
         self._pairs.follow(last)
-        least = _CAUTION * end.gradient_norm * last.length * (last.length / end.radius)
+        least = (
+            _CAUTION * end.gradient_norm * last.length * (last.length / self._geometry.reach(point))
+        )
         if not (sy > least and curve.stays_near(last.tau, end)):
             self._multiple *= 2 * last.tau  # Without curvature, only the line search guides.
             return
@@ -67,7 +89,7 @@ class QuasiNewton(ScaledGradient):
         if (yy := inner(point, y, self._scale(point, y) if self._scale else y)) > 0:
             self._multiple = self._stretch * sy / yy
         if curve.has_normal and (yy := inner(point, y, y)) > 0:
-            self.gradient_weight = sy / yy
+            self._gradient_weight = sy / yy
 
     def _update_scaling(self, point: Point, s: Vector, y: Vector, sy: float) -> None:
         self._seen += 1

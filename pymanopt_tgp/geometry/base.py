@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp import arrays, bridge, checks
-from pymanopt_tgp.arrays import Point, Vector
+from pymanopt_tgp.support import arrays, bridge, checks
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.returned import to_vector
 
 
 class Geometry(abc.ABC):
@@ -55,9 +56,17 @@ class Geometry(abc.ABC):
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
         """A checked copy of what the user's function `name` returned."""
 
-    def radius(self, point: Point) -> float:
-        """The length of a long step."""
+    def reach(self, point: Point) -> float:
+        """The length of a long step: the first one, and the yardstick of all others."""
         return 1.0
+
+    def magnitude(self, point: Point) -> float:
+        """The length that rounding is relative to: a step of eps times it changes nothing."""
+        return 1.0
+
+    def bend_radius(self, point: Point) -> float:
+        """The distance over which the tangent space turns, so that old vectors lose meaning."""
+        return self.reach(point)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         """A cap on adaptive trial steps, for a manifold on which long ones do harm."""
@@ -78,7 +87,7 @@ class ProjectedGeometry(Geometry):
     is_complex = False
     has_constant_norm = True
     block_axes: tuple[int, ...] | None = None
-    _radius = 0.0
+    _norm = 0.0
 
     @abc.abstractmethod
     def nearest(self, ambient: Vector) -> Point | None:
@@ -146,12 +155,15 @@ class ProjectedGeometry(Geometry):
         return vector
 
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
-        return bridge.to_vector(native, point, name).copy()
+        return to_vector(native, point, name).copy()
 
-    def radius(self, point: Point) -> float:
-        if not (self._radius and self.has_constant_norm):
-            self._radius = max(arrays.norm(point), 1.0)
-        return self._radius
+    def reach(self, point: Point) -> float:
+        return self.magnitude(point)
+
+    def magnitude(self, point: Point) -> float:
+        if not (self._norm and self.has_constant_norm):
+            self._norm = max(arrays.norm(point), 1.0)
+        return self._norm
 
 
 def read_array(given: Any, name: str, shape: tuple[int, ...], is_complex: bool) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.arrays import Point, epsilon, hermitian_part, map_leaves
+from pymanopt_tgp.support.arrays import Point, epsilon, hermitian_part, map_leaves
 
 _POSITIVE_DEFINITE = (
     manifolds.SymmetricPositiveDefinite,

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp import arrays, bridge
-from pymanopt_tgp.arrays import adjoint, hermitian_part, skew_part
 from pymanopt_tgp.geometry.base import ProjectedGeometry
 from pymanopt_tgp.geometry.polar import polar, special_polar
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import adjoint, hermitian_part, skew_part
+from pymanopt_tgp.support.returned import to_vector
 
 
 class StiefelGeometry(ProjectedGeometry):
@@ -59,7 +60,7 @@ class GroupGeometry(StiefelGeometry):
         return skew_part(adjoint(point) @ vector)
 
     def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
-        return point @ bridge.to_vector(native, point, name)
+        return point @ to_vector(native, point, name)
 
 
 class RotationGeometry(GroupGeometry):

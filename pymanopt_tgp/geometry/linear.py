@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp.arrays import hermitian_part, skew_part
 from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.support.arrays import hermitian_part, skew_part
 
 
 class EuclideanGeometry(ProjectedGeometry):

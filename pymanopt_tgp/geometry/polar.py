@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import binom
 
-from pymanopt_tgp.arrays import adjoint, epsilon_of
+from pymanopt_tgp.support.arrays import adjoint, epsilon_of
 
 # The Taylor coefficients of (1 + e)^(-1/2).
 _SERIES = [float(binom(-0.5, power)) for power in range(10)]

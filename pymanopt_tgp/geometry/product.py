@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.arrays import Blocks, Point, Vector
 from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry, read_sequence
+from pymanopt_tgp.support.arrays import Blocks, Point, Vector
 
 
 class ProductGeometry(Geometry):
@@ -52,8 +52,11 @@ class ProductGeometry(Geometry):
         factors = read_sequence(native, name, len(self.factors))
         return self._each("from_native", point, factors, self._names(name))
 
-    def radius(self, point: Point) -> float:
-        return math.hypot(*self._each("radius", point))
+    def reach(self, point: Point) -> float:
+        return math.hypot(*self._each("reach", point))
+
+    def magnitude(self, point: Point) -> float:
+        return math.hypot(*self._each("magnitude", point))
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         return min(self._each("largest_tau", point, direction))

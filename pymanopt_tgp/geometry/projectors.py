@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp import arrays
-from pymanopt_tgp.arrays import hermitian_part
 from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import hermitian_part
 
 
 def dominant_basis(matrix: np.ndarray, rank: int) -> np.ndarray:

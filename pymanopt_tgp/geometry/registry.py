@@ -7,13 +7,14 @@ import numpy as np
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp import bridge, seeding
-from pymanopt_tgp.arrays import cast_like
 from pymanopt_tgp.geometry import frames, linear, spheres
 from pymanopt_tgp.geometry.ball import BallGeometry
 from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry
 from pymanopt_tgp.geometry.product import ProductGeometry, ProjectedProductGeometry
 from pymanopt_tgp.geometry.retracted import RetractedGeometry
+from pymanopt_tgp.support import seeding
+from pymanopt_tgp.support.arrays import cast_like
+from pymanopt_tgp.support.returned import to_vector
 
 NearestPoint = Callable[[Any, np.ndarray], np.ndarray]
 
@@ -89,7 +90,7 @@ class RegisteredGeometry(ProjectedGeometry):
         if not np.isfinite(ambient).all():
             return None
         returned = self._nearest_point(self.manifold, ambient)
-        point = bridge.to_vector(returned, ambient, "The registered nearest point")
+        point = to_vector(returned, ambient, "The registered nearest point")
         return point.copy() if np.isfinite(point).all() else None
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
@@ -128,6 +129,11 @@ def geometry_of(manifold: Manifold, *, retract: bool = False) -> Geometry:
     elif kind in _BUILT_IN:
         projected = _BUILT_IN[kind](manifold)
     return projected if projected and not retract else RetractedGeometry(manifold, projected)
+
+
+def own_geometry_of(manifold: Manifold) -> Geometry:
+    """The manifold's own retraction, transport and metric."""
+    return geometry_of(manifold, retract=True)
 
 
 def require_projection(geometry: Geometry, feature: str) -> ProjectedGeometry:

@@ -7,10 +7,11 @@ import numpy as np
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp import arrays, bridge, seeding
-from pymanopt_tgp.arrays import Point, Vector, map_leaves
 from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry, read_array, read_sequence
 from pymanopt_tgp.geometry.domains import settle_in_domain
+from pymanopt_tgp.support import arrays, seeding
+from pymanopt_tgp.support.arrays import Point, Vector, map_leaves
+from pymanopt_tgp.support.returned import to_vector
 
 # The first makes vectors grow without bound, and the second forms an n x n matrix.
 _FAULTY_TRANSPORT = (manifolds.Elliptope, manifolds.ComplexGrassmann)
@@ -78,11 +79,11 @@ class RetractedGeometry(Geometry):
 
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
         if isinstance(point, np.ndarray) and self._projected:
-            return bridge.to_vector(native, point, name).copy()
+            return to_vector(native, point, name).copy()
         zero = self.manifold.zero_vector(point)
         dtype = np.result_type(*arrays.leaves(point))
         template = map_leaves(lambda leaf: np.asarray(leaf, dtype), zero)
-        return map_leaves(np.add, template, bridge.to_vector(native, template, name))
+        return map_leaves(np.add, template, to_vector(native, template, name))
 
 
 def _read_like(given: Any, name: str, template: Point) -> Point:

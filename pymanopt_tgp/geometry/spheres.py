@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp import arrays, bridge
 from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.support import arrays, bridge
 
 
 class SphereGeometry(ProjectedGeometry):
@@ -18,7 +18,8 @@ class SphereGeometry(ProjectedGeometry):
         if not length < math.inf:
             return None
         if length == 0:  # Every point is equally near.
-            ambient.flat[0] = length = 1.0
+            ambient.flat[0] = 1.0
+            return ambient
         ambient /= length
         return ambient
 

@@ -3,7 +3,7 @@
 import numpy as np
 from pymanopt.manifolds.manifold import RiemannianSubmanifold
 
-from pymanopt_tgp import arrays, checks
+from pymanopt_tgp.support import arrays, checks
 
 
 def checked_sizes(n: int, p: int) -> tuple[int, int]:

@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.linalg
 
-from pymanopt_tgp import checks
-from pymanopt_tgp.arrays import adjoint, hermitian_part
 from pymanopt_tgp.geometry.frames import ComplexStiefelGeometry
 from pymanopt_tgp.geometry.polar import polar
 from pymanopt_tgp.geometry.registry import built_in
 from pymanopt_tgp.manifolds.base import MatrixSubmanifold, checked_sizes
+from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 
 
 @built_in(ComplexStiefelGeometry)

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg
 
-from pymanopt_tgp.arrays import hermitian_part
 from pymanopt_tgp.geometry import projectors
 from pymanopt_tgp.geometry.registry import built_in
 from pymanopt_tgp.manifolds.base import MatrixSubmanifold, checked_sizes
+from pymanopt_tgp.support.arrays import hermitian_part
 
 
 @built_in(projectors.ProjectorGeometry)

@@ -1,6 +1,8 @@
 """What all presets share: checked options, and `run`."""
 
+import abc
 import copy
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -8,27 +10,30 @@ from typing import Any
 
 import numpy as np
 from pymanopt import Problem
+from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
-from pymanopt_tgp import bridge, checks, seeding
-from pymanopt_tgp.exploration import Explorer
+from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.directions.normal import WithNormal
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.start import first_iterate
+from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.objective import Objective
-from pymanopt_tgp.optimizers.loop import Descent, Method, minimize
-from pymanopt_tgp.optimizers.monitor import Monitor
+from pymanopt_tgp.optimizers.exploration import Explorer
+from pymanopt_tgp.optimizers.loop import Descent, minimize
+from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.report import Report
-from pymanopt_tgp.optimizers.result import State, TGPResult
-from pymanopt_tgp.start import first_iterate
-from pymanopt_tgp.status import Status, attach_partial_result
-from pymanopt_tgp.steps.backtracking import Backtracking
-from pymanopt_tgp.steps.fixed import FixedStep
-from pymanopt_tgp.steps.trial import TrialStep
+from pymanopt_tgp.optimizers.result import State, TGPResult, describe
+from pymanopt_tgp.optimizers.stopping import Stopping
+from pymanopt_tgp.steps.rule import StepRule
+from pymanopt_tgp.support import bridge, checks, seeding
+from pymanopt_tgp.support.status import Status, attach_partial_result
 
 
 class TGPOptimizer(Optimizer):
     """Holds settings only, so it can be reused, pickled and shared between threads.
 
-    The presets pass the positional arguments. The keywords are the user's.
+    A preset stores its own keywords with `_configure`, and names a direction and a step rule.
 
     Args:
         scaling: A function `(point, tangent) -> tangent`. The default is the problem's
@@ -48,15 +53,8 @@ class TGPOptimizer(Optimizer):
         log_verbosity: With 1, the result's log holds each iterate.
     """
 
-    _retracts = False
-
     def __init__(
         self,
-        trial_step: TrialStep,
-        step_rule: Backtracking | FixedStep,
-        memory: int | None = 0,
-        explore: bool = False,
-        /,
         *,
         scaling: Callable | None = None,
         gradient: str = "riemannian",
@@ -92,10 +90,30 @@ class TGPOptimizer(Optimizer):
         else:
             checks.optional_function("normal", normal)
         checks.optional_function("scaling", scaling)
-        self._method = Method(trial_step, step_rule, scaling, gradient, normal, memory)
-        self._explore = checks.flag("explore", explore)
+        self._settings: dict[str, Any] = {
+            "scaling": scaling,
+            "gradient": gradient,
+            "normal": normal,
+            "explore": False,
+        }
         self._callback = checks.optional_function("callback", callback)
         self._seed = seeding.checked_seed(seed)
+
+    def _configure(self, **settings: Any) -> None:
+        """Store and check a preset's keywords. Only these plain values are ever pickled."""
+        self._settings |= settings
+        checks.flag("explore", self._settings["explore"])
+        self._step_rule()
+        self._tangent_direction()
+
+    @abc.abstractmethod
+    def _tangent_direction(self) -> Direction: ...
+
+    @abc.abstractmethod
+    def _step_rule(self) -> StepRule: ...
+
+    def _geometry(self, manifold: Manifold) -> Geometry:
+        return geometry_of(manifold)
 
     def with_default_seed(self, seed: int) -> "TGPOptimizer":
         """A copy that uses `seed`, unless this optimizer has a seed of its own."""
@@ -118,34 +136,60 @@ class TGPOptimizer(Optimizer):
         """
         checks.problem(problem)
         start_time = time.perf_counter()
-        options, method = bridge.options_of(self), self._method
-        geometry = geometry_of(problem.manifold, retract=self._retracts)
+        options, settings = bridge.options_of(self), self._settings
+        geometry = self._geometry(problem.manifold)
         objective = Objective(problem, geometry, options["max_cost_evaluations"])
-        descent = Descent(method, objective)
+        direction = WithNormal(self._tangent_direction(), settings["normal"], settings["gradient"])
+        step_rule = self._step_rule()
+        new_descent = functools.partial(Descent, direction, step_rule, objective)
+        descent = new_descent()
         if initial_point is None:
             initial_point = seeding.random_point(problem.manifold, self._seed)
-        explorer = None
-        if self._explore:
-            explorer = Explorer(objective, lambda: Descent(method, objective), self._seed)
-        parameters = vars(method) | {"explore": self._explore, "seed": self._seed}
+        solve = minimize
+        if settings["explore"]:
+            solve = Explorer(objective, new_descent, self._seed).minimize
+        parameters = {"memory": 0, "explore": settings["explore"], "seed": self._seed}
+        parameters |= direction.parameters() | step_rule.parameters()
         # A trial outside the cost's domain is a rejected step, and nothing to warn about.
         with np.errstate(all="ignore"):
-            monitor = Monitor(
-                objective,
-                first_iterate(objective, initial_point),
-                options,
-                Report(str(self), options, parameters),
-                self._callback,
-                start_time,
-                expects_descent=isinstance(method.step_rule, Backtracking),
-            )
-            del initial_point
+            start = first_iterate(objective, initial_point)
+            report = Report(str(self), options, parameters)
+            progress = Progress(start, report, self._callback, start_time)
+            stopping = Stopping(objective, start, options, step_rule.descends)
+            del initial_point, start  # They take as much memory as three points.
             try:
-                status = minimize(descent, monitor, explorer)
+                status = solve(descent, progress, stopping)
             except BaseException as error:
-                attach_partial_result(error, monitor.result(Status.INTERRUPTED))
+                partial = _result(Status.INTERRUPTED, objective, progress, report, options)
+                attach_partial_result(error, partial)
                 raise
-        return monitor.result(status)
+        return _result(status, objective, progress, report, options)
+
+
+def _result(
+    status: Status,
+    objective: Objective,
+    progress: Progress,
+    report: Report,
+    options: dict[str, Any],
+) -> TGPResult:
+    seconds, current = progress.seconds(), progress.current
+    message = describe(status, options, progress.iterations, seconds)
+    report.close(message)
+    return TGPResult(
+        point=current.point,
+        cost=current.cost,
+        iterations=progress.iterations,
+        stopping_criterion=message,
+        time=seconds,
+        cost_evaluations=objective.cost_evaluations,
+        step_size=progress.step_size if progress.iterations else 0.0,
+        gradient_norm=current.gradient_norm,
+        log=report.log,
+        status=status,
+        converged=status is Status.CONVERGED,
+        gradient_evaluations=objective.gradient_evaluations,
+    )
 
 
 def _level(name: str, value: Any) -> int:

@@ -7,25 +7,53 @@ Each takes pymanopt's seven options, `scaling`, `gradient`, `normal`, `callback`
 from collections.abc import Callable
 from typing import Any
 
-from pymanopt_tgp import checks
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.directions.gradient import ScaledGradient
+from pymanopt_tgp.directions.quasi_newton import QuasiNewton
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.registry import own_geometry_of
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.steps.backtracking import Backtracking
 from pymanopt_tgp.steps.fixed import FixedStep
+from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep, UnitStep
+from pymanopt_tgp.support import checks
 
 _MAX_BACKTRACKS = 50
 
 
-def _trial_rule(trial_step: Any, default: TrialStep, normal: Any) -> TrialStep:
-    if trial_step is None:
-        # A shift is sized against a unit step.
-        return default if normal is None else GrowShrink(1.0)
-    if isinstance(trial_step, type):
-        raise TypeError(f"trial_step must be an instance: write {trial_step.__name__}()")
-    return trial_step if isinstance(trial_step, TrialStep) else Schedule(trial_step, "trial_step")
+class _Searching(TGPOptimizer):
+    """The presets that backtrack."""
+
+    _default_trial: TrialStep = BarzilaiBorwein()
+
+    def _tangent_direction(self) -> Direction:
+        return ScaledGradient(self._settings["scaling"])
+
+    def _step_rule(self) -> StepRule:
+        settings = self._settings
+        return Backtracking(
+            self._trial_step(),
+            settings["sufficient_decrease"],
+            settings["contraction_factor"],
+            settings["max_backtracks"],
+            settings.get("nonmonotonicity", 0.0),
+            settings.get("shrink_nonmonotonicity", False),
+        )
+
+    def _trial_step(self) -> TrialStep:
+        given = self._settings["trial_step"]
+        if given is None:
+            # A shift is sized against a unit step.
+            return self._default_trial if self._settings["normal"] is None else GrowShrink(1.0)
+        if isinstance(given, type):
+            raise TypeError(f"trial_step must be an instance: write {given.__name__}()")
+        return given if isinstance(given, TrialStep) else Schedule(given, "trial_step")
 
 
-class TGP_A(TGPOptimizer):
+class TGP_A(_Searching):
     """Transformed gradient projection with Armijo backtracking: the cost never rises.
 
     Args:
@@ -50,12 +78,17 @@ class TGP_A(TGPOptimizer):
         explore: bool = False,
         **options: Any,
     ) -> None:
-        trial = _trial_rule(trial_step, BarzilaiBorwein(), options.get("normal"))
-        rule = Backtracking(sufficient_decrease, contraction_factor, max_backtracks)
-        super().__init__(trial, rule, 0, explore, **options)
+        super().__init__(**options)
+        self._configure(
+            trial_step=trial_step,
+            sufficient_decrease=sufficient_decrease,
+            contraction_factor=contraction_factor,
+            max_backtracks=max_backtracks,
+            explore=explore,
+        )
 
 
-class TGP_NA(TGPOptimizer):
+class TGP_NA(_Searching):
     """Transformed gradient projection with Zhang and Hager's nonmonotone backtracking.
 
     Args:
@@ -76,10 +109,16 @@ class TGP_NA(TGPOptimizer):
         explore: bool = False,
         **options: Any,
     ) -> None:
-        trial = _trial_rule(trial_step, BarzilaiBorwein(), options.get("normal"))
-        search = sufficient_decrease, contraction_factor, max_backtracks
-        rule = Backtracking(*search, nonmonotonicity, shrink_nonmonotonicity)
-        super().__init__(trial, rule, 0, explore, **options)
+        super().__init__(**options)
+        self._configure(
+            nonmonotonicity=nonmonotonicity,
+            shrink_nonmonotonicity=shrink_nonmonotonicity,
+            trial_step=trial_step,
+            sufficient_decrease=sufficient_decrease,
+            contraction_factor=contraction_factor,
+            max_backtracks=max_backtracks,
+            explore=explore,
+        )
 
 
 class TGP_F(TGPOptimizer):
@@ -91,10 +130,17 @@ class TGP_F(TGPOptimizer):
     """
 
     def __init__(self, step_size: float | Callable[[int], float], **options: Any) -> None:
-        super().__init__(Schedule(step_size, "step_size"), FixedStep(), **options)
+        super().__init__(**options)
+        self._configure(step_size=step_size)
+
+    def _tangent_direction(self) -> Direction:
+        return ScaledGradient(self._settings["scaling"])
+
+    def _step_rule(self) -> StepRule:
+        return FixedStep(Schedule(self._settings["step_size"], "step_size"))
 
 
-class TGP_LBFGS(TGPOptimizer):
+class TGP_LBFGS(_Searching):
     """Transformed gradient projection with a limited-memory BFGS tangent component.
 
     Args:
@@ -104,6 +150,8 @@ class TGP_LBFGS(TGPOptimizer):
         **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
             is the first guess of the inverse Hessian.
     """
+
+    _default_trial = UnitStep()
 
     def __init__(
         self,
@@ -117,12 +165,19 @@ class TGP_LBFGS(TGPOptimizer):
         explore: bool = False,
         **options: Any,
     ) -> None:
-        trial = _trial_rule(trial_step, UnitStep(), options.get("normal"))
-        rule = Backtracking(
-            sufficient_decrease, contraction_factor, max_backtracks, nonmonotonicity
+        super().__init__(**options)
+        self._configure(
+            memory=None if memory is None else checks.count("memory", memory, 1),
+            nonmonotonicity=nonmonotonicity,
+            trial_step=trial_step,
+            sufficient_decrease=sufficient_decrease,
+            contraction_factor=contraction_factor,
+            max_backtracks=max_backtracks,
+            explore=explore,
         )
-        memory = None if memory is None else checks.count("memory", memory, 1)
-        super().__init__(trial, rule, memory, explore, **options)
+
+    def _tangent_direction(self) -> Direction:
+        return QuasiNewton(self._settings["scaling"], self._settings["memory"])
 
 
 class RiemannianLBFGS(TGP_LBFGS):
@@ -134,9 +189,10 @@ class RiemannianLBFGS(TGP_LBFGS):
             `gradient`, `normal` and `explore`.
     """
 
-    _retracts = True
-
     def __init__(self, memory: int = 30, **options: Any) -> None:
         for name in options.keys() & {"gradient", "normal", "explore"}:
             raise TypeError(f"{self} has no option {name!r}, since it retracts: use TGP_LBFGS")
         super().__init__(memory, **options)
+
+    def _geometry(self, manifold: Manifold) -> Geometry:
+        return own_geometry_of(manifold)

@@ -7,8 +7,8 @@ from typing import Any
 
 from pymanopt.tools import printer
 
-from pymanopt_tgp import bridge
-from pymanopt_tgp.objective import Iterate
+from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.support import bridge
 
 
 class Report:

@@ -5,7 +5,7 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from pymanopt_tgp.status import Status
+from pymanopt_tgp.support.status import Status
 
 # Where pymanopt has a wording of its own, it is kept for programs that search for it.
 _REASONS = {

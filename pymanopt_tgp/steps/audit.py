@@ -1,10 +1,10 @@
 """Evidence, from the steps of a run, that the gradient does not belong to the cost."""
 
-from pymanopt_tgp.objective import Objective
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.steps.noise import CostNoise, slopes_along_step
 
-# Over a step this short, as a share of the manifold's radius, the slope is taken to be monotone.
+# Over a step this short, as a share of the geometry's reach, the slope is taken to be monotone.
 _SHORT = 0.1
 
 
@@ -22,7 +22,7 @@ def contradiction(objective: Objective, noise: CostNoise, step: Step) -> int | N
     if -1.5 * step.tau * curve.slope <= change < 0:  # The usual case needs no pass over arrays.
         return 0
     length = objective.geometry.norm(end.point, curve.displacement(step.tau, end))
-    if length > _SHORT * end.radius:
+    if length > _SHORT * objective.geometry.reach(end.point):
         return None
     slopes = slopes_along_step(objective, curve, step.tau, end)
     margin = max(map(abs, slopes))

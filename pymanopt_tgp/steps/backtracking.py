@@ -2,22 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
-from pymanopt_tgp import checks
-from pymanopt_tgp.objective import Iterate, Objective
-from pymanopt_tgp.status import Halt, Status
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.steps.audit import contradiction
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.steps.noise import CostNoise, slopes_along_step
+from pymanopt_tgp.steps.rule import Search, StepRule
+from pymanopt_tgp.steps.trial import TrialStep
+from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.status import Halt, Status
 
 
 @dataclass(frozen=True)
-class Backtracking:
+class Backtracking(StepRule):
     """Accept the first tau with f(X+) - c <= -gamma tau <grad f, H>.
 
     With `nonmonotonicity` 0, c is f(X) and this is Armijo's rule.
     """
 
+    trial_step: TrialStep
     sufficient_decrease: float | None
     contraction_factor: float | None
     max_backtracks: int
@@ -32,26 +37,38 @@ class Backtracking:
         checks.number("nonmonotonicity", self.nonmonotonicity, "[0, 1)")
         checks.flag("shrink_nonmonotonicity", self.shrink_nonmonotonicity)
 
-    def start(self, objective: Objective, follows_model: bool) -> "LineSearch":
-        return LineSearch(self, objective, follows_model)
+    def start(self, objective: Objective) -> Search:
+        return _LineSearch(self, objective)
+
+    def parameters(self) -> dict[str, Any]:
+        settings = dict(vars(self))
+        trial_step = settings.pop("trial_step").as_option()
+        return {"trial_step": trial_step, "step_rule": SimpleNamespace(**settings)}
 
 
-class LineSearch:
+class _LineSearch(Search):
     """One run's backtracking. Where rounding hides a change of the cost, the gradient decides."""
 
-    def __init__(self, rule: Backtracking, objective: Objective, follows_model: bool) -> None:
+    def __init__(self, rule: Backtracking, objective: Objective) -> None:
         self._objective, self._rule = objective, rule
+        self._propose = rule.trial_step.start(objective.geometry)
+        follows_model = rule.trial_step.follows_model
+        self.uses_curvature = follows_model
         # A trial step from a model should rarely be refused. Any other must be, or it settles
         # at twice the best step, where the cost hardly falls.
         self._gamma = float(rule.sufficient_decrease or (1e-4 if follows_model else 0.5))
         self._beta = float(rule.contraction_factor or 0.5)
         self._interpolates = follows_model and rule.contraction_factor is None
-        self._slack, self._weight = 0.0, 1.0  # c - f(X), which survives a large offset, and q.
+        self._slack = 0.0  # c - f(X), which survives a large offset.
+        self._weight = 1.0  # q
         self._steps = 0
         self._noise: CostNoise | None = None
 
-    def search(self, curve: Curve, trial: float) -> Step:
-        noise = self._noise = self._noise or CostNoise(curve.origin)
+    def __call__(self, curve: Curve, last: Step | None) -> Step:
+        trial = self._propose(curve, last)
+        if self._noise is None:
+            self._noise = CostNoise(self._objective, curve.origin)
+        noise = self._noise
         rises: list[float] = []
         try:
             end, tau, change = self._backtrack(curve, trial, noise, rises)

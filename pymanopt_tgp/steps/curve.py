@@ -3,11 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from pymanopt_tgp import arrays
-from pymanopt_tgp.arrays import Point, Vector
-from pymanopt_tgp.objective import Iterate, Objective
-from pymanopt_tgp.status import Halt, Status
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.status import Halt, Status
+
+
+class Heading(NamedTuple):
+    """The direction H of one iteration.
+
+    Attributes:
+        tangent: H without its normal component.
+        whole: H. It is the same object as `tangent` if there is no normal component.
+    """
+
+    tangent: Vector
+    whole: Vector
 
 
 class Curve:
@@ -27,12 +40,13 @@ class Curve:
         self,
         objective: Objective,
         origin: Iterate,
-        tangent: Vector,
-        has_normal: bool,
+        heading: Heading,
         point_at: Callable[[float], Point | None],
     ) -> None:
         self._objective, self._point_at = objective, point_at
-        self.origin, self.tangent, self.has_normal = origin, tangent, has_normal
+        tangent = heading.tangent
+        self.origin, self.tangent = origin, tangent
+        self.has_normal = heading.whole is not tangent
         if tangent is origin.gradient:
             self.speed = origin.gradient_norm
             self.slope = self.speed * self.speed
@@ -51,7 +65,7 @@ class Curve:
         return self._objective.evaluate(point)
 
     def is_at_rounding_level(self, tau: float, ulps: float = 64) -> bool:
-        return tau * self.speed < ulps * self._objective.eps * self.origin.radius
+        return tau * self.speed < ulps * self._objective.eps * self.origin.magnitude
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""

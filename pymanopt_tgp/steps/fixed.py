@@ -2,25 +2,37 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
-from pymanopt_tgp.objective import Objective
-from pymanopt_tgp.status import Halt, Status
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Curve, Step
+from pymanopt_tgp.steps.rule import Search, StepRule
+from pymanopt_tgp.steps.trial import Schedule
+from pymanopt_tgp.support.status import Halt, Status
 
 
 @dataclass(frozen=True)
-class FixedStep:
-    """Take the trial step untested. Only a cost that is not finite halves it."""
+class FixedStep(StepRule):
+    """Take the scheduled step untested. Only a cost that is not finite halves it."""
 
-    def start(self, objective: Objective, follows_model: bool) -> "FixedStepper":
-        return FixedStepper(objective)
+    schedule: Schedule
+    descends = False
+
+    def start(self, objective: Objective) -> Search:
+        return _FixedSearch(self.schedule, objective)
+
+    def parameters(self) -> dict[str, Any]:
+        return {"trial_step": self.schedule.as_option(), "step_rule": SimpleNamespace()}
 
 
-class FixedStepper:
-    def __init__(self, objective: Objective) -> None:
+class _FixedSearch(Search):
+    def __init__(self, schedule: Schedule, objective: Objective) -> None:
         self._objective = objective
+        self._propose = schedule.start(objective.geometry)
 
-    def search(self, curve: Curve, trial: float) -> Step:
+    def __call__(self, curve: Curve, last: Step | None) -> Step:
+        trial = self._propose(curve, last)
         tau = trial
         while (end := curve.at(tau)).cost == math.inf:
             tau /= 2

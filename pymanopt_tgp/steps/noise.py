@@ -2,7 +2,7 @@
 
 import math
 
-from pymanopt_tgp.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.steps.curve import Curve
 
 # Noise in the cost is believed only below this share of the cost's range.
@@ -16,9 +16,9 @@ class CostNoise:
     noise that only a failed search reveals.
     """
 
-    def __init__(self, start: Iterate) -> None:
+    def __init__(self, objective: Objective, start: Iterate) -> None:
         self._first_cost = start.cost
-        self._first_fall = start.gradient_norm * start.radius
+        self._first_fall = start.gradient_norm * objective.geometry.reach(start.point)
         self._measured = 0.0
 
     def level(self, iterate: Iterate) -> float:

@@ -5,10 +5,11 @@ import collections
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from pymanopt_tgp import checks
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.steps.curve import Curve, Step
+from pymanopt_tgp.support import checks
 
 # Gives the trial step on a curve, knowing the step that led there (None at the start).
 Proposer = Callable[[Curve, Step | None], float]
@@ -23,8 +24,9 @@ _GROWTH_WITHOUT_CURVATURE = 10.0
 def _longest_step(geometry: Geometry, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
     origin = curve.origin
+    reach = geometry.reach(origin.point)
     # 0.9 keeps a fresh start after a failed search from trying the same points.
-    length = max(origin.radius, 2 * last.length) if last else 0.9 * origin.radius
+    length = max(reach, 2 * last.length) if last else 0.9 * reach
     return min(length / curve.speed, geometry.largest_tau(origin.point, curve.tangent))
 
 
@@ -36,6 +38,10 @@ class TrialStep(abc.ABC):
 
     @abc.abstractmethod
     def start(self, geometry: Geometry) -> Proposer: ...
+
+    def as_option(self) -> Any:
+        """What a user passes to get this rule."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,9 @@ class Schedule(TrialStep):
         if callable(value):
             return lambda curve, last: checks.number(self.name, value(next(iterations)), "(0, inf)")
         return lambda curve, last: float(value)
+
+    def as_option(self) -> Any:
+        return self.value
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,9 @@ class UnitStep(TrialStep):
     def start(self, geometry: Geometry) -> Proposer:
         return lambda curve, last: min(1.0, _longest_step(geometry, curve, last))
 
+    def as_option(self) -> Any:
+        return None
+
 
 @dataclass(frozen=True)
 class BarzilaiBorwein(TrialStep):
@@ -106,7 +118,8 @@ class BarzilaiBorwein(TrialStep):
 
         def from_curvature(curve: Curve, last: Step) -> float:
             nonlocal threshold
-            before, end, point = last.curve, last.end, last.end.point
+            before, end = last.curve, last.end
+            point = end.point
             y = before.gradient_change(end)
             if before.has_normal:
                 s = before.displacement(last.tau, end)

@@ -1,0 +1,36 @@
+"""What every direction offers."""
+
+import abc
+from typing import Any
+
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.steps.curve import Heading, Step
+
+
+class Guide(abc.ABC):
+    """One run's direction.
+
+    Attributes:
+        uses_curvature: Whether earlier steps shape the direction, so that it may be stale.
+    """
+
+    uses_curvature = False
+
+    @abc.abstractmethod
+    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+        """H at `current`, which `last` led to. With None, all that was learnt is forgotten."""
+
+    def like_gradient(self, vector: Any) -> Any:
+        """A vector in the units of the gradient, brought to those of the latest H."""
+        return vector
+
+
+class Direction(abc.ABC):
+    """The settings of a direction."""
+
+    @abc.abstractmethod
+    def start(self, objective: Objective) -> Guide: ...
+
+    def parameters(self) -> dict[str, Any]:
+        """The entries of the log, in plain values and public classes."""
+        return dict(vars(self))

@@ -1,0 +1,27 @@
+"""One file for each route to the cost and its derivatives."""
+
+import importlib
+
+from pymanopt import Problem
+
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend
+from pymanopt_tgp.evaluation.backends.plain import PlainBackend
+from pymanopt_tgp.support import bridge
+
+# By pymanopt's names. They are imported on use, since JAX and PyTorch may be missing.
+_AUTODIFF = {"Autograd": "AutogradBackend", "Jax": "JaxBackend", "PyTorch": "PyTorchBackend"}
+
+
+def backend_of(problem: Problem) -> Backend:
+    """The cheapest route. A problem can name its own in the attribute `tgp_evaluator`."""
+    if hasattr(problem, "tgp_evaluator"):
+        return problem.tgp_evaluator
+    kind = autodiff_class(problem)
+    return kind(problem) if kind and bridge.uses_autodiff(problem) else PlainBackend(problem)
+
+
+def autodiff_class(problem: Problem) -> type[Autodiff] | None:
+    name, _ = bridge.undecorated_cost(problem)
+    if name not in _AUTODIFF:
+        return None
+    return getattr(importlib.import_module(f"{__name__}.{name.lower()}"), _AUTODIFF[name])

@@ -1,0 +1,43 @@
+"""What every route to the cost and its derivatives offers."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from pymanopt_tgp.support import bridge
+from pymanopt_tgp.support.arrays import Point, Vector
+
+# A cost, and the function that finishes the gradient at its point.
+Pending = tuple[Any, Callable[[], Vector]]
+
+
+class Backend(abc.ABC):
+    """Called with a point, it computes the cost and leaves the gradient pending.
+
+    Attributes:
+        keeps_gradients: Whether a pending gradient stays valid after the next call. If not, it may
+            rest on work that the user's function has since overwritten.
+    """
+
+    keeps_gradients = False
+
+    @abc.abstractmethod
+    def __call__(self, point: Point) -> Pending: ...
+
+
+class Autodiff(Backend):
+    """One forward pass for cost and gradient, on the arrays that make up the point."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._manifold = problem.manifold
+        _, self._function = bridge.undecorated_cost(problem)
+
+    @abc.abstractmethod
+    def _trace(self, arguments: Sequence[np.ndarray]) -> Pending: ...
+
+    def __call__(self, point: Point) -> Pending:
+        value, backward = self._trace(bridge.to_arguments(self._manifold, point))
+        return value, lambda: bridge.from_arguments(self._manifold, backward())

@@ -1,0 +1,26 @@
+"""The problem's own functions, one for the cost and one for the gradient."""
+
+from pymanopt import Problem
+
+from pymanopt_tgp.evaluation.backends.base import Backend, Pending
+from pymanopt_tgp.support import bridge
+from pymanopt_tgp.support.arrays import Point
+
+
+class PlainBackend(Backend):
+    """The gradient is Riemannian if the user gave that."""
+
+    def __init__(self, problem: Problem) -> None:
+        if bridge.has_own_riemannian_gradient(problem):
+            gradient = problem.riemannian_gradient
+        else:
+            gradient = bridge.euclidean_gradient_of(problem)
+        if gradient is None:
+            raise ValueError(
+                "The problem has no gradient: give Problem a euclidean_gradient or a "
+                "riemannian_gradient, or decorate the cost for autograd, JAX or PyTorch"
+            )
+        self._cost, self._gradient = problem.cost, gradient
+
+    def __call__(self, point: Point) -> Pending:
+        return self._cost(point), lambda: self._gradient(point)

@@ -1,0 +1,144 @@
+"""The cost and the gradient: checked, counted and computed once per point."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from pymanopt import Problem
+
+from pymanopt_tgp.evaluation.backends import backend_of
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.returned import to_scalar, to_vector
+from pymanopt_tgp.support.status import Halt, Status
+
+# How many machine epsilons of error a computed cost or gradient is taken to carry.
+_ROUNDING = 16.0
+
+
+class Iterate:
+    """A point with its cost, and its gradient once `Objective.differentiate` has run."""
+
+    __slots__ = (
+        "cost",
+        "cost_noise",
+        "euclidean_gradient",
+        "finish",
+        "gradient",
+        "gradient_noise",
+        "gradient_norm",
+        "magnitude",
+        "point",
+    )
+    gradient: Vector
+    gradient_norm: float
+    euclidean_gradient: Vector | None
+    magnitude: float
+    cost_noise: float
+    gradient_noise: float
+
+    def __init__(self, point: Point, cost: float, finish: Callable[[], Vector] | None) -> None:
+        self.point = point
+        self.cost = cost
+        self.finish = finish
+
+
+class Objective:
+    """One run's view of a problem.
+
+    Args:
+        problem: The problem.
+        geometry: The geometry of its manifold.
+        max_evaluations: The limit on cost evaluations.
+    """
+
+    def __init__(self, problem: Problem, geometry: Geometry, max_evaluations: float) -> None:
+        self.geometry = geometry
+        self.preconditioner = bridge.preconditioner_of(problem)
+        self.cost_evaluations = 0
+        self.gradient_evaluations = 0
+        self.max_evaluations = max_evaluations
+        self.eps = 0.0
+        self.gradient_eps = 1.0
+        self._problem = problem
+        self._backend = backend_of(problem)
+        self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        self._keeps_euclidean = False
+        self._largest_cost = 0.0
+        self._visited: set[int] = set()
+
+    def keep_euclidean_gradient(self) -> bool:
+        """Store the Euclidean gradient in each iterate. False if the problem has none."""
+        self._keeps_euclidean = bridge.euclidean_gradient_of(self._problem) is not None
+        return self._keeps_euclidean
+
+    def require_new(self, point: Point, origin: Point) -> None:
+        """Halt if a step at the level of rounding has led to a point that was seen before."""
+        self._visited.add(arrays.fingerprint(origin))
+        fingerprint = arrays.fingerprint(point)
+        if fingerprint in self._visited:
+            raise Halt(Status.PRECISION_LIMIT)
+        self._visited.add(fingerprint)
+
+    def evaluate(self, point: Point | None) -> Iterate:
+        """The cost at a point; infinite if it is not finite, or a step has led to no point."""
+        if point is None:
+            return Iterate(None, math.inf, None)
+        if self.cost_evaluations >= self.max_evaluations:
+            raise Halt(Status.MAX_COST_EVALUATIONS)
+        self.cost_evaluations += 1
+        value, finish = self._backend(point)
+        cost = float(value) if isinstance(value, float) else self._to_real(value)
+        return Iterate(point, cost if math.isfinite(cost) else math.inf, finish)
+
+    def _to_real(self, value: object) -> float:
+        number, eps = to_scalar(value)
+        self.eps = max(self.eps, eps)
+        if not math.isfinite(abs(number)):
+            return math.inf
+        self._largest_cost = max(self._largest_cost, abs(number.real))
+        if abs(number.imag) > math.sqrt(eps) * self._largest_cost + 1e3 * eps:
+            raise ValueError(f"The cost must be real, but returned the complex number {number}")
+        return number.real
+
+    def differentiate(self, iterate: Iterate) -> Iterate:
+        """Add the gradient to an iterate, if it has none yet."""
+        if iterate.finish is None:
+            return iterate
+        geometry, point = self.geometry, iterate.point
+        self.gradient_evaluations += 1
+        returned, iterate.finish = iterate.finish(), None
+        if self.is_riemannian:
+            gradient = geometry.from_native(point, returned, "The Riemannian gradient")
+            whole = None
+            if geometry.has_projection:
+                whole, gradient = gradient, geometry.gradient(point, gradient)
+        else:
+            whole = to_vector(returned, point, "The Euclidean gradient")
+            gradient = geometry.gradient(point, whole)
+        iterate.gradient = gradient
+        iterate.gradient_norm = geometry.norm(point, gradient)
+        if self.gradient_evaluations == 1:
+            self.gradient_eps = arrays.epsilon(returned)
+            self.eps = max(self.eps, self.gradient_eps, arrays.epsilon(point))
+        # Rounding in the point acts through the whole gradient, normal part included.
+        size = iterate.gradient_norm if whole is None else arrays.norm(whole)
+        iterate.gradient_noise = _ROUNDING * self.eps * size
+        iterate.magnitude = geometry.magnitude(point)
+        iterate.cost_noise = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.magnitude)
+        if not iterate.gradient_norm + iterate.cost_noise < math.inf:
+            raise Halt(Status.NON_FINITE)
+        iterate.euclidean_gradient = None
+        if self._keeps_euclidean and self.is_riemannian:
+            iterate.euclidean_gradient = gradient + self._normal_part_by_autodiff(point)
+        elif self._keeps_euclidean:
+            iterate.euclidean_gradient = arrays.map_leaves(np.array, whole)
+        return iterate
+
+    def _normal_part_by_autodiff(self, point: Point) -> Vector:
+        """What a user's Riemannian gradient lacks. Its tangent part always stays theirs."""
+        self.gradient_evaluations += 1
+        returned = self._problem.euclidean_gradient(point)
+        whole = to_vector(returned, point, "The Euclidean gradient")
+        return -self.geometry.gradient(point, whole) + whole

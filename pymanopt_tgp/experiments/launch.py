@@ -1,0 +1,66 @@
+"""Repeatable, silent runs of any pymanopt optimizer from planned starts."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+from pymanopt.optimizers import NelderMead, ParticleSwarm
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+
+from pymanopt_tgp.evaluation.start import feasible_start
+from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.support import bridge, checks, seeding
+from pymanopt_tgp.support.arrays import Point, map_leaves
+
+
+@dataclass(frozen=True)
+class Start:
+    """A point, and the seed for whatever else the run draws."""
+
+    point: Point
+    seed: int
+    is_random: bool
+
+
+def plan_starts(problem: Problem, starts: Any, seed: int | None) -> list[Start]:
+    """Draw everything in advance, so that results do not depend on who runs which start."""
+    checks.problem(problem)
+    is_random = isinstance(starts, numbers.Real)
+    if not (is_random or np.iterable(starts)) or isinstance(starts, str):
+        raise TypeError(f"starts must be a count or a list of points, got {starts!r}")
+    points = [None] * checks.count("starts", starts, 1) if is_random else list(starts)
+    if not points:
+        raise ValueError("starts must hold at least one point")
+    seed = seeding.draw_seed() if seed is None else seeding.checked_seed(seed)
+    seeds = np.random.SeedSequence(seed).generate_state(2 * len(points)).reshape(-1, 2).tolist()
+    return [
+        Start(
+            seeding.random_point(problem.manifold, first) if is_random else point, second, is_random
+        )
+        for point, (first, second) in zip(points, seeds, strict=True)
+    ]
+
+
+def checked_optimizer(optimizer: Any) -> Optimizer:
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(f"Expected an instance of a pymanopt optimizer, got {optimizer!r}")
+    return optimizer
+
+
+def prepare(optimizer: Optimizer, problem: Problem, start: Start) -> tuple[Optimizer, Any]:
+    """A silent copy of the optimizer, and its `initial_point`."""
+    optimizer = bridge.silent_copy(optimizer)
+    if isinstance(optimizer, TGPOptimizer):
+        return optimizer.with_default_seed(start.seed), start.point
+    if isinstance(optimizer, NelderMead | ParticleSwarm):  # These start from a population.
+        return optimizer, None if start.is_random else map_leaves(np.array, start.point)
+    return optimizer, feasible_start(geometry_of(problem.manifold), start.point)
+
+
+def launch(optimizer: Optimizer, problem: Problem, start: Start) -> OptimizerResult:
+    optimizer, point = prepare(optimizer, problem, start)
+    with seeding.seeded(start.seed):
+        return optimizer.run(problem, initial_point=point)

@@ -1,0 +1,168 @@
+"""One optimizer from many starts."""
+
+import math
+import statistics
+import traceback
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+from pymanopt import Problem
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+from tqdm import tqdm
+
+from pymanopt_tgp.experiments.launch import Start, checked_optimizer, launch, plan_starts
+from pymanopt_tgp.geometry.registry import REGISTERED
+from pymanopt_tgp.support import arrays, checks
+from pymanopt_tgp.support.returned import to_scalar
+from pymanopt_tgp.support.status import attach_partial_result
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A start that raised an exception or ended at a cost that is not finite.
+
+    Attributes:
+        index: Its position among the starts.
+        error: The exception's type and message. Text, since not every exception can be pickled.
+        traceback: The traceback, as text.
+        partial_result: The last iterate, if the exception carried one.
+    """
+
+    index: int
+    error: str
+    traceback: str
+    partial_result: OptimizerResult | None
+
+
+@dataclass(frozen=True, repr=False)
+class MultistartResult:
+    """What `multistart` found.
+
+    Attributes:
+        results: The result of each start that finished, in the order of the starts.
+        failures: The starts that failed.
+        distinct_costs: Pairs (cost, number of runs that ended there), lowest first.
+    """
+
+    results: list[OptimizerResult]
+    failures: list[Failure]
+    distinct_costs: list[tuple[float, int]]
+
+    @property
+    def best(self) -> OptimizerResult:
+        """The result with the lowest cost."""
+        if not self.results:
+            raise ValueError("No start finished, so there is no best result")
+        return min(self.results, key=_cost_of)
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self.results)} runs finished, {len(self.failures)} failed", "Runs  Cost"]
+        lines += [f"{count:4d}  {cost:.9g}" for cost, count in self.distinct_costs[:10]]
+        if len(self.distinct_costs) > 10:
+            lines.append(f"and {len(self.distinct_costs) - 10} higher costs")
+        return "\n".join(lines)
+
+
+def multistart(
+    optimizer: Optimizer,
+    problem: Problem,
+    starts: Any = 16,
+    *,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    cost_tolerance: float | None = None,
+) -> MultistartResult:
+    """Run an optimizer from many starts.
+
+    A start that fails is reported by a warning and in `failures`; RuntimeError is raised only if
+    all do. Ctrl-C propagates, carrying the finished runs as its attribute `partial_result`.
+
+    Args:
+        optimizer: Any pymanopt optimizer. It is not changed, and prints nothing.
+        problem: The problem.
+        starts: The number of random starts, or a list of points.
+        seed: Fixes the starts and whatever the runs draw. Without it `np.random.seed` governs.
+        n_jobs: The number of workers, as in joblib: -1 is all cores, and None is one unless
+            `joblib.parallel_config` says otherwise.
+        progress: Whether to show a progress bar.
+        cost_tolerance: Costs closer than this count as one in `distinct_costs`. The default is
+            twice the median final gradient norm, plus the rounding error of the costs.
+    """
+    checked_optimizer(optimizer)
+    if cost_tolerance is not None:
+        checks.number("cost_tolerance", cost_tolerance, "[0, inf)")
+    planned = plan_starts(problem, starts, seed)
+    task = joblib.delayed(_attempt)
+    tasks = (task(i, optimizer, problem, start, REGISTERED) for i, start in enumerate(planned))
+    # joblib would hand large arrays to the workers read-only, which breaks reused buffers.
+    parallel = joblib.Parallel(n_jobs, return_as=_return_mode(), max_nbytes=None)
+    outcomes: dict[int, OptimizerResult | Failure] = {}
+    try:
+        with tqdm(total=len(planned), disable=not progress, unit="start") as bar:
+            for index, outcome in parallel(tasks):
+                outcomes[index] = outcome
+                bar.update()
+    except BaseException as error:
+        attach_partial_result(error, _gather(outcomes, cost_tolerance))
+        raise
+    found = _gather(outcomes, cost_tolerance)
+    if found.failures:
+        first = found.failures[0]
+        summary = f"{len(found.failures)} of {len(planned)} starts failed; start {first.index}"
+        if not found.results:
+            failed = RuntimeError(f"{summary} with {first.error}\n\n{first.traceback}")
+            attach_partial_result(failed, found)
+            raise failed
+        warnings.warn(f"{summary} with {first.error}", stacklevel=2)
+    return found
+
+
+def _return_mode() -> str:
+    backend, _ = joblib.parallel.get_active_backend()
+    return "generator_unordered" if backend.supports_return_generator else "list"
+
+
+def _attempt(
+    index: int, optimizer: Optimizer, problem: Problem, start: Start, projections: dict
+) -> tuple[int, OptimizerResult | Failure]:
+    REGISTERED.update(projections)  # A worker process has not run the user's registrations.
+    try:
+        result = launch(optimizer, problem, start)
+        if not math.isfinite(_cost_of(result)):
+            raise ValueError("The run ended at a cost that is not finite")
+    except Exception as error:
+        text, partial = f"{type(error).__name__}: {error}", getattr(error, "partial_result", None)
+        return index, Failure(index, text, traceback.format_exc(), partial)
+    return index, result
+
+
+def _cost_of(result: OptimizerResult) -> float:
+    return to_scalar(result.cost)[0].real
+
+
+def _gather(outcomes: dict[int, Any], tolerance: float | None) -> MultistartResult:
+    ordered = [outcomes[index] for index in sorted(outcomes)]
+    results = [outcome for outcome in ordered if not isinstance(outcome, Failure)]
+    failures = [outcome for outcome in ordered if isinstance(outcome, Failure)]
+    costs = sorted(map(_cost_of, results))
+    if tolerance is None:
+        tolerance = _resolution(results)
+    groups: list[tuple[float, int]] = []
+    for cost in costs:
+        if groups and cost - groups[-1][0] <= tolerance:
+            groups[-1] = groups[-1][0], groups[-1][1] + 1
+        else:
+            groups.append((cost, 1))
+    return MultistartResult(results, failures, groups)
+
+
+def _resolution(results: list[OptimizerResult]) -> float:
+    """How far apart two runs that found the same minimum may end."""
+    if not results:
+        return 0.0
+    rounding = max(64 * arrays.epsilon(run.point) * abs(_cost_of(run)) for run in results)
+    # The median, so that a few unfinished runs do not blur the rest.
+    return rounding + 2 * statistics.median(float(run.gradient_norm or 0) for run in results)

@@ -1,0 +1,93 @@
+"""Counts and times what any optimizer asks of a problem."""
+
+import collections
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+
+from pymanopt_tgp.evaluation.backends import backend_of
+from pymanopt_tgp.evaluation.backends.base import Backend, Pending
+from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.support import bridge
+from pymanopt_tgp.support.arrays import Point, Vector, map_leaves
+from pymanopt_tgp.support.returned import to_vector
+
+
+class Meter:
+    """Measures one run on `Meter.problem`, a stand-in for the given problem.
+
+    Attributes:
+        counts: The calls of "cost", "gradient" and "hessian".
+        function_time: The seconds spent inside those calls.
+        curve: With `trace`, the time and gradient norm at each point whose gradient was asked for.
+    """
+
+    def __init__(self, problem: Problem, trace: bool) -> None:
+        self.counts = collections.Counter[str]()
+        self.function_time = 0.0
+        self.curve: list[tuple[float, float]] = []
+        self._trace = trace
+        self._geometry = geometry_of(problem.manifold)
+        self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        self._traced_point: Point = None
+        self.problem = bridge.wrapped_problem(problem, self._metered)
+        with contextlib.suppress(ValueError):  # There is no gradient, which is fine for some.
+            self._backend = backend_of(problem)
+            self.problem.tgp_evaluator = _MeteredBackend(self, self._backend)
+        self._origin = time.perf_counter()
+
+    def elapsed(self) -> float:
+        """The seconds since construction, without those spent on the curve."""
+        return time.perf_counter() - self._origin
+
+    def true_gradient_norm(self, point: Point) -> float:
+        """Computed afresh and not counted. NaN if the problem has no gradient."""
+        if not hasattr(self, "_backend"):
+            return math.nan
+        return self._norm(point, self._backend(point)[1]())
+
+    def call(self, kind: str, function: Callable, *arguments: Any) -> Any:
+        self.counts[kind] += 1
+        start = time.perf_counter()
+        value = function(*arguments)
+        self.function_time += time.perf_counter() - start
+        return value
+
+    def _metered(self, name: str, function: Callable) -> Callable:
+        if name == ("riemannian_gradient" if self._is_riemannian else "euclidean_gradient"):
+            return lambda point: self.traced(point, self.call("gradient", function, point))
+        kind = name.rpartition("_")[2]
+        return lambda *arguments: self.call(kind, function, *arguments)
+
+    def traced(self, point: Point, gradient: Vector) -> Vector:
+        if self._trace and point is not self._traced_point:
+            now = self.elapsed()
+            self.curve.append((now, self._norm(point, gradient)))
+            self._traced_point = point
+            self._origin += self.elapsed() - now
+        return gradient
+
+    def _norm(self, point: Point, returned: Vector) -> float:
+        geometry, point = self._geometry, map_leaves(np.asarray, point)  # It may be JAX's.
+        if self._is_riemannian:
+            return geometry.norm(point, geometry.from_native(point, returned, "The gradient"))
+        euclidean = to_vector(returned, point, "The gradient")
+        return geometry.norm(point, geometry.gradient(point, euclidean))
+
+
+class _MeteredBackend(Backend):
+    """The route that the TGP optimizers take, which bypasses the problem's functions."""
+
+    def __init__(self, meter: Meter, backend: Backend) -> None:
+        self._meter, self._backend = meter, backend
+        self.keeps_gradients = backend.keeps_gradients
+
+    def __call__(self, point: Point) -> Pending:
+        meter = self._meter
+        value, finish = meter.call("cost", self._backend, point)
+        return value, lambda: meter.traced(point, meter.call("gradient", finish))

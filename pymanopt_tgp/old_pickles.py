@@ -1,0 +1,52 @@
+"""All that the pickles of release 0.1.0 need: its inner names, and its optimizers' layout.
+
+Later pickles name only `pymanopt_tgp` itself, so this file does not grow when a module moves.
+"""
+
+import sys
+import types
+from typing import Any
+
+from pymanopt_tgp.experiments.comparison import Comparison, Run
+from pymanopt_tgp.experiments.many_starts import Failure, MultistartResult
+from pymanopt_tgp.optimizers import loop
+from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.optimizers.presets import TGP_F
+from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
+from pymanopt_tgp.steps.backtracking import Backtracking
+from pymanopt_tgp.steps.fixed import FixedStep
+from pymanopt_tgp.support.arrays import Blocks
+from pymanopt_tgp.support.status import Status
+
+# The classes of modules that are gone. Those of the other modules are still where they were.
+_MOVED: dict[str, list[type]] = {
+    "arrays": [Blocks],
+    "comparison": [Comparison, Run],
+    "directions.scalings": [DRho, GrassmannScaling, MatrixScaling, StiefelScaling],
+    "many_starts": [Failure, MultistartResult],
+    "status": [Status],
+}
+
+
+def install() -> None:
+    for suffix, classes in _MOVED.items():
+        module = types.ModuleType(f"pymanopt_tgp.{suffix}")
+        vars(module).update({kind.__name__: kind for kind in classes})
+        sys.modules[module.__name__] = module
+    vars(loop)["Method"] = type("Method", (), {})
+    TGPOptimizer.__setstate__ = _restore_optimizer
+    # A step rule held no trial step, and lies in the log of each result.
+    Backtracking.trial_step = None  # type: ignore[assignment]
+    FixedStep.schedule = None  # type: ignore[assignment]
+
+
+def _restore_optimizer(optimizer: Any, state: dict[str, Any]) -> None:
+    vars(optimizer).update(state)
+    if "_settings" in state:
+        return
+    settings = dict(vars(vars(optimizer).pop("_method")))
+    settings |= vars(settings.pop("step_rule"))
+    settings["explore"] = vars(optimizer).pop("_explore")
+    trial_step = settings.pop("trial_step").as_option()
+    settings["step_size" if isinstance(optimizer, TGP_F) else "trial_step"] = trial_step
+    optimizer._settings = settings

@@ -1,0 +1,161 @@
+"""Jumps from a minimum to a better one, along large normal components.
+
+The Lagrange multiplier ranks the parts W of the point X (its columns, say) by how little they
+earn. P(X - 2 W) reflects the weakest, and P(X - W + Z) replaces them with parts of a small random
+tangent Z. A trial that lands higher is followed downhill while it promises to end lower.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.geometry.registry import require_projection
+from pymanopt_tgp.optimizers.loop import Descent, minimize
+from pymanopt_tgp.optimizers.progress import Progress
+from pymanopt_tgp.optimizers.stopping import Stopping
+from pymanopt_tgp.support import arrays, seeding
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.status import Halt, Status
+
+# Trials may take as many cost evaluations as the first descent did, and this many more.
+_EXTRA_EVALUATIONS = 5
+_MAX_JUMPS = 16
+# Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
+_REPLACED_SHARE = 0.2
+_TRIALS_PER_ROUND = 5
+# The length of Z, as a share of the geometry's reach.
+_NUDGE = 0.1
+# A trial is given up when its last two steps gained less than these shares of what it still
+# has to gain, or of what it had to gain at first.
+_HOPELESS = 0.1
+_SETTLED = 1e-4
+_AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.MIN_STEP_SIZE)
+
+
+class Explorer:
+    """One run's exploration.
+
+    Args:
+        objective: The objective.
+        new_descent: Makes a descent with no history, to follow a trial downhill.
+        seed: Fixes the random draws. Without it, the global generator does.
+    """
+
+    def __init__(
+        self, objective: Objective, new_descent: Callable[[], Descent], seed: int | None
+    ) -> None:
+        self._geometry = require_projection(objective.geometry, "explore=True")
+        self._objective, self._new_descent = objective, new_descent
+        self._random = np.random.default_rng(seeding.draw_seed() if seed is None else seed)
+        self._allowance: float | None = None
+        self._jumps, self._evaluation_limit = 0, 0.0
+        # A user's Riemannian gradient may be there because autodiff fails on the cost.
+        if not objective.is_riemannian:
+            objective.keep_euclidean_gradient()
+
+    def minimize(self, descent: Descent, progress: Progress, stopping: Stopping) -> Status:
+        """Descend to a minimum, and again after each jump to a lower point."""
+
+        def may_go_on() -> bool:
+            return not (progress.is_called_off or stopping.spent_limit(progress))
+
+        while (status := minimize(descent, progress, stopping)) in _AT_A_MINIMUM:
+            jump = self._jump(progress.current, may_go_on)
+            if jump is None:
+                break
+            landing, descent = jump
+            progress.record_jump(landing)
+            stopping.resume_at(landing)
+        return status
+
+    def _jump(
+        self, minimum: Iterate, may_go_on: Callable[[], bool]
+    ) -> tuple[Iterate, Descent] | None:
+        """A point below `minimum` and the descent that goes on from it, if one is found."""
+        objective = self._objective
+        if self._allowance is None:
+            # A start at a minimum says nothing of what a descent costs, so there is a floor.
+            floor = 12 + 3 * math.sqrt(self._geometry.manifold.dim)
+            self._allowance = max(objective.cost_evaluations + _EXTRA_EVALUATIONS, floor)
+        if self._jumps == _MAX_JUMPS or not may_go_on():
+            return None
+        self._evaluation_limit = objective.cost_evaluations + self._allowance
+        # Further descent in this basin could gain about as much as the margin.
+        goal = minimum.cost - minimum.cost_noise - minimum.gradient_norm
+        with contextlib.suppress(Halt):  # The user's limit on evaluations.
+            for trial in self._trials(minimum, goal):
+                if found := self._follow(trial, goal, may_go_on):
+                    self._allowance = self._evaluation_limit - objective.cost_evaluations
+                    self._jumps += 1
+                    return found
+                if not may_go_on():
+                    break
+        return None
+
+    def _has_allowance(self, evaluations: int = 1) -> bool:
+        return self._objective.cost_evaluations + evaluations <= self._evaluation_limit
+
+    def _trials(self, minimum: Iterate, goal: float) -> Iterator[Iterate]:
+        X, G = minimum.point, minimum.euclidean_gradient
+        multipliers, combine = self._geometry.parts(X, self._gaussian(X) if G is None else G)
+        total = len(multipliers)
+        if total == 0:
+            return
+        ranks = np.argsort(np.argsort(-multipliers, kind="stable"))
+
+        def reflected(count: int) -> Iterate:
+            return self._land(combine(2.0 * (ranks < count)) * -1.0 + X)
+
+        best, count = reflected(1), 2
+        while best.cost < goal and count <= total and (more := reflected(count)).cost < best.cost:
+            best, count = more, 2 * count
+        # A reflection that keeps the cost is a symmetry. Where no multiplier is positive, the
+        # gradient pulls no part towards its mirror image.
+        is_symmetry = best.cost - minimum.cost <= minimum.cost - goal
+        if best.cost < goal or (multipliers.max() > 0 and not is_symmetry):
+            yield best
+        count = min(max(self._geometry.fewest_parts(X), round(_REPLACED_SHARE * total)), total)
+        while self._has_allowance(_TRIALS_PER_ROUND) and self._geometry.manifold.dim > 0:
+            trials = (self._replaced(X, combine, ranks, count) for _ in range(_TRIALS_PER_ROUND))
+            yield min(trials, key=lambda trial: trial.cost)
+
+    def _replaced(self, X: Point, combine: Callable, ranks: np.ndarray, count: int) -> Iterate:
+        """Replace `count` parts, drawn from among the weakest."""
+        shuffled = ranks + 0.5 * count * self._random.gumbel(size=len(ranks))
+        W = combine(1.0 * (shuffled <= np.sort(shuffled)[count - 1]))
+        Z = self._geometry.tangent(X, self._gaussian(X))
+        return self._land(Z * (_NUDGE * self._geometry.reach(X) / arrays.norm(Z)) - W + X)
+
+    def _gaussian(self, template: Point) -> Vector:
+        def draw(leaf: np.ndarray) -> np.ndarray:
+            real, imaginary = self._random.standard_normal((2, *leaf.shape))
+            return arrays.cast_like(real + 1j * imaginary, leaf)
+
+        return arrays.map_leaves(draw, template)
+
+    def _land(self, ambient: Vector) -> Iterate:
+        return self._objective.evaluate(self._geometry.nearest(ambient))
+
+    def _follow(
+        self, trial: Iterate, goal: float, may_go_on: Callable[[], bool]
+    ) -> tuple[Iterate, Descent] | None:
+        """Descend from a trial until it is below `goal`, or is not going to be."""
+        if trial.cost == math.inf or not (trial.cost < goal or self._has_allowance()):
+            return None
+        descent, costs = self._new_descent(), [math.inf, math.inf, trial.cost]
+        try:
+            self._objective.differentiate(trial)
+            while trial.cost >= goal:
+                gain = abs(costs[-3] - trial.cost)
+                if gain < max(_HOPELESS * (trial.cost - goal), _SETTLED * (costs[2] - goal)):
+                    return None
+                if not (trial.gradient_norm and self._has_allowance() and may_go_on()):
+                    return None
+                trial = descent.step(trial).end
+                costs.append(trial.cost)
+        except Halt:
+            return None
+        return trial, descent

@@ -1,0 +1,29 @@
+"""The scaling that the user gave, as an option or as the problem's preconditioner."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.scalings.paper import Scaling
+from pymanopt_tgp.support.arrays import Point, Vector, map_leaves
+
+Scale = Callable[[Point, Vector], Vector]
+
+
+def bind_scaling(hook: Callable | None, objective: Objective) -> Scale | None:
+    """Make a scaling act on the run's vectors. Users write theirs in pymanopt's coordinates."""
+    geometry = objective.geometry
+    hook = hook or objective.preconditioner
+    if hook is None:
+        return None
+    if isinstance(hook, Scaling):
+        hook.check_geometry(geometry)
+        if geometry.has_projection:
+            return hook
+
+    def scale(point: Point, vector: Vector) -> Vector:
+        native = map_leaves(np.array, geometry.to_native(point, vector))  # The hook may edit it.
+        return geometry.from_native(point, hook(point, native), "The scaling's result")
+
+    return scale

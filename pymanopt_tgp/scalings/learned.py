@@ -1,0 +1,169 @@
+"""A scaling learnt from the steps s and the gradient changes y of a run.
+
+Each part of the tangent space gets the weight |s| / |y| that it has shown, averaged over recent
+pairs. That evens out curvature which differs between columns, blocks or factors, and which a
+few quasi-Newton pairs cannot hold.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.frames import GrassmannGeometry, StiefelGeometry
+from pymanopt_tgp.geometry.product import ProductGeometry
+from pymanopt_tgp.support.arrays import Blocks, Point, Vector, adjoint, cast_like
+
+# The share of the averages that survives each new pair.
+_DECAY = 0.8
+# How much of the mean is mixed into each average, to steady it.
+_FRAME_PRIOR = 0.03
+_BLOCK_PRIOR = 0.3
+# The weights are used if they would shrink the spread of the curvature at least to this share.
+_WORTHWHILE = 0.85
+# Below this share of the squared steps, the rotations within the span count as unused.
+_AT_REST = 1e-2
+
+
+class _Spread(NamedTuple):
+    """Sums over the parts that a learner weighs. Equal weights give matched^2 = steps * changes."""
+
+    matched: float  # Of |s| |y|.
+    steps: float  # Of |s|^2.
+    changes: float  # Of |y|^2.
+
+
+# From a factor that has not moved, which leaves the decision to the others.
+_SILENT = _Spread(0.0, 0.0, 0.0)
+# From sums that give no weights, which turns the scaling off.
+_UNUSABLE = _Spread(0.0, math.inf, 0.0)
+
+
+class LearnedScaling:
+    def __init__(self, geometry: Geometry, point: Point) -> None:
+        self._is_product = isinstance(geometry, ProductGeometry)
+        if isinstance(geometry, ProductGeometry):
+            self._learners = list(map(_learner, geometry.factors, point))
+        else:
+            self._learners = [_learner(geometry, point)]
+
+    def observe(self, point: Point, s: Vector, y: Vector, sy: float) -> bool:
+        """Learn from a pair with <s, y> > 0, and say whether the weights are worth using."""
+        if self._is_product:
+            groups = zip(self._learners, point, s, y, strict=True)
+            spreads = [learner.observe(X, step, change, sy) for learner, X, step, change in groups]
+            spread = _Spread(*map(sum, zip(*spreads, strict=True)))
+        else:
+            spread = self._learners[0].observe(point, s, y, sy)
+        unscaled = spread.steps * spread.changes
+        return 0 < spread.matched * spread.matched < _WORTHWHILE * unscaled < math.inf
+
+    def __call__(self, point: Point, vector: Vector) -> Vector:
+        if not self._is_product:
+            return self._learners[0](point, vector)
+        groups = zip(self._learners, point, vector, strict=True)
+        return Blocks([learner(factor, block) for learner, factor, block in groups])
+
+
+def _learner(geometry: Geometry, point: np.ndarray) -> "_FrameWeights | _BlockWeights":
+    if isinstance(geometry, StiefelGeometry) and point.ndim == 2:
+        return _FrameWeights(point, rotates=not isinstance(geometry, GrassmannGeometry))
+    return _BlockWeights(getattr(geometry, "block_axes", None))
+
+
+class _BlockWeights:
+    """One weight for each block: the entries that differ only along `axes`."""
+
+    def __init__(self, axes: tuple[int, ...] | None) -> None:
+        self._axes = axes
+        self._energies: np.ndarray | float = 0.0
+        self._weights = np.ones((), np.float32)
+
+    def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> _Spread:
+        squares = [(v * v.conj()).real.sum(axis=self._axes, keepdims=True) for v in (s, y)]
+        energies = _DECAY * self._energies + np.array(squares, float) / sy
+        self._energies = energies
+        ss, yy = energies
+        total_s, total_y = float(ss.sum()), float(yy.sum())
+        if not (total_s > 0 and total_y > 0):
+            return _UNUSABLE if total_s or total_y else _SILENT
+        share = _BLOCK_PRIOR / ss.size
+        weights = np.sqrt(ss + share * total_s) / np.sqrt(yy + share * total_y)
+        self._weights = weights.astype(s.real.dtype, copy=False)
+        matched = math.sqrt(np.vdot(weights, yy) * np.vdot(1 / weights, ss))
+        return _Spread(matched, total_s, total_y)
+
+    def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return vector * self._weights
+
+
+class _FrameWeights:
+    """X A + B -> X (W * A) + B R, for skew A and B orthogonal to X.
+
+    W weighs each plane of rotation within the span of X. R solves R (y'y) R = s's outside it.
+    """
+
+    def __init__(self, point: np.ndarray, rotates: bool) -> None:
+        rows, columns = point.shape
+        self._rotates, self._outside_rows = rotates, rows - columns
+        self._dimension = self._outside_rows * columns + rotates * columns**2 / 2 or 1
+        self._inside: np.ndarray | float = 0.0
+        self._outside: np.ndarray | float = 0.0
+        self._W, self._R = np.ones((), np.float32), np.eye(columns, dtype=point.dtype)
+        self._padding = np.eye(columns) * self._outside_rows
+        self._weighs_planes = rotates
+
+    def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> _Spread:
+        within = np.array([adjoint(point).dot(s), adjoint(point).dot(y)])
+        grams = np.array([adjoint(s).dot(s), adjoint(y).dot(y)]) - adjoint(within) @ within
+        planes = np.abs(within - adjoint(within)) ** 2 * (0.25 * self._rotates)
+        inside = _DECAY * self._inside + planes / np.float64(sy)
+        outside = _DECAY * self._outside + grams / np.float64(sy)
+        self._inside, self._outside = inside, outside
+        turning = inside.sum(axis=(1, 2))
+        totals = turning + outside.trace(axis1=1, axis2=2).real
+        total_s, total_y = totals.tolist()
+        if not (total_s > 0 and total_y > 0):
+            return _UNUSABLE if total_s or total_y else _SILENT
+        priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
+        matched = 0.0
+        # A cost that ignores rotations within the span is spared two products at each use.
+        self._weighs_planes = not self._outside_rows or turning[0] > _AT_REST * total_s
+        if self._weighs_planes:
+            ss, yy = np.sqrt(inside + priors / 2)
+            self._W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
+            matched += float(np.vdot(ss, yy))
+        if self._outside_rows:
+            try:
+                R, trace = _geometric_ratio(*(outside + priors * self._padding))
+            except np.linalg.LinAlgError:
+                return _UNUSABLE
+            self._R = cast_like(R, point)
+            matched += trace
+        return _Spread(matched / (1 + _FRAME_PRIOR), total_s, total_y)
+
+    def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if not self._weighs_planes:
+            return vector.dot(self._R)
+        within = adjoint(point).dot(vector)
+        rotation = (within - adjoint(within)) * self._W
+        if not self._outside_rows:
+            return point.dot(rotation)
+        scaled = vector.dot(self._R)
+        scaled += point.dot(rotation - within.dot(self._R))
+        return scaled
+
+
+def _geometric_ratio(S: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, float]:
+    """The positive definite R with R Y R = S, and the trace of R Y.
+
+    scipy could do this in one call, but its BLAS threads would then fight numpy's for the cores,
+    which makes a whole run several times slower.
+    """
+    upper = adjoint(np.linalg.cholesky(Y))
+    values, vectors = np.linalg.eigh(upper.dot(S).dot(adjoint(upper)))
+    if not values[0] > 0:
+        raise np.linalg.LinAlgError
+    roots, basis = np.sqrt(values), np.linalg.solve(upper, vectors)
+    return (basis * roots).dot(adjoint(basis)), float(roots.sum())

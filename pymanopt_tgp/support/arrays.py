@@ -1,0 +1,135 @@
+"""Arithmetic on points and vectors: arrays, or sequences of them on a product."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Point: TypeAlias = Any
+Vector: TypeAlias = Any
+
+_SEQUENCES = (list, tuple)
+
+
+class Blocks(list):
+    """A vector of a product manifold: a list whose arithmetic goes factor by factor."""
+
+    __array_ufunc__ = None  # Makes numpy scalars defer to __rmul__.
+
+    def _pairwise(self, operation: Callable, other: Any) -> "Blocks":
+        return Blocks([operation(a, b) for a, b in zip(self, other, strict=True)])
+
+    def __add__(self, other: Any) -> "Blocks":
+        return self._pairwise(operator.add, other)
+
+    def __sub__(self, other: Any) -> "Blocks":
+        return self._pairwise(operator.sub, other)
+
+    def __mul__(self, factor: Any) -> "Blocks":
+        return Blocks([block * factor for block in self])
+
+    def __truediv__(self, divisor: Any) -> "Blocks":
+        return Blocks([block / divisor for block in self])
+
+    def __neg__(self) -> "Blocks":
+        return self * -1.0
+
+    # A list's in-place forms would concatenate and repeat.
+    __iadd__ = __radd__ = __add__
+    __imul__ = __rmul__ = __mul__
+
+
+def leaves(value: Any) -> Iterator[np.ndarray]:
+    """Yield the arrays that make up a point or a vector."""
+    if isinstance(value, _SEQUENCES):
+        for part in value:
+            yield from leaves(part)
+    else:
+        yield np.asarray(value)
+
+
+def map_leaves(function: Callable, value: Any, *others: Any) -> Any:
+    """Apply `function` to each array of `value` (and of `others`), keeping the containers."""
+    if not isinstance(value, _SEQUENCES):
+        return function(value, *others)
+    parts = [map_leaves(function, *group) for group in zip(value, *others, strict=True)]
+    return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+
+
+def dot(a: Vector, b: Vector) -> float:
+    """The real Euclidean inner product."""
+    if isinstance(a, _SEQUENCES):
+        return sum(map(dot, a, b))
+    return float(np.vdot(a, b).real)
+
+
+def norm(vector: Vector) -> float:
+    """The Euclidean norm, free of overflow and underflow."""
+    is_array = type(vector) is np.ndarray  # The usual case skips a call: this is a hot path.
+    squared = np.vdot(vector, vector).real if is_array else dot(vector, vector)
+    if 1e-30 < squared < 1e30:
+        return math.sqrt(squared)
+    largest = float(np.max([np.abs(leaf).max(initial=0) for leaf in leaves(vector)]))
+    if not 0 < largest < math.inf:
+        return largest
+    scaled = [np.abs(leaf) / largest for leaf in leaves(vector)]
+    return largest * math.sqrt(dot(scaled, scaled))
+
+
+def is_finite(value: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in leaves(value))
+
+
+def fingerprint(value: Any) -> int:
+    return hash(b"".join(leaf.tobytes() for leaf in leaves(value)))
+
+
+def epsilon(value: Any) -> float:
+    """The machine epsilon of the least precise array in `value`."""
+    return max(epsilon_of(leaf.dtype) for leaf in leaves(value))
+
+
+def epsilon_of(dtype: np.dtype) -> float:
+    return 2.0**-23 if dtype.char in "efF" else 2.0**-52
+
+
+def cast_like(value: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """Give `value` the type of `template`. A real template takes the real part."""
+    if value.dtype == template.dtype:
+        return value
+    return (value if template.dtype.kind == "c" else value.real).astype(template.dtype)
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """The conjugate transpose of a matrix, or of each matrix in a stack."""
+    return matrices.conj().swapaxes(-1, -2)  # On real arrays, conj() makes no copy.
+
+
+def hermitian_part(matrices: np.ndarray) -> np.ndarray:
+    total = matrices + adjoint(matrices)
+    total *= 0.5
+    return total
+
+
+def skew_part(matrices: np.ndarray) -> np.ndarray:
+    return 0.5 * (matrices - adjoint(matrices))
+
+
+def flatten(vector: Vector) -> np.ndarray:
+    """The vector as one real 1-d array, without a copy where that is possible."""
+    if isinstance(vector, list):
+        return np.concatenate([flatten(block) for block in vector])
+    flat = vector.ravel()
+    return flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat
+
+
+def unflatten(flat: np.ndarray, template: Vector) -> Vector:
+    """The inverse of `flatten`, for a vector laid out like `template`."""
+    if isinstance(template, list):
+        sizes = [block.size * (2 if block.dtype.kind == "c" else 1) for block in template]
+        return Blocks(map(unflatten, np.split(flat, np.cumsum(sizes)[:-1]), template))
+    if flat.dtype != template.dtype:
+        flat = flat.astype(template.real.dtype, copy=False).view(template.dtype)
+    return flat.reshape(template.shape)

@@ -1,0 +1,122 @@
+"""The one module that touches pymanopt's private attributes."""
+
+import contextlib
+import copy
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pymanopt import Problem
+from pymanopt.manifolds.manifold import Manifold
+from pymanopt.optimizers.optimizer import Optimizer
+
+from pymanopt_tgp.support.arrays import Point, Vector
+
+STOPPING_OPTIONS = (
+    "max_time",
+    "max_iterations",
+    "min_gradient_norm",
+    "min_step_size",
+    "max_cost_evaluations",
+)
+_DERIVATIVES = (
+    "euclidean_gradient",
+    "riemannian_gradient",
+    "euclidean_hessian",
+    "riemannian_hessian",
+)
+
+
+def options_of(optimizer: Optimizer) -> dict[str, Any]:
+    """pymanopt's seven options."""
+    names = (*STOPPING_OPTIONS, "verbosity", "log_verbosity")
+    return {name: getattr(optimizer, f"_{name}") for name in names}
+
+
+def silent_copy(optimizer: Optimizer) -> Optimizer:
+    """A copy that prints nothing. pymanopt's optimizers keep run state on themselves."""
+    duplicate = copy.copy(optimizer)
+    duplicate._verbosity = 0
+    return duplicate
+
+
+def point_shape(manifold: Any) -> tuple[int, ...]:
+    """The shape of a point of one of pymanopt's embedded manifolds."""
+    if hasattr(manifold, "_shape"):
+        return tuple(manifold._shape)
+    return manifold.zero_vector(None).shape
+
+
+def subspace_projector(manifold: Any) -> np.ndarray:
+    return manifold._subspace_projector
+
+
+def _is_made_by_problem(function: Callable) -> bool:
+    makers = ("Problem.__init__.<locals>", "Problem.riemannian_")
+    return inspect.isfunction(function) and function.__qualname__.startswith(makers)
+
+
+def preconditioner_of(problem: Problem) -> Callable | None:
+    """The user's preconditioner, or None for pymanopt's identity."""
+    return None if _is_made_by_problem(problem.preconditioner) else problem.preconditioner
+
+
+def has_own_riemannian_gradient(problem: Problem) -> bool:
+    """Whether the user gave the Riemannian gradient. `Problem` fills it in on first use."""
+    return not _is_made_by_problem(problem.riemannian_gradient)
+
+
+def euclidean_gradient_of(problem: Problem) -> Callable[[Point], Vector] | None:
+    try:
+        return problem.euclidean_gradient
+    except NotImplementedError:
+        return None
+
+
+def wrapped_problem(problem: Problem, wrap: Callable[[str, Callable], Callable]) -> Problem:
+    """The same problem, with `wrap(attribute name, function)` for each underlying function."""
+    twin = Problem(problem.manifold, problem._original_cost, preconditioner=problem.preconditioner)
+    for name in ("cost", *_DERIVATIVES):
+        with contextlib.suppress(NotImplementedError):
+            if not _is_made_by_problem(function := getattr(problem, name)):
+                setattr(twin, f"_{name}", wrap(name, function))
+    return twin
+
+
+def to_arguments(manifold: Manifold, point: Point) -> Sequence[np.ndarray]:
+    """The arrays of a point, as the arguments of a decorated function."""
+    layout = manifold.point_layout
+    if isinstance(layout, int):
+        return (point,) if layout == 1 else tuple(point)
+    groups = zip(layout, point, strict=True)
+    return [array for size, part in groups for array in ([part] if size == 1 else part)]
+
+
+def from_arguments(manifold: Manifold, arrays: Sequence[np.ndarray]) -> Any:
+    """The inverse of `to_arguments`."""
+    layout = manifold.point_layout
+    if isinstance(layout, int):
+        return arrays[0] if layout == 1 else list(arrays)
+    if not isinstance(arrays, list | tuple) or len(arrays) != sum(layout):
+        raise ValueError(f"The gradient must be a list of {sum(layout)} arrays on {manifold}")
+    rest = iter(arrays)
+    return [next(rest) if size == 1 else [next(rest) for _ in range(size)] for size in layout]
+
+
+def undecorated_cost(problem: Problem) -> tuple[str, Callable]:
+    """The name of the cost's backend, and the function as the user wrote it."""
+    cost = problem._original_cost
+    return str(cost._backend), cost._original_function
+
+
+def uses_autodiff(problem: Problem) -> bool:
+    """Whether the gradient is autodiff's, with nothing put in its place or the cost's."""
+    cost = problem._original_cost
+    if has_own_riemannian_gradient(problem) or euclidean_gradient_of(problem) is None:
+        return False
+    return _wraps(problem.cost, cost) and _wraps(problem.euclidean_gradient, cost._gradient)
+
+
+def _wraps(wrapper: Callable, inner: Any) -> bool:
+    return inspect.unwrap(wrapper, stop=lambda function: function is inner) is inner

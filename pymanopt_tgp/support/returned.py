@@ -1,0 +1,40 @@
+"""What a user's function returned, in any backend's types, as checked numpy values."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_tgp.support.arrays import Vector, cast_like, epsilon_of
+
+
+def to_array(value: Any) -> np.ndarray:
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
+    return np.asarray(value)
+
+
+def to_scalar(value: Any) -> tuple[complex, float]:
+    """A backend's cost as a Python number, and the machine epsilon it was computed with."""
+    array = to_array(value)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"The cost must return a real number, but returned {value!r}")
+    if array.size != 1:
+        raise ValueError(f"The cost must return a real scalar, but returned shape {array.shape}")
+    return complex(array.item()), epsilon_of(array.dtype)
+
+
+def to_vector(value: Any, template: Vector, name: str) -> Vector:
+    """What a user's function returned, as arrays of the shapes and types in `template`."""
+    if type(value) is type(template) is np.ndarray and value.shape == template.shape:
+        # Mixed memory orders would slow every later pass over the array.
+        return cast_like(value if value.flags.c_contiguous else value.copy(), template)
+    if not isinstance(template, np.ndarray):
+        if not isinstance(value, list | tuple) or len(value) != len(template):
+            raise ValueError(f"{name} must be a list of {len(template)} arrays, like the point")
+        return [to_vector(part, like, name) for part, like in zip(value, template, strict=True)]
+    array = to_array(value)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must be an array of numbers, got {type(value).__name__}")
+    if array.shape != template.shape:
+        raise ValueError(f"{name} has shape {array.shape}, but {template.shape} is needed")
+    return to_vector(array, template, name)
