@@ -47,6 +47,7 @@ def _restore_optimizer(optimizer: Any, state: dict[str, Any]) -> None:
     settings = dict(vars(vars(optimizer).pop("_method")))
     settings |= vars(settings.pop("step_rule"))
     settings["explore"] = vars(optimizer).pop("_explore")
+    settings["gives_tolerance"] = False  # Unknown. Any value but the default stays absolute.
     trial_step = settings.pop("trial_step").as_option()
     settings["step_size" if isinstance(optimizer, TGP_F) else "trial_step"] = trial_step
     optimizer._settings = settings

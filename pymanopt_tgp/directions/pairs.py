@@ -14,7 +14,6 @@ from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
 # call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
 _FEWEST, _MOST = 8, 100
 _CHEAP_ENTRIES = 2**15
-_LONG_STEP = 0.25  # As a share of the geometry's bend radius.
 
 
 class AmbientPairs:
@@ -35,9 +34,9 @@ class AmbientPairs:
         self._added = 0
         self._newest: int | None = None
 
-    def follow(self, last: Step) -> None:
+    def follow(self, last: Step, s: Vector) -> None:
         """Nothing is carried along, so a long step leaves the older pairs out of date."""
-        if last.length > _LONG_STEP * self._geometry.bend_radius(last.end.point):
+        if self._geometry.outdates(last.end.point, s, last.length):
             self._added, self._overlaps = 0, np.zeros(0)
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
@@ -89,7 +88,7 @@ class TransportedPairs:
         self._geometry = geometry
         self._pairs = collections.deque[tuple[Vector, Vector, float]](maxlen=memory or _FEWEST)
 
-    def follow(self, last: Step) -> None:
+    def follow(self, last: Step, s: Vector) -> None:
         carry, end = last.curve.carry, last.end
         for index in range(len(self._pairs)):
             s, y, sy = self._pairs[index]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pymanopt_tgp.directions.base import Direction, Guide
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
-from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry
+from pymanopt_tgp.evaluation.survey import surveyed_reach
+from pymanopt_tgp.geometry.base import ProjectedGeometry
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling
 from pymanopt_tgp.steps.curve import Heading, Step
@@ -31,13 +32,14 @@ class QuasiNewton(Direction):
     memory: int | None  # The number of pairs; None picks it by size.
 
     def start(self, objective: Objective) -> Guide:
-        return _BFGSGuide(objective.geometry, bind_scaling(self.scaling, objective), self.memory)
+        return _BFGSGuide(objective, bind_scaling(self.scaling, objective), self.memory)
 
 
 class _BFGSGuide(Guide):
     uses_curvature = True
 
-    def __init__(self, geometry: Geometry, scale: Scale | None, memory: int | None) -> None:
+    def __init__(self, objective: Objective, scale: Scale | None, memory: int | None) -> None:
+        self._objective, geometry = objective, objective.geometry
         self._geometry, self._scale, self._memory = geometry, scale, memory
         self._pairs: AmbientPairs | TransportedPairs
         self._learns = scale is None and geometry.has_projection
@@ -67,7 +69,7 @@ class _BFGSGuide(Guide):
             self._scale, self._learned = None, LearnedScaling(geometry, point)
             self._seen, self._next_lesson = 0, 2
         scaled = self._scale(point, current.gradient) if self._scale else current.gradient
-        speed, reach = geometry.norm(point, scaled), geometry.reach(point)
+        speed, reach = geometry.norm(point, scaled), surveyed_reach(self._objective, current)
         self._multiple = reach / speed if speed else 1.0
         self._gradient_weight = reach / current.gradient_norm
 
@@ -76,7 +78,7 @@ class _BFGSGuide(Guide):
         point = end.point
         s, y = curve.displacement(last.tau, end), curve.gradient_change(end)
         sy = inner(point, s, y)
-        self._pairs.follow(last)
+        self._pairs.follow(last, s)
         least = (
             _CAUTION * end.gradient_norm * last.length * (last.length / self._geometry.reach(point))
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from pymanopt import Problem
@@ -30,6 +31,7 @@ class Iterate:
         "gradient_norm",
         "magnitude",
         "point",
+        "serial",
     )
     gradient: Vector
     gradient_norm: float
@@ -38,10 +40,27 @@ class Iterate:
     cost_noise: float
     gradient_noise: float
 
-    def __init__(self, point: Point, cost: float, finish: Callable[[], Vector] | None) -> None:
+    def __init__(
+        self, point: Point, cost: float, finish: Callable[[], Vector] | None, serial: int
+    ) -> None:
         self.point = point
         self.cost = cost
         self.finish = finish
+        self.serial = serial  # Which cost evaluation of the run this was.
+
+
+class Noise(NamedTuple):
+    """What a measurement found: changes of the cost or gradient below these levels mean nothing.
+
+    Attributes:
+        curvature: How fast the gradient changed along itself. Infinite if that was unclear.
+        serial: That of the iterate at which it was made.
+    """
+
+    cost: float = 0.0
+    gradient: float = 0.0
+    curvature: float = math.inf
+    serial: int = 0
 
 
 class Objective:
@@ -51,6 +70,14 @@ class Objective:
         problem: The problem.
         geometry: The geometry of its manifold.
         max_evaluations: The limit on cost evaluations.
+
+    Attributes:
+        eps: The machine epsilon of the least precise type among point, cost and gradient.
+        noise: The latest measurement of noise that the types do not show.
+        goal: About the gradient norm at which the run will end, for those who plan work.
+        first_point: The start.
+        is_stochastic: Whether the cost draws mini-batches; None until that is tested.
+        is_surveyed: Whether the geometry knows how long a step should be.
     """
 
     def __init__(self, problem: Problem, geometry: Geometry, max_evaluations: float) -> None:
@@ -61,6 +88,11 @@ class Objective:
         self.max_evaluations = max_evaluations
         self.eps = 0.0
         self.gradient_eps = 1.0
+        self.noise = Noise()
+        self.goal = 0.0
+        self.first_point: Point = None
+        self.is_stochastic: bool | None = None
+        self.is_surveyed = not geometry.needs_survey
         self._problem = problem
         self._backend = backend_of(problem)
         self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
@@ -84,13 +116,15 @@ class Objective:
     def evaluate(self, point: Point | None) -> Iterate:
         """The cost at a point; infinite if it is not finite, or a step has led to no point."""
         if point is None:
-            return Iterate(None, math.inf, None)
+            return Iterate(None, math.inf, None, 0)
         if self.cost_evaluations >= self.max_evaluations:
             raise Halt(Status.MAX_COST_EVALUATIONS)
         self.cost_evaluations += 1
         value, finish = self._backend(point)
         cost = float(value) if isinstance(value, float) else self._to_real(value)
-        return Iterate(point, cost if math.isfinite(cost) else math.inf, finish)
+        return Iterate(
+            point, cost if math.isfinite(cost) else math.inf, finish, self.cost_evaluations
+        )
 
     def _to_real(self, value: object) -> float:
         number, eps = to_scalar(value)
@@ -107,6 +141,8 @@ class Objective:
         if iterate.finish is None:
             return iterate
         geometry, point = self.geometry, iterate.point
+        if iterate.serial != self.cost_evaluations and not self._backend.keeps_gradients:
+            iterate.finish = self.evaluate(point).finish or iterate.finish
         self.gradient_evaluations += 1
         returned, iterate.finish = iterate.finish(), None
         if self.is_riemannian:
@@ -124,10 +160,11 @@ class Objective:
             self.eps = max(self.eps, self.gradient_eps, arrays.epsilon(point))
         # Rounding in the point acts through the whole gradient, normal part included.
         size = iterate.gradient_norm if whole is None else arrays.norm(whole)
-        iterate.gradient_noise = _ROUNDING * self.eps * size
+        iterate.gradient_noise = max(_ROUNDING * self.eps * size, self.noise.gradient)
         iterate.magnitude = geometry.magnitude(point)
-        iterate.cost_noise = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.magnitude)
-        if not iterate.gradient_norm + iterate.cost_noise < math.inf:
+        rounding = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.magnitude)
+        iterate.cost_noise = max(rounding, self.noise.cost)
+        if not iterate.gradient_norm + rounding < math.inf:
             raise Halt(Status.NON_FINITE)
         iterate.euclidean_gradient = None
         if self._keeps_euclidean and self.is_riemannian:
@@ -135,6 +172,24 @@ class Objective:
         elif self._keeps_euclidean:
             iterate.euclidean_gradient = arrays.map_leaves(np.array, whole)
         return iterate
+
+    def probe(self, point: Point | None) -> Iterate | None:
+        """Cost and gradient at a point that is no step of the run; None unless both are finite."""
+        iterate = self.evaluate(point)
+        if iterate.cost == math.inf:
+            return None
+        try:
+            return self.differentiate(iterate)
+        except Halt:
+            return None
+
+    def probe_downhill(self, origin: Iterate, length: float) -> tuple[Iterate, Vector] | None:
+        """A probe at this distance against the gradient, and the change of the gradient."""
+        geometry, point = self.geometry, origin.point
+        end = self.probe(geometry.move(point, origin.gradient, length / origin.gradient_norm))
+        if end is None:
+            return None
+        return end, end.gradient - geometry.transport(point, end.point, origin.gradient)
 
     def _normal_part_by_autodiff(self, point: Point) -> Vector:
         """What a user's Riemannian gradient lacks. Its tangent part always stays theirs."""

@@ -47,6 +47,7 @@ def feasible_start(geometry: Geometry, given: Any) -> Point:
 
 
 def _evaluated(objective: Objective, point: Point) -> Iterate:
+    objective.first_point = point
     iterate = objective.evaluate(point)
     if iterate.cost == math.inf:
         raise ValueError("The cost is not finite at the initial point")

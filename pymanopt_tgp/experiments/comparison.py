@@ -11,9 +11,15 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_tgp.experiments import plots
-from pymanopt_tgp.experiments.launch import Start, checked_optimizer, plan_starts, prepare
+from pymanopt_tgp.experiments.launch import (
+    Start,
+    advance_generator,
+    checked_optimizer,
+    plan_starts,
+    prepare,
+    seeded_run,
+)
 from pymanopt_tgp.experiments.meter import Meter
-from pymanopt_tgp.support import seeding
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result
 
@@ -109,16 +115,22 @@ def compare(
     """
     named = _named(optimizers)
     comparison = Comparison({name: [] for name in named})
+    planned = plan_starts(problem, starts, seed)
+    any_drew = False
     try:
-        for start in plan_starts(problem, starts, seed):
+        for start in planned:
             for name, optimizer in named.items():
-                run = _measure(optimizer, problem, start, curves)
+                with seeded_run(optimizer, start) as has_drawn:
+                    run = _measure(optimizer, problem, start, curves)
+                    any_drew |= has_drawn()
                 comparison.runs[name].append(run)
                 if run.error is not None and not verbose:
                     warnings.warn(f"{name} failed: {run.error!r}", stacklevel=2)
     except KeyboardInterrupt as interrupt:
         attach_partial_result(interrupt, comparison)
         raise
+    if any_drew:
+        advance_generator(planned, seed)
     if verbose:
         print(comparison)
     return comparison
@@ -142,13 +154,12 @@ def _named(optimizers: Iterable[Optimizer] | Mapping[str, Optimizer]) -> dict[st
 def _measure(optimizer: Optimizer, problem: Problem, start: Start, trace: bool) -> Run:
     optimizer, point = prepare(optimizer, problem, start)
     result, error, cost, gradient_norm = None, None, math.nan, math.nan
-    with seeding.seeded(start.seed):
-        meter = Meter(problem, trace)
-        try:
-            result = optimizer.run(meter.problem, initial_point=point)
-        except Exception as raised:
-            error = raised
-        time = meter.elapsed()
+    meter = Meter(problem, trace)
+    try:
+        result = optimizer.run(meter.problem, initial_point=point)
+    except Exception as raised:
+        error = raised
+    time = meter.elapsed()
     if result is not None:
         cost = to_scalar(problem.cost(result.point))[0].real
         gradient_norm = meter.true_gradient_norm(result.point)

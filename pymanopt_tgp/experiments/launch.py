@@ -1,13 +1,15 @@
 """Repeatable, silent runs of any pymanopt optimizer from planned starts."""
 
+import contextlib
 import numbers
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 from pymanopt.optimizers import NelderMead, ParticleSwarm
-from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+from pymanopt.optimizers.optimizer import Optimizer
 
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.registry import geometry_of
@@ -34,8 +36,15 @@ def plan_starts(problem: Problem, starts: Any, seed: int | None) -> list[Start]:
     points = [None] * checks.count("starts", starts, 1) if is_random else list(starts)
     if not points:
         raise ValueError("starts must hold at least one point")
-    seed = seeding.draw_seed() if seed is None else seeding.checked_seed(seed)
-    seeds = np.random.SeedSequence(seed).generate_state(2 * len(points)).reshape(-1, 2).tolist()
+    if seed is None:
+        # Runs from given starts may need no random numbers. If they do, see `advance_generator`.
+        seed = seeding.draw_seed() if is_random else seeding.peek_seed()
+    seeds = (
+        np.random.SeedSequence(seeding.checked_seed(seed))
+        .generate_state(2 * len(points))
+        .reshape(-1, 2)
+        .tolist()
+    )
     return [
         Start(
             seeding.random_point(problem.manifold, first) if is_random else point, second, is_random
@@ -60,7 +69,16 @@ def prepare(optimizer: Optimizer, problem: Problem, start: Start) -> tuple[Optim
     return optimizer, feasible_start(geometry_of(problem.manifold), start.point)
 
 
-def launch(optimizer: Optimizer, problem: Problem, start: Start) -> OptimizerResult:
-    optimizer, point = prepare(optimizer, problem, start)
+@contextlib.contextmanager
+def seeded_run(optimizer: Optimizer, start: Start) -> Iterator[Callable[[], bool]]:
+    """Seed whatever a run draws. Yields a function that says whether it has drawn anything."""
+    explores = isinstance(optimizer, TGPOptimizer) and optimizer.draws_for_exploration
     with seeding.seeded(start.seed):
-        return optimizer.run(problem, initial_point=point)
+        untouched = seeding.fingerprint()
+        yield lambda: explores or seeding.fingerprint() != untouched
+
+
+def advance_generator(planned: list[Start], seed: int | None) -> None:
+    """Use up the seed that `plan_starts` only peeked at, so that the next call gets another."""
+    if seed is None and not planned[0].is_random:
+        seeding.draw_seed()

@@ -12,8 +12,15 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from tqdm import tqdm
 
-from pymanopt_tgp.experiments.launch import Start, checked_optimizer, launch, plan_starts
-from pymanopt_tgp.geometry.registry import REGISTERED
+from pymanopt_tgp.experiments.launch import (
+    Start,
+    advance_generator,
+    checked_optimizer,
+    plan_starts,
+    prepare,
+    seeded_run,
+)
+from pymanopt_tgp.experiments.shipment import MAPPED_BYTES, Shipment
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result
@@ -95,19 +102,22 @@ def multistart(
     if cost_tolerance is not None:
         checks.number("cost_tolerance", cost_tolerance, "[0, inf)")
     planned = plan_starts(problem, starts, seed)
-    task = joblib.delayed(_attempt)
-    tasks = (task(i, optimizer, problem, start, REGISTERED) for i, start in enumerate(planned))
-    # joblib would hand large arrays to the workers read-only, which breaks reused buffers.
-    parallel = joblib.Parallel(n_jobs, return_as=_return_mode(), max_nbytes=None)
+    shipment = Shipment(optimizer, problem)
+    tasks = (joblib.delayed(_attempt)(i, shipment, start) for i, start in enumerate(planned))
+    parallel = joblib.Parallel(n_jobs, return_as=_return_mode(), max_nbytes=MAPPED_BYTES)
     outcomes: dict[int, OptimizerResult | Failure] = {}
+    any_drew = False
     try:
         with tqdm(total=len(planned), disable=not progress, unit="start") as bar:
-            for index, outcome in parallel(tasks):
+            for index, outcome, drew in parallel(tasks):
                 outcomes[index] = outcome
+                any_drew |= drew
                 bar.update()
     except BaseException as error:
         attach_partial_result(error, _gather(outcomes, cost_tolerance))
         raise
+    if any_drew:
+        advance_generator(planned, seed)
     found = _gather(outcomes, cost_tolerance)
     if found.failures:
         first = found.failures[0]
@@ -125,18 +135,21 @@ def _return_mode() -> str:
     return "generator_unordered" if backend.supports_return_generator else "list"
 
 
-def _attempt(
-    index: int, optimizer: Optimizer, problem: Problem, start: Start, projections: dict
-) -> tuple[int, OptimizerResult | Failure]:
-    REGISTERED.update(projections)  # A worker process has not run the user's registrations.
-    try:
-        result = launch(optimizer, problem, start)
-        if not math.isfinite(_cost_of(result)):
-            raise ValueError("The run ended at a cost that is not finite")
-    except Exception as error:
-        text, partial = f"{type(error).__name__}: {error}", getattr(error, "partial_result", None)
-        return index, Failure(index, text, traceback.format_exc(), partial)
-    return index, result
+def _attempt(index: int, shipment: Shipment, start: Start) -> tuple[int, Any, bool]:
+    """The index, the result or the failure, and whether the run drew random numbers."""
+    with shipment.opened() as (optimizer, problem), seeded_run(optimizer, start) as has_drawn:
+        try:
+            optimizer, point = prepare(optimizer, problem, start)
+            outcome = optimizer.run(problem, initial_point=point)
+            if not math.isfinite(_cost_of(outcome)):
+                raise ValueError("The run ended at a cost that is not finite")
+        except Exception as error:
+            text, partial = (
+                f"{type(error).__name__}: {error}",
+                getattr(error, "partial_result", None),
+            )
+            outcome = Failure(index, text, traceback.format_exc(), partial)
+        return index, outcome, has_drawn()
 
 
 def _cost_of(result: OptimizerResult) -> float:

@@ -20,6 +20,7 @@ class Geometry(abc.ABC):
     """
 
     has_projection = False
+    needs_survey = False  # Whether only the cost can say how long a step should be.
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
@@ -56,17 +57,29 @@ class Geometry(abc.ABC):
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
         """A checked copy of what the user's function `name` returned."""
 
-    def reach(self, point: Point) -> float:
-        """The length of a long step: the first one, and the yardstick of all others."""
+    def unit(self, point: Point) -> float:
+        """The manifold's own length, such as a sphere's radius. Without one it is 1."""
         return 1.0
 
     def magnitude(self, point: Point) -> float:
         """The length that rounding is relative to: a step of eps times it changes nothing."""
-        return 1.0
+        return self.unit(point)
 
-    def bend_radius(self, point: Point) -> float:
-        """The distance over which the tangent space turns, so that old vectors lose meaning."""
-        return self.reach(point)
+    def reach(self, point: Point) -> float:
+        """The length of a long step: the first one, and the yardstick of all others."""
+        return self.unit(point)
+
+    def extent(self, point: Point) -> float:
+        """A length on which the cost is taken to vary. Probes are a small share of it."""
+        return min(self.unit(point), max(self.magnitude(point), self.reach(point)))
+
+    def anchor(self, point: Point, length: float) -> None:
+        """Take the start, and the length that a survey of the cost found there."""
+        return
+
+    def outdates(self, point: Point, step: Vector, length: float) -> bool:
+        """Whether the tangent space has turned so far over a step that older vectors mislead."""
+        return length > 0.25 * self.unit(point)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         """A cap on adaptive trial steps, for a manifold on which long ones do harm."""
@@ -157,12 +170,9 @@ class ProjectedGeometry(Geometry):
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
         return to_vector(native, point, name).copy()
 
-    def reach(self, point: Point) -> float:
-        return self.magnitude(point)
-
-    def magnitude(self, point: Point) -> float:
+    def unit(self, point: Point) -> float:
         if not (self._norm and self.has_constant_norm):
-            self._norm = max(arrays.norm(point), 1.0)
+            self._norm = arrays.norm(point) or 1.0
         return self._norm
 
 

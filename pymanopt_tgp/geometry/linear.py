@@ -1,16 +1,50 @@
 """Linear spaces, where the nearest point and the tangent part are the same linear map."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from pymanopt_tgp.geometry.base import ProjectedGeometry
-from pymanopt_tgp.support.arrays import hermitian_part, skew_part
+from pymanopt_tgp.support.arrays import hermitian_part, norm, skew_part
+
+# A step may be this many times as long as the way from the start.
+_GROWTH = 4.0
 
 
 class EuclideanGeometry(ProjectedGeometry):
-    has_constant_norm = False
+    """No length of a step depends on where the origin lies: the start takes its place."""
+
+    needs_survey = True
     block_axes = ()
+    _start: np.ndarray | None = None
+    _first_length = 1.0
+
+    def unit(self, point: np.ndarray) -> float:
+        return 1.0
+
+    def magnitude(self, point: np.ndarray) -> float:
+        return norm(point)
+
+    def anchor(self, point: np.ndarray, length: float) -> None:
+        self._start, self._first_length = point, length
+        self._measured_at = point
+        self._reach = length
+
+    def reach(self, point: np.ndarray) -> float:
+        if self._start is None:
+            return self._first_length
+        if point is not self._measured_at:
+            self._measured_at = point
+            self._reach = max(self._first_length, _GROWTH * norm(point - self._start))
+        return self._reach
+
+    def largest_tau(self, point: np.ndarray, direction: np.ndarray) -> float:
+        speed = norm(direction)
+        return self.reach(point) / speed if speed else math.inf
+
+    def outdates(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+        return False
 
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
         return ambient.copy()

@@ -15,6 +15,7 @@ class ProductGeometry(Geometry):
     def __init__(self, manifold: Manifold, factors: list[Geometry]) -> None:
         super().__init__(manifold)
         self.factors = factors
+        self.needs_survey = any(factor.needs_survey for factor in factors)
 
     def _each(self, method: str, *per_factor: Any) -> Blocks:
         groups = zip(self.factors, *per_factor, strict=True)
@@ -57,6 +58,18 @@ class ProductGeometry(Geometry):
 
     def magnitude(self, point: Point) -> float:
         return math.hypot(*self._each("magnitude", point))
+
+    def unit(self, point: Point) -> float:
+        return math.hypot(*self._each("unit", point))
+
+    def extent(self, point: Point) -> float:
+        return math.hypot(*self._each("extent", point))
+
+    def anchor(self, point: Point, length: float) -> None:
+        self._each("anchor", point, [length] * len(point))
+
+    def outdates(self, point: Point, step: Vector, length: float) -> bool:
+        return any(self._each("outdates", point, step, self._each("norm", point, step)))
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         return min(self._each("largest_tau", point, direction))

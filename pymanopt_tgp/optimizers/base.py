@@ -25,6 +25,7 @@ from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.report import Report
 from pymanopt_tgp.optimizers.result import State, TGPResult, describe
 from pymanopt_tgp.optimizers.stopping import Stopping
+from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
 from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.support import bridge, checks, seeding
 from pymanopt_tgp.support.status import Status, attach_partial_result
@@ -46,7 +47,9 @@ class TGPOptimizer(Optimizer):
         seed: For the random start and exploration. Without it, `np.random.seed` governs.
         max_time: The limit in seconds, checked between steps.
         max_iterations: The limit on steps.
-        min_gradient_norm: The run has converged below this norm of the Riemannian gradient.
+        min_gradient_norm: The run has converged below this norm of the Riemannian gradient. A
+            given value is absolute. By default the norm must be below 1e-6 and below 1e-6 of the
+            problem's own scale; the level of rounding can stand in for either.
         min_step_size: A step shorter than this ends the run.
         max_cost_evaluations: The limit on cost evaluations. The default is none.
         verbosity: 0 is silent, 1 prints why the run ended, and 2 prints each step.
@@ -63,7 +66,7 @@ class TGPOptimizer(Optimizer):
         seed: int | None = None,
         max_time: float = 1000,
         max_iterations: float | None = 1000,
-        min_gradient_norm: float = 1e-6,
+        min_gradient_norm: float | None = None,
         min_step_size: float = 0.0,
         max_cost_evaluations: float | None = None,
         verbosity: int = 2,
@@ -72,12 +75,13 @@ class TGPOptimizer(Optimizer):
     ) -> None:
         if unknown:
             raise TypeError(f"{self} has no option {', '.join(map(repr, unknown))}")
+        tolerance = DEFAULT_TOLERANCE if min_gradient_norm is None else min_gradient_norm
         super().__init__(
             max_time=checks.number(
                 "max_time", math.inf if max_time is None else max_time, "[0, inf]"
             ),
             max_iterations=checks.limit("max_iterations", max_iterations),
-            min_gradient_norm=checks.number("min_gradient_norm", min_gradient_norm, "[0, inf]"),
+            min_gradient_norm=checks.number("min_gradient_norm", tolerance, "[-inf, inf]"),
             min_step_size=checks.number("min_step_size", min_step_size, "[0, inf)"),
             max_cost_evaluations=checks.limit("max_cost_evaluations", max_cost_evaluations, 1),
             verbosity=_level("verbosity", verbosity),
@@ -95,6 +99,7 @@ class TGPOptimizer(Optimizer):
             "gradient": gradient,
             "normal": normal,
             "explore": False,
+            "gives_tolerance": min_gradient_norm is not None,
         }
         self._callback = checks.optional_function("callback", callback)
         self._seed = seeding.checked_seed(seed)
@@ -114,6 +119,10 @@ class TGPOptimizer(Optimizer):
 
     def _geometry(self, manifold: Manifold) -> Geometry:
         return geometry_of(manifold)
+
+    @property
+    def draws_for_exploration(self) -> bool:
+        return self._settings["explore"] and self._seed is None
 
     def with_default_seed(self, seed: int) -> "TGPOptimizer":
         """A copy that uses `seed`, unless this optimizer has a seed of its own."""
@@ -137,6 +146,9 @@ class TGPOptimizer(Optimizer):
         checks.problem(problem)
         start_time = time.perf_counter()
         options, settings = bridge.options_of(self), self._settings
+        options["has_default_tolerance"] = (
+            options["min_gradient_norm"] == DEFAULT_TOLERANCE and not settings["gives_tolerance"]
+        )
         geometry = self._geometry(problem.manifold)
         objective = Objective(problem, geometry, options["max_cost_evaluations"])
         direction = WithNormal(self._tangent_direction(), settings["normal"], settings["gradient"])

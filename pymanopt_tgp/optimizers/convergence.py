@@ -1,25 +1,49 @@
 """When a run has converged."""
 
+import math
+
+from pymanopt_tgp.evaluation.batches import draws_batches
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.optimizers.tolerance import Tolerance
 from pymanopt_tgp.steps.audit import GradientAudit
 from pymanopt_tgp.steps.curve import Step
-from pymanopt_tgp.steps.noise import CostNoise
 from pymanopt_tgp.support.status import Status
+
+# The relative error of the trapezoid rule below which a step bears out its two gradients.
+_AGREEMENT = 1e-2
 
 
 class Convergence:
-    def __init__(
-        self, objective: Objective, start: Iterate, tolerance: float, descends: bool
-    ) -> None:
-        self._tolerance = tolerance
-        # A fixed step may be running on mini-batches, whose costs contradict at random.
-        patience = 1 if descends else 6
-        self._audit = GradientAudit(objective, CostNoise(objective, start), patience)
+    """A gradient within the tolerance counts unless the cost speaks against it."""
+
+    def __init__(self, objective: Objective, tolerance: Tolerance, descends: bool) -> None:
+        self._objective, self._tolerance, self._descends = objective, tolerance, descends
+        # A fixed step may be far too long, and then contradicts a right gradient now and then.
+        self._audit = GradientAudit(objective, patience=1 if descends else 6)
+        self._last: Step | None = None
 
     def observe(self, step: Step) -> None:
-        self._audit.inspect(step)
+        self._last = step
+        self._tolerance.observe(step)
+        if not self._objective.is_stochastic:
+            self._audit.inspect(step)
 
-    def status(self, current: Iterate) -> Status | None:
-        if current.gradient_norm < self._tolerance or current.gradient_norm == 0:
-            return Status.WRONG_GRADIENT if self._audit.has_doubts else Status.CONVERGED
-        return None
+    def status(self, current: Iterate, is_stuck: bool = False) -> Status | None:
+        if self._objective.is_stochastic and not self._descends:
+            return None
+        if not self._tolerance.is_met(current, is_stuck):
+            return None
+        if self._may_be_one_batch(current) and draws_batches(self._objective):
+            return Status.WRONG_GRADIENT if self._descends else None
+        return Status.WRONG_GRADIENT if self._audit.has_doubts(current) else Status.CONVERGED
+
+    def _may_be_one_batch(self, current: Iterate) -> bool:
+        """False if what the run has seen shows one function, which saves the test."""
+        step = self._last
+        if self._objective.is_stochastic or self._audit.has_seen_any:
+            return True
+        if step is None:
+            # No batch is normal to the manifold by chance.
+            return not current.gradient_norm < current.gradient_noise
+        predicted = math.fsum(step.curve.slopes(step.tau, step.end)) / 2
+        return abs(step.change - predicted) > _AGREEMENT * abs(predicted) + step.end.cost_noise

@@ -130,11 +130,7 @@ class Explorer:
         return self._land(Z * (_NUDGE * self._geometry.reach(X) / arrays.norm(Z)) - W + X)
 
     def _gaussian(self, template: Point) -> Vector:
-        def draw(leaf: np.ndarray) -> np.ndarray:
-            real, imaginary = self._random.standard_normal((2, *leaf.shape))
-            return arrays.cast_like(real + 1j * imaginary, leaf)
-
-        return arrays.map_leaves(draw, template)
+        return arrays.gaussian_like(template, self._random)
 
     def _land(self, ambient: Vector) -> Iterate:
         return self._objective.evaluate(self._geometry.nearest(ambient))

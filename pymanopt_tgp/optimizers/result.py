@@ -9,7 +9,7 @@ from pymanopt_tgp.support.status import Status
 
 # Where pymanopt has a wording of its own, it is kept for programs that search for it.
 _REASONS = {
-    Status.CONVERGED: "min grad norm reached (min_gradient_norm={min_gradient_norm:g})",
+    Status.CONVERGED: "min grad norm reached ({tolerance})",
     Status.MAX_ITERATIONS: "max iterations reached (max_iterations={max_iterations})",
     Status.MAX_TIME: "max time reached (max_time={max_time:g})",
     Status.MAX_COST_EVALUATIONS: (
@@ -18,7 +18,7 @@ _REASONS = {
     Status.MIN_STEP_SIZE: "min step_size reached (min_step_size={min_step_size:g})",
     Status.PRECISION_LIMIT: (
         "steps no longer improve the point at this floating-point precision "
-        "(min_gradient_norm={min_gradient_norm:g} is out of reach)"
+        "(out of reach: {tolerance})"
     ),
     Status.LINE_SEARCH_FAILED: (
         "the line search could not lower the cost (the gradient may be wrong, the cost "
@@ -39,7 +39,12 @@ _REASONS = {
 
 
 def describe(status: Status, options: dict[str, Any], iterations: int, seconds: float) -> str:
-    reason = _REASONS[status].format(**options)
+    tolerance = f"min_gradient_norm={options['min_gradient_norm']:g}"
+    if options["has_default_tolerance"]:
+        tolerance += " by default, and also relative to the problem's scale, or down to rounding"
+    else:
+        tolerance += ", absolute"
+    reason = _REASONS[status].format(tolerance=tolerance, **options)
     return f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
 
 

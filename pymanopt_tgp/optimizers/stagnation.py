@@ -1,6 +1,11 @@
 """When a run is stuck, and why."""
 
+import math
+
+from pymanopt_tgp.evaluation.batches import draws_batches
+from pymanopt_tgp.evaluation.noise import measure_noise
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.optimizers.tolerance import STUCK_MARGIN
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.support.status import Status
 
@@ -15,6 +20,7 @@ class Stagnation:
         self._objective, self._descends = objective, descends
         self._first_norm = start.gradient_norm
         self._steps = 0
+        self._next_measurement = 2 * _PATIENCE_AT_ROUNDING
         self.resume_at(start)
 
     def resume_at(self, iterate: Iterate) -> None:
@@ -33,12 +39,33 @@ class Stagnation:
         elif end.gradient_norm < 0.999 * self._lowest_norm:
             self._mark_progress(self._lowest_cost, end.gradient_norm)
         elif idle >= _PATIENCE_AT_ROUNDING:
+            is_noise = end.gradient_norm < end.gradient_noise
             is_crawling = step.curve.is_at_rounding_level(step.tau, ulps=4)
-            is_lost = self._descends and idle >= max(_PATIENCE, self._last_progress)
-            self.is_stuck = is_crawling or is_lost or end.gradient_norm < end.gradient_noise
+            if self._descends:
+                is_lost = idle >= max(_PATIENCE, self._last_progress)
+                self.is_stuck = is_noise or is_crawling or is_lost or self._finds_noise(step, idle)
+            elif is_noise or (
+                is_crawling and end.gradient_norm < STUCK_MARGIN * end.gradient_noise
+            ):
+                # Tiny steps alone end no schedule, which may be warming up.
+                self.is_stuck = not draws_batches(self._objective)
+
+    def _finds_noise(self, step: Step, idle: int) -> bool:
+        """Idle steps that leave the cost as it is may be led by noise in the gradient."""
+        end = step.end
+        if idle < self._next_measurement or abs(step.change) > end.cost_noise:
+            return False
+        self._next_measurement = 4 * idle
+        measure_noise(self._objective, end)
+        return end.gradient_norm < end.gradient_noise
 
     def diagnose(self, current: Iterate) -> Status:
-        """A descent that is stuck has met the limit of precision only if its gradient is tiny."""
+        """The gradient is blamed only if the fall that it promises stands clear of the noise."""
+        measure_noise(self._objective, current)
+        norm, curvature = current.gradient_norm, self._objective.noise.curvature
         reduced = self._objective.eps ** (2 / 3) * self._first_norm
-        is_tiny = current.gradient_norm < max(64 * current.gradient_noise, reduced)
-        return Status.PRECISION_LIMIT if is_tiny else Status.LINE_SEARCH_FAILED
+        if norm < max(STUCK_MARGIN * current.gradient_noise, reduced):
+            return Status.PRECISION_LIMIT
+        if 0 < curvature < math.inf and norm / curvature * norm < current.cost_noise:
+            return Status.PRECISION_LIMIT
+        return Status.LINE_SEARCH_FAILED

@@ -1,13 +1,15 @@
 """The reasons to stop, in the order in which they count."""
 
+import contextlib
 from typing import Any
 
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.optimizers.convergence import Convergence
 from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.stagnation import Stagnation
+from pymanopt_tgp.optimizers.tolerance import DefaultTolerance, Tolerance
 from pymanopt_tgp.steps.curve import Step
-from pymanopt_tgp.support.status import Status
+from pymanopt_tgp.support.status import Halt, Status
 
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
 
@@ -18,7 +20,7 @@ class Stopping:
     Args:
         objective: The objective.
         start: The first iterate.
-        options: pymanopt's options.
+        options: pymanopt's options, and `has_default_tolerance`.
         descends: Whether the steps are tested against the cost.
     """
 
@@ -26,7 +28,13 @@ class Stopping:
         self, objective: Objective, start: Iterate, options: dict[str, Any], descends: bool
     ) -> None:
         self._options, self._descends = options, descends
-        self._convergence = Convergence(objective, start, options["min_gradient_norm"], descends)
+        given = options["min_gradient_norm"]
+        tolerance = (
+            DefaultTolerance(objective, start)
+            if options["has_default_tolerance"]
+            else Tolerance(objective, given)
+        )
+        self._convergence = Convergence(objective, tolerance, descends)
         self._stagnation = Stagnation(objective, start, descends)
 
     def observe(self, step: Step) -> None:
@@ -59,5 +67,9 @@ class Stopping:
     def explain(self, status: Status, current: Iterate) -> Status:
         """The status of a run that cannot go on."""
         if self._descends and status in _STUCK:
-            return self._stagnation.diagnose(current)
+            status = self._stagnation.diagnose(current)
+        if status is Status.PRECISION_LIMIT:
+            with contextlib.suppress(Halt):  # The user's limit on evaluations.
+                if self._convergence.status(current, is_stuck=True) is Status.CONVERGED:
+                    return Status.CONVERGED
         return status

@@ -1,32 +1,33 @@
 """Evidence, from the steps of a run, that the gradient does not belong to the cost."""
 
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.noise import measure_noise
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.steps.curve import Step
-from pymanopt_tgp.steps.noise import CostNoise, slopes_along_step
 
 # Over a step this short, as a share of the geometry's reach, the slope is taken to be monotone.
 _SHORT = 0.1
+# Evidence must be this many times the level of noise.
+_CLEAR = 4.0
 
 
-def contradiction(objective: Objective, noise: CostNoise, step: Step) -> int | None:
+def contradiction(objective: Objective, step: Step) -> float | None:
     """Compare the change of the cost over a step with what the gradients at its ends predict.
 
     Returns:
-        0 if they agree, 1 if the cost ended far higher, -1 if far lower, and None if the step
-        was too long or too small to tell.
+        How far the cost ended above (positive) or below all that the gradients allow, or 0 if
+        they agree. None if the step was too long or too small to tell.
     """
-    curve, end = step.curve, step.end
-    change = end.cost - curve.origin.cost
-    if not noise.is_dwarfed_by(change, end):
+    curve, end, change = step.curve, step.end, step.change
+    if abs(change) <= _CLEAR * end.cost_noise:
         return None
     if -1.5 * step.tau * curve.slope <= change < 0:  # The usual case needs no pass over arrays.
-        return 0
+        return 0.0
     length = objective.geometry.norm(end.point, curve.displacement(step.tau, end))
     if length > _SHORT * objective.geometry.reach(end.point):
         return None
-    slopes = slopes_along_step(objective, curve, step.tau, end)
+    slopes = curve.slopes(step.tau, end)
     margin = max(map(abs, slopes))
-    return 1 if change > max(slopes) + margin else -1 if change < min(slopes) - margin else 0
+    return change - min(max(change, min(slopes) - margin), max(slopes) + margin)
 
 
 class GradientAudit:
@@ -34,19 +35,31 @@ class GradientAudit:
 
     Args:
         objective: The objective.
-        noise: The noise of its cost.
         patience: How many contradictions of one sign must come last, in a row.
+
+    Attributes:
+        has_seen_any: Whether any step so far was a contradiction.
     """
 
-    def __init__(self, objective: Objective, noise: CostNoise, patience: int) -> None:
-        self._objective, self._noise, self._patience = objective, noise, patience
+    def __init__(self, objective: Objective, patience: int) -> None:
+        self._objective, self._patience = objective, patience
         self._streak = 0
+        self._largest = 0.0
+        self.has_seen_any = False
 
     def inspect(self, step: Step) -> None:
-        sign = contradiction(self._objective, self._noise, step)
-        if sign is not None:
-            self._streak = self._streak + sign if self._streak * sign > 0 else sign
+        excess = contradiction(self._objective, step)
+        if excess is None:
+            return
+        if not excess * self._streak > 0:
+            self._streak, self._largest = 0, 0.0
+        if excess:
+            self._streak += 1 if excess > 0 else -1
+            self._largest = max(self._largest, abs(excess))
+            self.has_seen_any = True
 
-    @property
-    def has_doubts(self) -> bool:
-        return abs(self._streak) >= self._patience
+    def has_doubts(self, current: Iterate) -> bool:
+        if abs(self._streak) < self._patience:
+            return False
+        measure_noise(self._objective, current)
+        return self._largest > _CLEAR * current.cost_noise

@@ -3,16 +3,26 @@
 import math
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
+from pymanopt_tgp.evaluation.noise import measure_noise
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.steps.audit import contradiction
 from pymanopt_tgp.steps.curve import Curve, Step
-from pymanopt_tgp.steps.noise import CostNoise, slopes_along_step
 from pymanopt_tgp.steps.rule import Search, StepRule
 from pymanopt_tgp.steps.trial import TrialStep
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.status import Halt, Status
+
+# A step on which the cost is taken to be a parabola, as a share of the geometry's extent.
+_SHORT = 1e-2
+
+
+class _Rejection(NamedTuple):
+    """A trial that failed, and by how much its cost exceeded the tangent line."""
+
+    tau: float
+    excess: float
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ class _LineSearch(Search):
 
     def __init__(self, rule: Backtracking, objective: Objective) -> None:
         self._objective, self._rule = objective, rule
-        self._propose = rule.trial_step.start(objective.geometry)
+        self._propose = rule.trial_step.start(objective)
         follows_model = rule.trial_step.follows_model
         self.uses_curvature = follows_model
         # A trial step from a model should rarely be refused. Any other must be, or it settles
@@ -62,58 +72,73 @@ class _LineSearch(Search):
         self._slack = 0.0  # c - f(X), which survives a large offset.
         self._weight = 1.0  # q
         self._steps = 0
-        self._noise: CostNoise | None = None
+        self._quiet_until = 0  # The count of evaluations before which no hint of noise is followed.
 
     def __call__(self, curve: Curve, last: Step | None) -> Step:
         trial = self._propose(curve, last)
-        if self._noise is None:
-            self._noise = CostNoise(self._objective, curve.origin)
-        noise = self._noise
-        rises: list[float] = []
-        try:
-            end, tau, change = self._backtrack(curve, trial, noise, rises)
-        except Halt as halt:
-            if halt.status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT):
-                raise
-            if rises and rises[-1] == math.inf:
-                raise Halt(Status.NON_FINITE) from None
-            if not noise.explains(curve, trial, rises):
-                raise
-            end, tau, change = self._backtrack(curve, 0.9 * trial, noise, [])  # No point twice.
+        found = self._backtrack(curve, trial) or self._backtrack(curve, 0.9 * trial)
+        if found is None:
+            raise Halt(Status.LINE_SEARCH_FAILED)
+        end, tau, change = found
         step = Step(curve, end, tau, trial, end.cost)
         if self._rule.nonmonotonicity:
             self._average_in(change)
-            if change > 0 and contradiction(self._objective, noise, step):
+            if change > 0 and contradiction(self._objective, step):
                 self._slack = 0.0  # With slack, the search could follow a wrong gradient for ever.
             step.reference += self._slack
         return step
 
-    def _backtrack(
-        self, curve: Curve, tau: float, noise: CostNoise, rises: list[float]
-    ) -> tuple[Iterate, float, float]:
-        """The accepted trial, its tau and its change of cost. Clear rises go into `rises`."""
-        origin, level = curve.origin, noise.level(curve.origin)
+    def _backtrack(self, curve: Curve, tau: float) -> tuple[Iterate, float, float] | None:
+        """The accepted trial, its tau and its change of cost; None if noise misled the search."""
+        origin, level = curve.origin, curve.origin.cost_noise
         refuted = math.inf  # The last tau at which the cost clearly rose.
-        for backtracks_left in range(int(self._rule.max_backtracks), -1, -1):
-            end = curve.at(tau)
-            change = end.cost - origin.cost
-            allowed = self._slack - self._gamma * tau * curve.slope
-            if abs(change) <= level:
-                if -2 * level - self._gamma * noise.ceiling(origin) <= allowed <= level:
+        rejected = _Rejection(math.inf, 0.0)
+        try:
+            for backtracks_left in range(int(self._rule.max_backtracks), -1, -1):
+                end = curve.at(tau)
+                change = end.cost - origin.cost
+                allowed = self._slack - self._gamma * tau * curve.slope
+                if abs(change) <= level and -3 * level <= allowed <= level:
                     change = self._change_by_gradient(curve, tau, end, refuted)
-            elif change > max(allowed, 0) and (change == math.inf or curve.stays_near(tau, end)):
-                refuted = tau
-                rises.append(change)
-            if change <= allowed or (change < 0 and not backtracks_left):
-                return self._objective.differentiate(end), tau, change
-            tau *= self._contraction(tau * curve.slope, change)
-            del end  # An autodiff trace can be far larger than the point.
-        raise Halt(Status.LINE_SEARCH_FAILED)
+                elif change > allowed and (change == math.inf or curve.stays_near(tau, end)):
+                    if change > level:
+                        refuted = tau
+                    earlier, rejected = rejected, _Rejection(tau, change + tau * curve.slope)
+                    if self._hints_at_noise(curve, earlier, rejected) and self._finds_noise(origin):
+                        return None
+                if change <= allowed or (change < 0 and not backtracks_left):
+                    return self._objective.differentiate(end), tau, change
+                tau *= self._contraction(tau * curve.slope, change)
+                del end  # An autodiff trace can be far larger than the point.
+            raise Halt(Status.LINE_SEARCH_FAILED)
+        except Halt as halt:
+            if halt.status not in (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT):
+                raise
+            if rejected.excess == math.inf:
+                raise Halt(Status.NON_FINITE) from None
+            if self._finds_noise(origin):
+                return None
+            raise
+
+    def _hints_at_noise(self, curve: Curve, earlier: _Rejection, later: _Rejection) -> bool:
+        """On a smooth cost, a short step's excess falls with its square."""
+        if not later.excess > 1.5 * earlier.excess * (later.tau / earlier.tau) ** 2 > 0:
+            return False
+        if self._objective.cost_evaluations < self._quiet_until or later.excess == math.inf:
+            return False
+        return earlier.tau * curve.speed < _SHORT * self._objective.geometry.extent(
+            curve.origin.point
+        )
+
+    def _finds_noise(self, origin: Iterate) -> bool:
+        has_risen = measure_noise(self._objective, origin)
+        self._quiet_until = 2 * self._objective.cost_evaluations
+        return has_risen
 
     def _change_by_gradient(self, curve: Curve, tau: float, end: Iterate, refuted: float) -> float:
         if not curve.stays_near(tau, end):
             return math.inf
-        before, after = slopes_along_step(self._objective, curve, tau, end)
+        before, after = curve.slopes(tau, end)
         # If the cost rose a little further on, a true gradient shows the curvature behind that.
         if refuted < math.inf and after - before < 1e-3 * (tau / refuted) * tau * curve.slope:
             raise Halt(Status.LINE_SEARCH_FAILED)

@@ -34,7 +34,7 @@ class Curve:
         speed: The norm of `tangent`.
     """
 
-    __slots__ = ("_objective", "_point_at", "has_normal", "origin", "slope", "speed", "tangent")
+    __slots__ = ("_objective", "has_normal", "origin", "point_at", "slope", "speed", "tangent")
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class Curve:
         heading: Heading,
         point_at: Callable[[float], Point | None],
     ) -> None:
-        self._objective, self._point_at = objective, point_at
+        self._objective, self.point_at = objective, point_at
         tangent = heading.tangent
         self.origin, self.tangent = origin, tangent
         self.has_normal = heading.whole is not tangent
@@ -53,13 +53,13 @@ class Curve:
         else:
             self.speed = objective.geometry.norm(origin.point, tangent)
             self.slope = objective.geometry.inner(origin.point, origin.gradient, tangent)
-            if not self.slope > 0:
+            if not self.slope > 0 and origin.gradient_norm * origin.gradient_norm > 0:
                 finite = math.isfinite(self.slope)
                 raise Halt(Status.NOT_DESCENT if finite else Status.NON_FINITE)
 
     def at(self, tau: float) -> Iterate:
         """The trial at `tau`. Its cost is infinite if it, or the point, is not finite."""
-        point = self._point_at(tau)
+        point = self.point_at(tau)
         if point is not None and self.is_at_rounding_level(tau):
             self._objective.require_new(point, self.origin.point)
         return self._objective.evaluate(point)
@@ -83,6 +83,16 @@ class Curve:
     def gradient_change(self, end: Iterate) -> Vector:
         """The change y of the gradient, as a vector at the end of the step."""
         return end.gradient - self.carry(self.origin.gradient, end)
+
+    def slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
+        """The derivative of the cost along the step s, at its origin and at its end.
+
+        Their mean is the change of the cost by the trapezoid rule, which rounding does not swamp.
+        """
+        self._objective.differentiate(end)
+        inner, s = self._objective.geometry.inner, self.displacement(tau, end)
+        before = self.carry(self.origin.gradient, end)
+        return inner(end.point, s, before), inner(end.point, s, end.gradient)
 
     def carry(self, vector: Vector, end: Iterate) -> Vector:
         """A vector at the origin, as one at `end`."""
@@ -110,3 +120,7 @@ class Step:
     @property
     def length(self) -> float:
         return self.tau * self.curve.speed
+
+    @property
+    def change(self) -> float:
+        return self.end.cost - self.curve.origin.cost

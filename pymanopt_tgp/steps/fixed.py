@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.batches import draws_batches
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.steps.rule import Search, StepRule
 from pymanopt_tgp.steps.trial import Schedule
@@ -29,13 +30,25 @@ class FixedStep(StepRule):
 class _FixedSearch(Search):
     def __init__(self, schedule: Schedule, objective: Objective) -> None:
         self._objective = objective
-        self._propose = schedule.start(objective.geometry)
+        self._propose = schedule.start(objective)
+        self._is_constant = not callable(schedule.value)
 
     def __call__(self, curve: Curve, last: Step | None) -> Step:
         trial = self._propose(curve, last)
         tau = trial
-        while (end := curve.at(tau)).cost == math.inf:
+        while (end := self._try(curve, tau)).cost == math.inf:
             tau /= 2
             if not tau > 1e-16 * trial or curve.is_at_rounding_level(tau):
                 raise Halt(Status.NON_FINITE)
         return Step(curve, self._objective.differentiate(end), tau, trial, end.cost)
+
+    def _try(self, curve: Curve, tau: float) -> Iterate:
+        try:
+            return curve.at(tau)
+        except Halt as halt:
+            # A point that stays put may yet be moved by a longer step, or by the next batch.
+            if halt.status is not Status.PRECISION_LIMIT:
+                raise
+            if self._is_constant and not draws_batches(self._objective):
+                raise
+            return self._objective.evaluate(curve.point_at(tau))

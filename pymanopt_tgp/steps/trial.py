@@ -7,7 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.support import checks
 
@@ -21,13 +22,13 @@ _SHORT_STEP_WINDOW = 3
 _GROWTH_WITHOUT_CURVATURE = 10.0
 
 
-def _longest_step(geometry: Geometry, curve: Curve, last: Step | None) -> float:
+def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
     origin = curve.origin
-    reach = geometry.reach(origin.point)
+    reach = surveyed_reach(objective, origin)
     # 0.9 keeps a fresh start after a failed search from trying the same points.
     length = max(reach, 2 * last.length) if last else 0.9 * reach
-    return min(length / curve.speed, geometry.largest_tau(origin.point, curve.tangent))
+    return min(length / curve.speed, objective.geometry.largest_tau(origin.point, curve.tangent))
 
 
 class TrialStep(abc.ABC):
@@ -37,7 +38,7 @@ class TrialStep(abc.ABC):
     follows_model = False
 
     @abc.abstractmethod
-    def start(self, geometry: Geometry) -> Proposer: ...
+    def start(self, objective: Objective) -> Proposer: ...
 
     def as_option(self) -> Any:
         """What a user passes to get this rule."""
@@ -55,7 +56,7 @@ class Schedule(TrialStep):
         if not callable(self.value):
             checks.number(self.name, self.value, "(0, inf)")
 
-    def start(self, geometry: Geometry) -> Proposer:
+    def start(self, objective: Objective) -> Proposer:
         value, iterations = self.value, itertools.count()
         if callable(value):
             return lambda curve, last: checks.number(self.name, value(next(iterations)), "(0, inf)")
@@ -78,7 +79,7 @@ class GrowShrink(TrialStep):
     def __post_init__(self) -> None:
         object.__setattr__(self, "initial", checks.number("initial", self.initial, "(0, inf)"))
 
-    def start(self, geometry: Geometry) -> Proposer:
+    def start(self, objective: Objective) -> Proposer:
         def propose(curve: Curve, last: Step | None) -> float:
             if last is None:
                 return self.initial
@@ -94,8 +95,8 @@ class UnitStep(TrialStep):
 
     follows_model = True
 
-    def start(self, geometry: Geometry) -> Proposer:
-        return lambda curve, last: min(1.0, _longest_step(geometry, curve, last))
+    def start(self, objective: Objective) -> Proposer:
+        return lambda curve, last: min(1.0, _longest_step(objective, curve, last))
 
     def as_option(self) -> Any:
         return None
@@ -112,9 +113,10 @@ class BarzilaiBorwein(TrialStep):
 
     follows_model = True
 
-    def start(self, geometry: Geometry) -> Proposer:
+    def start(self, objective: Objective) -> Proposer:
         recent_short: collections.deque[float] = collections.deque(maxlen=_SHORT_STEP_WINDOW)
         threshold = _FIRST_THRESHOLD
+        geometry = objective.geometry
 
         def from_curvature(curve: Curve, last: Step) -> float:
             nonlocal threshold
@@ -144,7 +146,7 @@ class BarzilaiBorwein(TrialStep):
             return long
 
         def propose(curve: Curve, last: Step | None) -> float:
-            longest = _longest_step(geometry, curve, last)
+            longest = _longest_step(objective, curve, last)
             return min(from_curvature(curve, last), longest) if last else longest
 
         return propose

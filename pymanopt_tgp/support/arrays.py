@@ -102,6 +102,14 @@ def cast_like(value: np.ndarray, template: np.ndarray) -> np.ndarray:
     return (value if template.dtype.kind == "c" else value.real).astype(template.dtype)
 
 
+def gaussian_like(template: Any, random: np.random.Generator) -> Any:
+    def draw(leaf: np.ndarray) -> np.ndarray:
+        real, imaginary = random.standard_normal((2, *leaf.shape))
+        return cast_like(np.asarray(real + 1j * imaginary), leaf)
+
+    return map_leaves(draw, template)
+
+
 def adjoint(matrices: np.ndarray) -> np.ndarray:
     """The conjugate transpose of a matrix, or of each matrix in a stack."""
     return matrices.conj().swapaxes(-1, -2)  # On real arrays, conj() makes no copy.

@@ -1,8 +1,11 @@
 """Repeatable draws from pymanopt, whose manifolds use numpy's global generator."""
 
 import contextlib
+import copy
+import pickle
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -10,7 +13,10 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Point
 
-_GLOBAL_GENERATOR_LOCK = threading.RLock()
+_SEEDS = 2**31 - 1
+_LOCK = threading.RLock()
+# The user's state, once for each `seeded` block that is open in any thread.
+_borrowed: list[Any] = []
 
 
 def checked_seed(seed: int | None) -> int | None:
@@ -19,22 +25,37 @@ def checked_seed(seed: int | None) -> int | None:
 
 def draw_seed() -> int:
     """A seed from the global generator, so that `np.random.seed` governs."""
-    return int(np.random.randint(2**31 - 1))
+    return int(np.random.randint(_SEEDS))
+
+
+def peek_seed() -> int:
+    """What `draw_seed` would return, without a change to the global generator."""
+    twin = copy.deepcopy(np.random.mtrand._rand)
+    return int(twin.randint(_SEEDS))
+
+
+def fingerprint() -> bytes:
+    """Changes whenever anyone draws from the global generator."""
+    return pickle.dumps(np.random.get_state(legacy=False))
 
 
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generator for a while, then give the user's state back."""
-    state = np.random.get_state()
-    np.random.seed(np.random.SeedSequence(seed).generate_state(4))
+    """Seed the global generator for a while. The last block to end gives the user's state back."""
+    with _LOCK:
+        outer = np.random.get_state(legacy=False)
+        _borrowed.append(_borrowed[0] if _borrowed else outer)
+        np.random.seed(np.random.SeedSequence(seed).generate_state(4))
     try:
         yield
     finally:
-        np.random.set_state(state)
+        with _LOCK:
+            users = _borrowed.pop()
+            np.random.set_state(outer if _borrowed else users)
 
 
 def random_point(manifold: Manifold, seed: int | None) -> Point:
     if seed is None:
         return manifold.random_point()
-    with _GLOBAL_GENERATOR_LOCK, seeded(seed):
+    with _LOCK, seeded(seed):
         return manifold.random_point()

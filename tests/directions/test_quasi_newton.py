@@ -32,14 +32,10 @@ def test_the_block_recursion_is_bfgs(memory, rng):
     x = np.array(rows["point"])
     g = x @ A + 4 * x**3
     pairs = [(s, y, s @ y) for s, y in zip(np.diff(x, axis=0), np.diff(g, axis=0), strict=True)]
-    oldest = 0
     for k in range(1, 12):
-        if rows["step_size"][k] > 0.25 * max(np.linalg.norm(x[k]), 1):
-            oldest = k - 1
         _, y, sy = pairs[k - 1]
-        H = dense_inverse_hessian(pairs[max(k - memory, oldest) : k], 1.4 * sy / (y @ M @ y) * M)
+        H = dense_inverse_hessian(pairs[max(k - memory, 0) : k], 1.4 * sy / (y @ M @ y) * M)
         np.testing.assert_allclose(x[k + 1], x[k] - rows["tau"][k + 1] * H @ g[k], atol=1e-12)
-    assert oldest < 6
 
 
 def test_the_baseline_transports_its_pairs_and_retracts(rng):

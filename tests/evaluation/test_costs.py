@@ -202,7 +202,7 @@ class TestLineSearches:
         assert result.status is Status.LINE_SEARCH_FAILED
         np.testing.assert_array_equal(result.point, start)
 
-    def test_a_mini_batch_cost_is_not_called_converged(self, make, rng):
+    def test_a_cost_that_differs_at_each_call_is_not_called_converged(self, make, rng):
         result = make().run(ray_with(cost=lambda x, f: f + 0.1 * rng.standard_normal()))
         assert not result.converged
 

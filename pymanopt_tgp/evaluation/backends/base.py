@@ -1,6 +1,7 @@
 """What every route to the cost and its derivatives offers."""
 
 import abc
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,6 +35,15 @@ class Autodiff(Backend):
     def __init__(self, problem: Problem) -> None:
         self._manifold = problem.manifold
         _, self._function = bridge.undecorated_cost(problem)
+
+    @staticmethod
+    def precision() -> Any:
+        """The library's global choice of floating-point type, which a worker must share."""
+        return None
+
+    @staticmethod
+    def using(precision: Any) -> contextlib.AbstractContextManager:
+        return contextlib.nullcontext()
 
     @abc.abstractmethod
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending: ...

@@ -1,6 +1,9 @@
 """Costs written for JAX."""
 
+import contextlib
+import importlib
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +13,15 @@ from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending
 
 class JaxBackend(Autodiff):
     keeps_gradients = True
+
+    @staticmethod
+    def precision() -> bool:
+        return jax.config.jax_enable_x64
+
+    @staticmethod
+    def using(precision: Any) -> contextlib.AbstractContextManager:
+        module = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+        return module.enable_x64(precision)
 
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
         value, pullback = jax.vjp(self._function, *arguments)

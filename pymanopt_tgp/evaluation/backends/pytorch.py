@@ -1,6 +1,8 @@
 """Costs written for PyTorch."""
 
+import contextlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +12,15 @@ from pymanopt_tgp.support.returned import to_array
 
 
 class PyTorchBackend(Autodiff):
+    @staticmethod
+    def precision() -> Any:
+        return torch.get_default_dtype()
+
+    @staticmethod
+    def using(precision: Any) -> contextlib.AbstractContextManager:
+        torch.set_default_dtype(precision)  # In the user's own process this changes nothing.
+        return contextlib.nullcontext()
+
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
         tensors = [torch.from_numpy(argument).requires_grad_() for argument in arguments]
         with torch.enable_grad():
