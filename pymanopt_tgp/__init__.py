@@ -8,6 +8,7 @@ from pymanopt_tgp.experiments.many_starts import Failure, MultistartResult, mult
 from pymanopt_tgp.experiments.paper import paper_variant
 from pymanopt_tgp.geometry.registry import register_projection
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
+from pymanopt_tgp.manifolds.generalized_stiefel import GeneralizedStiefel
 from pymanopt_tgp.manifolds.projector_grassmann import ProjectorGrassmann
 from pymanopt_tgp.optimizers.presets import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS
 from pymanopt_tgp.optimizers.result import State, TGPResult
@@ -23,6 +24,7 @@ __all__ = [
     "BarzilaiBorwein",
     "ComplexStiefel",
     "DRho",
+    "GeneralizedStiefel",
     "GrassmannScaling",
     "GrowShrink",
     "MatrixScaling",

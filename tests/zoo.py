@@ -73,6 +73,8 @@ def product(*names):
 ZOO["Product"] = product("Stiefel", "Euclidean", "SO", "ComplexCircle", "Oblique")
 ZOO["Product of one"] = product("Sphere")
 
+# pymanopt's own gradient fails on a product of one factor.
+NAMES = sorted(ZOO.keys() - {"Product of one"})
 over_zoo = pytest.mark.parametrize(("manifold", "nearest"), ZOO.values(), ids=ZOO.keys())
 
 

@@ -128,11 +128,13 @@ class _NormalGuide(Guide):
 
     def _normal(self, current: Iterate) -> Vector:
         point, G = current.point, current.euclidean_gradient
-        normal = self._tangent.like_gradient(-current.gradient + G) if self._euclidean else None
+        chart, normal = self._geometry.chart, None
+        if self._euclidean:
+            normal = self._tangent.like_gradient(chart.gradient(G) - current.gradient)
         if self._hook is None:
             return normal
         returned = to_vector(self._ask(point, G), point, "The normal hook's result")
-        added = self._geometry.normal(point, returned)
+        added = self._geometry.normal(point, chart.vector(returned))
         return added if normal is None else normal + added
 
     def _ask(self, point: Point, G: Vector | None) -> Any:

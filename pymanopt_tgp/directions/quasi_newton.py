@@ -7,9 +7,9 @@ from pymanopt_tgp.directions.base import Direction, Guide
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.evaluation.survey import surveyed_reach
-from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
-from pymanopt_tgp.scalings.learned import LearnedScaling
+from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
 from pymanopt_tgp.steps.curve import Heading, Step
 from pymanopt_tgp.support.arrays import Point, Vector
 
@@ -42,12 +42,12 @@ class _BFGSGuide(Guide):
         self._objective, geometry = objective, objective.geometry
         self._geometry, self._scale, self._memory = geometry, scale, memory
         self._pairs: AmbientPairs | TransportedPairs
-        self._learns = scale is None and geometry.has_projection
-        if scale and isinstance(geometry, ProjectedGeometry):
+        self._learns = scale is None and can_learn(geometry)
+        if scale and isinstance(geometry, PlainGeometry):
             # Ambient pairs leave a small normal part, which a user's function must not see.
             self._scale = lambda point, vector: scale(point, geometry.tangent(point, vector))
         self._multiple = 1.0
-        self._stretch = _STRETCH if geometry.has_projection else 1.0
+        self._stretch = _STRETCH if geometry.is_plain else 1.0
 
     def __call__(self, current: Iterate, last: Step | None) -> Heading:
         if last is None:
@@ -63,7 +63,7 @@ class _BFGSGuide(Guide):
     def _restart(self, current: Iterate) -> None:
         geometry, point = self._geometry, current.point
         self._pairs = TransportedPairs(geometry, self._memory)  # This also frees an old block.
-        if geometry.has_projection:
+        if geometry.is_plain:
             self._pairs = AmbientPairs(geometry, current.gradient, self._memory)
         if self._learns:
             self._scale, self._learned = None, LearnedScaling(geometry, point)

@@ -37,7 +37,7 @@ def _varies(objective: Objective, point: Point) -> bool:
 
 def _beside(objective: Objective, point: Point) -> Point | None:
     geometry = objective.geometry
-    if objective.is_riemannian and not geometry.has_projection:
+    if objective.is_riemannian and not geometry.is_plain:
         return None
     direction = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
     speed = geometry.norm(point, direction)

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
-from pymanopt_tgp.support.returned import to_scalar, to_vector
+from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import Halt, Status
 
 # How many machine epsilons of error a computed cost or gradient is taken to carry.
@@ -146,12 +146,13 @@ class Objective:
         self.gradient_evaluations += 1
         returned, iterate.finish = iterate.finish(), None
         if self.is_riemannian:
-            gradient = geometry.from_native(point, returned, "The Riemannian gradient")
             whole = None
-            if geometry.has_projection:
-                whole, gradient = gradient, geometry.gradient(point, gradient)
+            gradient = geometry.from_native(point, returned, "The Riemannian gradient")
+            size = geometry.norm(point, gradient)
+            if isinstance(geometry, PlainGeometry):
+                gradient = geometry.tangent(point, gradient)
         else:
-            whole = to_vector(returned, point, "The Euclidean gradient")
+            whole = geometry.read_gradient(point, returned)
             gradient = geometry.gradient(point, whole)
         iterate.gradient = gradient
         iterate.gradient_norm = geometry.norm(point, gradient)
@@ -159,7 +160,8 @@ class Objective:
             self.gradient_eps = arrays.epsilon(returned)
             self.eps = max(self.eps, self.gradient_eps, arrays.epsilon(point))
         # Rounding in the point acts through the whole gradient, normal part included.
-        size = iterate.gradient_norm if whole is None else arrays.norm(whole)
+        if not self.is_riemannian:
+            size = geometry.gradient_size(point, whole, iterate.gradient_norm)
         iterate.gradient_noise = max(_ROUNDING * self.eps * size, self.noise.gradient)
         iterate.magnitude = geometry.magnitude(point)
         rounding = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.magnitude)
@@ -168,9 +170,9 @@ class Objective:
             raise Halt(Status.NON_FINITE)
         iterate.euclidean_gradient = None
         if self._keeps_euclidean and self.is_riemannian:
-            iterate.euclidean_gradient = gradient + self._normal_part_by_autodiff(point)
+            iterate.euclidean_gradient = self._completed_by_autodiff(iterate)
         elif self._keeps_euclidean:
-            iterate.euclidean_gradient = arrays.map_leaves(np.array, whole)
+            iterate.euclidean_gradient = arrays.copied(whole)
         return iterate
 
     def probe(self, point: Point | None) -> Iterate | None:
@@ -191,9 +193,10 @@ class Objective:
             return None
         return end, end.gradient - geometry.transport(point, end.point, origin.gradient)
 
-    def _normal_part_by_autodiff(self, point: Point) -> Vector:
-        """What a user's Riemannian gradient lacks. Its tangent part always stays theirs."""
+    def _completed_by_autodiff(self, iterate: Iterate) -> Vector:
+        """A user's Riemannian gradient, with the normal part that it lacks."""
+        geometry, point = require_projection(self.geometry, "A normal component"), iterate.point
         self.gradient_evaluations += 1
-        returned = self._problem.euclidean_gradient(point)
-        whole = to_vector(returned, point, "The Euclidean gradient")
-        return -self.geometry.gradient(point, whole) + whole
+        whole = geometry.read_gradient(point, self._problem.euclidean_gradient(point))
+        normal = geometry.normal(point, geometry.chart.gradient(whole))
+        return geometry.chart.users_gradient(iterate.gradient + normal)

@@ -33,8 +33,10 @@ def feasible_start(geometry: Geometry, given: Any) -> Point:
     """A checked copy of the start, projected if it is off the manifold."""
     point = geometry.read(given, _NAME)
     settled = geometry.settle(point, _NAME)
+    if settled is point:
+        return point
     pairs = zip(arrays.leaves(point), arrays.leaves(settled), strict=True)
-    offset = max(float(np.abs(a - b).max() / max(np.abs(b).max(), 1)) for a, b in pairs)
+    offset = max((float(np.abs(a - b).max() / (np.abs(b).max() or 1)) for a, b in pairs), default=0)
     if offset <= 2 * arrays.epsilon(point):
         return point
     if offset > 16 * _SINGLE_EPS:  # A start that was stored in single precision is fine.

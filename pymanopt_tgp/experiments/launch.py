@@ -15,7 +15,7 @@ from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.support import bridge, checks, seeding
-from pymanopt_tgp.support.arrays import Point, map_leaves
+from pymanopt_tgp.support.arrays import Point, copied
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def prepare(optimizer: Optimizer, problem: Problem, start: Start) -> tuple[Optim
     if isinstance(optimizer, TGPOptimizer):
         return optimizer.with_default_seed(start.seed), start.point
     if isinstance(optimizer, NelderMead | ParticleSwarm):  # These start from a population.
-        return optimizer, None if start.is_random else map_leaves(np.array, start.point)
+        return optimizer, None if start.is_random else copied(start.point)
     return optimizer, feasible_start(geometry_of(problem.manifold), start.point)
 
 

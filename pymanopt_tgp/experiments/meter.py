@@ -7,15 +7,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.backends.base import Backend, Pending
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
-from pymanopt_tgp.support.arrays import Point, Vector, map_leaves
-from pymanopt_tgp.support.returned import to_vector
+from pymanopt_tgp.support.arrays import Point, Vector, copied
 
 
 class Meter:
@@ -73,10 +71,10 @@ class Meter:
         return gradient
 
     def _norm(self, point: Point, returned: Vector) -> float:
-        geometry, point = self._geometry, map_leaves(np.asarray, point)  # It may be JAX's.
+        geometry, point = self._geometry, copied(point)  # It may be JAX's.
         if self._is_riemannian:
             return geometry.norm(point, geometry.from_native(point, returned, "The gradient"))
-        euclidean = to_vector(returned, point, "The gradient")
+        euclidean = geometry.read_gradient(point, returned)
         return geometry.norm(point, geometry.gradient(point, euclidean))
 
 

@@ -1,20 +1,45 @@
 """The Poincare ball, whose boundary attracts long steps and has no gradient to repel them."""
 
+from typing import Any
+
 import numpy as np
 
-from pymanopt_tgp.geometry.retracted import RetractedGeometry
+from pymanopt_tgp.geometry.base import PlainGeometry
+from pymanopt_tgp.support.arrays import cast_like
+from pymanopt_tgp.support.returned import to_vector
 
 
-class BallGeometry(RetractedGeometry):
+class BallGeometry(PlainGeometry):
+    """A working vector is the native one times the conformal factor."""
+
+    block_axes = (-1,)
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return shape in (self.shape(), (1, *self.shape()))
+
+    def contains(self, point: np.ndarray) -> bool:
+        return bool((point * point).sum(axis=-1).max() < 1)
+
+    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+        self.require(self.contains(point), name, "have norm below 1")
+        return point
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return ambient.copy()
+
+    def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
+        return euclidean_gradient / self.manifold.conformal_factor(point)
+
     def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
-        moved = super().move(point, direction, tau)
-        return moved if moved is not None and (moved * moved).sum(axis=-1).max() < 1 else None
+        moved = self.manifold.retraction(point, self.to_native(point, direction) * -tau)
+        moved = cast_like(moved, point)
+        return moved if self.contains(moved) else None
 
-    def transport(self, source: np.ndarray, target: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """pymanopt has none. This one keeps lengths."""
-        factor = self.manifold.conformal_factor
-        return vector * (factor(source) / factor(target))
+    def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return vector / self.manifold.conformal_factor(point)
+
+    def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
+        return to_vector(native, point, name) * self.manifold.conformal_factor(point)
 
     def largest_tau(self, point: np.ndarray, direction: np.ndarray) -> float:
-        scaled = direction * self.manifold.conformal_factor(point)
-        return float(1 / np.linalg.norm(scaled, axis=-1).max())
+        return float(1 / np.linalg.norm(direction, axis=-1).max())

@@ -12,6 +12,9 @@ from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.returned import to_vector
 
+# From a vector and its product with the Euclidean Hessian to that with the Riemannian one.
+HessianRule = Callable[[Vector, Vector], Vector]
+
 
 class Geometry(abc.ABC):
     """The operations of one run, on vectors in whichever coordinates suit the manifold.
@@ -19,7 +22,9 @@ class Geometry(abc.ABC):
     "Native" vectors are in pymanopt's coordinates, as users write gradients and preconditioners.
     """
 
+    is_plain = False
     has_projection = False
+    is_ambient = False  # Whether vectors are in the space of the point's arrays.
     needs_survey = False  # Whether only the cost can say how long a step should be.
 
     def __init__(self, manifold: Manifold) -> None:
@@ -32,6 +37,33 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def settle(self, point: Point, name: str) -> Point:
         """The point of the manifold that `point` stands for; ValueError if there is none."""
+
+    def contains(self, point: Point) -> bool:
+        """Whether a point that a retraction returned obeys the manifold's inequalities."""
+        return True
+
+    def read_gradient(self, point: Point, returned: Any) -> Vector:
+        """The Euclidean gradient, or Hessian product, that a user's function returned."""
+        return to_vector(returned, point, "The Euclidean gradient")
+
+    def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
+        """The size, in the metric, of what a Riemannian gradient of this norm was cut from."""
+        return norm
+
+    def embed(self, point: Point, vector: Vector) -> Vector:
+        """A vector in the space of the point's arrays, as a Euclidean Hessian takes it."""
+        return self.manifold.embedding(point, self.to_native(point, vector))
+
+    def hessian(self, point: Point, euclidean_gradient: Vector) -> HessianRule:
+        """The rule at this point. It, or this method, may raise NotImplementedError."""
+
+        def rule(vector: Vector, product: Vector) -> Vector:
+            native = self.manifold.euclidean_to_riemannian_hessian(
+                point, euclidean_gradient, product, self.to_native(point, vector)
+            )
+            return self.from_native(point, native, "The Riemannian Hessian")
+
+        return rule
 
     @abc.abstractmethod
     def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
@@ -48,7 +80,11 @@ class Geometry(abc.ABC):
     def norm(self, point: Point, vector: Vector) -> float: ...
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
-        return vector  # Ambient vectors at nearby points can be compared as they are.
+        return vector
+
+    def displacement(self, source: Point, target: Point, direction: Vector, tau: float) -> Vector:
+        """The step that `move` took from `source`, as a vector at `target`."""
+        return -tau * self.transport(source, target, direction)
 
     @abc.abstractmethod
     def to_native(self, point: Point, vector: Vector) -> Vector: ...
@@ -86,77 +122,42 @@ class Geometry(abc.ABC):
         return math.inf
 
 
-class ProjectedGeometry(Geometry):
-    """A manifold with a nearest-point map and the metric of its ambient space.
+class PlainGeometry(Geometry):
+    """Vectors are arrays in working coordinates, in which the metric is Euclidean.
 
-    Vectors are ambient. A new manifold needs `nearest` and `tangent`.
+    Vectors at nearby points can be compared as they are, so nothing is transported.
 
     Attributes:
         block_axes: The axes along which entries are tied together, so that they must share a
             weight in a scaling. None is all of them.
     """
 
-    has_projection = True
+    is_plain = True
     is_complex = False
-    has_constant_norm = True
     block_axes: tuple[int, ...] | None = None
-    _norm = 0.0
-
-    @abc.abstractmethod
-    def nearest(self, ambient: Vector) -> Point | None:
-        """The nearest point, or None if `ambient` is not finite. May reuse its memory."""
 
     @abc.abstractmethod
     def tangent(self, point: Point, ambient: Vector) -> Vector:
-        """The tangent part, in memory of its own."""
-
-    def normal(self, point: Point, ambient: Vector) -> Vector:
-        return -self.tangent(point, ambient) + ambient
-
-    def is_degenerate(self, ambient: Vector) -> bool:
-        """Whether `ambient` is too close to singular to stand for one point."""
-        return False
-
-    def parts(self, point: Point, gradient: Vector) -> tuple[np.ndarray, Callable]:
-        """Split the point into normal vectors, such as its columns, that a jump can replace.
-
-        Args:
-            point: The point to split.
-            gradient: The Euclidean gradient there.
-
-        Returns:
-            The Lagrange multiplier of each part (the larger, the less the part earns), and a
-            function that sums the parts with the given weights.
-        """
-        whole = self.normal(point, point)
-        return np.array([arrays.dot(whole, gradient)]), lambda weights: whole * float(weights[0])
-
-    def fewest_parts(self, point: Point) -> int:
-        """How many parts must be replaced together for the point to change."""
-        return 1
+        """The tangent part of an array in working coordinates, in memory of its own."""
 
     def shape(self) -> tuple[int, ...]:
         return bridge.point_shape(self.manifold)
 
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        """Whether a start of this shape can be used as it is."""
+        return shape == self.shape() or (len(shape) == 3 and shape == (1, *self.shape()))
+
     def read(self, given: Any, name: str) -> Point:
-        return read_array(given, name, self.shape(), self.is_complex)
-
-    def settle(self, point: Point, name: str) -> Point:
-        settled = None if self.is_degenerate(point) else self.nearest(point.copy())
-        if settled is None:
+        array = read_array(given, name, self.is_complex)
+        if not self.accepts(array.shape):
             raise ValueError(
-                f"{name} is zero or rank-deficient, so it has no single nearest point "
-                f"on {self.manifold}"
+                f"{name} has shape {array.shape}, but the manifold needs shape {self.shape()}"
             )
-        return settled
+        return array
 
-    def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
-        return self.tangent(point, euclidean_gradient)
-
-    def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
-        ambient = direction * -tau
-        ambient += point
-        return self.nearest(ambient)
+    def require(self, holds: object, name: str, condition: str) -> None:
+        if not holds:
+            raise ValueError(f"{name} is not on {self.manifold}: it must {condition}")
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
         return float(np.vdot(a, b).real)
@@ -170,16 +171,9 @@ class ProjectedGeometry(Geometry):
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
         return to_vector(native, point, name).copy()
 
-    def unit(self, point: Point) -> float:
-        if not (self._norm and self.has_constant_norm):
-            self._norm = arrays.norm(point) or 1.0
-        return self._norm
 
-
-def read_array(given: Any, name: str, shape: tuple[int, ...], is_complex: bool) -> np.ndarray:
+def read_array(given: Any, name: str, is_complex: bool) -> np.ndarray:
     array = checks.array(name, given, real=not is_complex)
-    if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}, but the manifold needs shape {shape}")
     # autograd drops the imaginary part of the gradient at a point of real type.
     return array.astype(np.result_type(array, np.complex64), copy=False) if is_complex else array
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.geometry.base import ProjectedGeometry
 from pymanopt_tgp.geometry.polar import polar, special_polar
+from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import adjoint, hermitian_part, skew_part
 from pymanopt_tgp.support.returned import to_vector
@@ -22,6 +22,10 @@ class StiefelGeometry(ProjectedGeometry):
         multiply = np.ndarray.dot if point.ndim == 2 else np.matmul  # dot has less overhead.
         normal = multiply(point, hermitian_part(multiply(adjoint(point), ambient)))
         return np.subtract(ambient, normal, out=normal)
+
+    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+        multiplier = hermitian_part(adjoint(point) @ euclidean_gradient)
+        return lambda vector: vector @ multiplier
 
     def is_degenerate(self, ambient: np.ndarray) -> bool:
         excess = adjoint(ambient) @ ambient - np.eye(ambient.shape[-1])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support.arrays import hermitian_part, norm, skew_part
 
 # A step may be this many times as long as the way from the start.
@@ -47,7 +47,13 @@ class EuclideanGeometry(ProjectedGeometry):
         return False
 
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
-        return ambient.copy()
+        return np.array(ambient)  # A scalar, too, becomes an array.
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) == math.prod(self.shape())
+
+    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+        return lambda vector: 0.0
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
         return self._restrict(ambient) if np.isfinite(ambient).all() else None
@@ -64,10 +70,12 @@ class ComplexEuclideanGeometry(EuclideanGeometry):
 
 
 class SymmetricGeometry(EuclideanGeometry):
+    accepts = ProjectedGeometry.accepts
+
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
         return hermitian_part(ambient)
 
 
-class SkewSymmetricGeometry(EuclideanGeometry):
+class SkewSymmetricGeometry(SymmetricGeometry):
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
         return skew_part(ambient)

@@ -1,5 +1,6 @@
 """Products: every operation goes factor by factor."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry, read_sequence
+from pymanopt_tgp.geometry.base import Geometry, HessianRule, PlainGeometry, read_sequence
+from pymanopt_tgp.geometry.projected import Chart, ProjectedGeometry
 from pymanopt_tgp.support.arrays import Blocks, Point, Vector
 
 
@@ -15,6 +17,7 @@ class ProductGeometry(Geometry):
     def __init__(self, manifold: Manifold, factors: list[Geometry]) -> None:
         super().__init__(manifold)
         self.factors = factors
+        self.is_ambient = all(factor.is_ambient for factor in factors)
         self.needs_survey = any(factor.needs_survey for factor in factors)
 
     def _each(self, method: str, *per_factor: Any) -> Blocks:
@@ -31,6 +34,26 @@ class ProductGeometry(Geometry):
     def settle(self, point: Point, name: str) -> Point:
         return list(self._each("settle", point, self._names(name)))
 
+    def read_gradient(self, point: Point, returned: Any) -> Vector:
+        if not isinstance(returned, list | tuple) or len(returned) != len(point):
+            raise ValueError(f"The gradient must be a list of {len(point)} arrays, like the point")
+        return self._each("read_gradient", point, returned)
+
+    def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
+        sizes = self._each("gradient_size", point, euclidean_gradient, [0.0] * len(point))
+        return max(norm, math.hypot(*sizes))
+
+    def embed(self, point: Point, vector: Vector) -> Vector:
+        return self._each("embed", point, vector)
+
+    def hessian(self, point: Point, euclidean_gradient: Vector) -> HessianRule:
+        rules = self._each("hessian", point, euclidean_gradient)
+
+        def rule(vector: Vector, product: Vector) -> Vector:
+            return Blocks([each(v, p) for each, v, p in zip(rules, vector, product, strict=True)])
+
+        return rule
+
     def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
         return self._each("gradient", point, euclidean_gradient)
 
@@ -45,6 +68,9 @@ class ProductGeometry(Geometry):
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
         return self._each("transport", source, target, vector)
+
+    def displacement(self, source: Point, target: Point, direction: Vector, tau: float) -> Vector:
+        return self._each("displacement", source, target, direction, [tau] * len(source))
 
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return self._each("to_native", point, vector)
@@ -75,14 +101,45 @@ class ProductGeometry(Geometry):
         return min(self._each("largest_tau", point, direction))
 
 
-class ProjectedProductGeometry(ProductGeometry, ProjectedGeometry):
-    """A product whose factors all have a nearest-point map."""
-
-    def nearest(self, ambient: Vector) -> Point | None:
-        return _all_or_none(self._each("nearest", ambient))
+class PlainProductGeometry(ProductGeometry, PlainGeometry):
+    """A product whose factors all have working coordinates."""
 
     def tangent(self, point: Point, ambient: Vector) -> Vector:
         return self._each("tangent", point, ambient)
+
+    def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
+        return vector
+
+    def inner(self, point: Point, a: Vector, b: Vector) -> float:
+        return float(sum(map(np.vdot, a, b)).real)
+
+
+class _ProductChart(Chart):
+    def __init__(self, charts: list[Chart]) -> None:
+        self._charts = charts
+
+    def _each(self, method: str, vector: Vector) -> Blocks:
+        pairs = zip(self._charts, vector, strict=True)
+        return Blocks([getattr(chart, method)(block) for chart, block in pairs])
+
+    vector = functools.partialmethod(_each, "vector")
+    users_vector = functools.partialmethod(_each, "users_vector")
+    gradient = functools.partialmethod(_each, "gradient")
+    users_gradient = functools.partialmethod(_each, "users_gradient")
+
+
+class ProjectedProductGeometry(PlainProductGeometry, ProjectedGeometry):
+    """A product whose factors all have a nearest-point map."""
+
+    def __init__(self, manifold: Manifold, factors: list) -> None:
+        super().__init__(manifold, factors)
+        self.chart = _ProductChart([factor.chart for factor in factors])
+
+    def coordinates(self, point: Point) -> Vector:
+        return self._each("coordinates", point)
+
+    def nearest(self, ambient: Vector) -> Point | None:
+        return _all_or_none(self._each("nearest", ambient))
 
     def parts(self, point: Point, gradient: Vector) -> tuple[np.ndarray, Callable]:
         values, combiners = zip(*self._each("parts", point, gradient), strict=True)

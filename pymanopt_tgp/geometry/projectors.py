@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import hermitian_part
 

@@ -1,24 +1,24 @@
 """Which geometry serves which manifold, and the projections that users register."""
 
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.geometry import frames, linear, spheres
+from pymanopt_tgp.geometry import frames, linear, low_rank, positive, spheres
 from pymanopt_tgp.geometry.ball import BallGeometry
-from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry
-from pymanopt_tgp.geometry.product import ProductGeometry, ProjectedProductGeometry
-from pymanopt_tgp.geometry.retracted import RetractedGeometry
-from pymanopt_tgp.support import seeding
-from pymanopt_tgp.support.arrays import cast_like
-from pymanopt_tgp.support.returned import to_vector
+from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.foreign import ForeignGeometry
+from pymanopt_tgp.geometry.product import (
+    PlainProductGeometry,
+    ProductGeometry,
+    ProjectedProductGeometry,
+)
+from pymanopt_tgp.geometry.projected import ProjectedGeometry
+from pymanopt_tgp.geometry.registered import NearestPoint, RegisteredGeometry
+from pymanopt_tgp.geometry.retracted import RetractedGeometry, attempt
 
-NearestPoint = Callable[[Any, np.ndarray], np.ndarray]
-
-_BUILT_IN: dict[type, type[ProjectedGeometry]] = {
+_BUILT_IN: dict[type, type[PlainGeometry]] = {
     manifolds.Stiefel: frames.StiefelGeometry,
     manifolds.Grassmann: frames.GrassmannGeometry,
     manifolds.ComplexGrassmann: frames.ComplexGrassmannGeometry,
@@ -34,6 +34,14 @@ _BUILT_IN: dict[type, type[ProjectedGeometry]] = {
     manifolds.ComplexEuclidean: linear.ComplexEuclideanGeometry,
     manifolds.Symmetric: linear.SymmetricGeometry,
     manifolds.SkewSymmetric: linear.SkewSymmetricGeometry,
+    manifolds.Positive: positive.PositiveGeometry,
+    manifolds.SymmetricPositiveDefinite: positive.DefiniteGeometry,
+    manifolds.HermitianPositiveDefinite: positive.HermitianDefiniteGeometry,
+    manifolds.SpecialHermitianPositiveDefinite: positive.SpecialDefiniteGeometry,
+    manifolds.FixedRankEmbedded: low_rank.FixedRankGeometry,
+    manifolds.PSDFixedRank: low_rank.FactorGeometry,
+    manifolds.PSDFixedRankComplex: low_rank.ComplexFactorGeometry,
+    manifolds.PoincareBall: BallGeometry,
 }
 REGISTERED: dict[type, NearestPoint] = {}
 
@@ -70,40 +78,6 @@ def built_in(geometry_class: type[ProjectedGeometry]) -> Callable[[type], type]:
     return register
 
 
-class RegisteredGeometry(ProjectedGeometry):
-    has_constant_norm = False
-
-    def __init__(self, manifold: Manifold, nearest_point: NearestPoint) -> None:
-        super().__init__(manifold)
-        if manifold.point_layout != 1:
-            raise ValueError(
-                f"A registered projection needs single-array points, unlike {manifold}"
-            )
-        self._nearest_point = nearest_point
-        sample = seeding.random_point(manifold, seed=0)
-        self._shape, self.is_complex = np.shape(sample), bool(np.iscomplexobj(sample))
-
-    def shape(self) -> tuple[int, ...]:
-        return self._shape
-
-    def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
-        if not np.isfinite(ambient).all():
-            return None
-        returned = self._nearest_point(self.manifold, ambient)
-        point = to_vector(returned, ambient, "The registered nearest point")
-        return point.copy() if np.isfinite(point).all() else None
-
-    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
-        embedded = self.manifold.embedding(point, self.manifold.projection(point, ambient))
-        return cast_like(np.array(embedded), point)
-
-    def to_native(self, point: np.ndarray, vector: np.ndarray) -> Any:
-        return self.manifold.projection(point, vector)
-
-    def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
-        return super().from_native(point, self.manifold.embedding(point, native), name)
-
-
 def _defining_class(manifold: Manifold) -> type:
     """The most derived class that is registered or says what the manifold is."""
     return next(
@@ -113,27 +87,31 @@ def _defining_class(manifold: Manifold) -> type:
     )
 
 
-def geometry_of(manifold: Manifold, *, retract: bool = False) -> Geometry:
-    """The projected geometry where there is one, unless `retract`; else the manifold's own."""
+def geometry_of(manifold: Manifold) -> Geometry:
+    """Our own geometry where there is one. On a product, each factor keeps its own."""
     kind = _defining_class(manifold)
     if kind is manifolds.Product:
-        factors = [geometry_of(factor, retract=retract) for factor in manifold.manifolds]
+        factors = list(map(geometry_of, manifold.manifolds))
         if all(factor.has_projection for factor in factors):
             return ProjectedProductGeometry(manifold, factors)
-        return ProductGeometry(manifold, [geometry_of(m, retract=True) for m in manifold.manifolds])
-    if kind is manifolds.PoincareBall and kind not in REGISTERED:
-        return BallGeometry(manifold)
-    projected: ProjectedGeometry | None = None
+        if all(factor.is_plain for factor in factors):
+            return PlainProductGeometry(manifold, factors)
+        return ProductGeometry(manifold, factors)
+    known = (_BUILT_IN[base](manifold) for base in type(manifold).__mro__ if base in _BUILT_IN)
+    if kind in _BUILT_IN and kind not in REGISTERED:
+        return next(known)
+    parent = attempt(lambda: next(known))  # A subclass may not have called its constructor.
     if kind in REGISTERED:
-        projected = RegisteredGeometry(manifold, REGISTERED[kind])
-    elif kind in _BUILT_IN:
-        projected = _BUILT_IN[kind](manifold)
-    return projected if projected and not retract else RetractedGeometry(manifold, projected)
+        return RegisteredGeometry(manifold, REGISTERED[kind], parent)
+    return ForeignGeometry(manifold, parent)
 
 
 def own_geometry_of(manifold: Manifold) -> Geometry:
     """The manifold's own retraction, transport and metric."""
-    return geometry_of(manifold, retract=True)
+    geometry = geometry_of(manifold)
+    if isinstance(geometry, ProductGeometry):
+        return ProductGeometry(manifold, list(map(own_geometry_of, manifold.manifolds)))
+    return RetractedGeometry(geometry) if isinstance(geometry, PlainGeometry) else geometry
 
 
 def require_projection(geometry: Geometry, feature: str) -> ProjectedGeometry:

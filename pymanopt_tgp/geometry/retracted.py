@@ -1,94 +1,118 @@
-"""Any manifold, through its own retraction, transport and metric."""
+"""One of the known manifolds, through pymanopt's own retraction, transport and metric."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymanopt import manifolds
-from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.geometry.base import Geometry, ProjectedGeometry, read_array, read_sequence
-from pymanopt_tgp.geometry.domains import settle_in_domain
-from pymanopt_tgp.support import arrays, seeding
-from pymanopt_tgp.support.arrays import Point, Vector, map_leaves
-from pymanopt_tgp.support.returned import to_vector
+from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.spheres import SubspaceSphereGeometry
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point, Vector
 
-# The first makes vectors grow without bound, and the second forms an n x n matrix.
-_FAULTY_TRANSPORT = (manifolds.Elliptope, manifolds.ComplexGrassmann)
+# pymanopt's transport makes vectors grow without bound, forms a large matrix, or is missing.
+_FAULTY_TRANSPORT = (manifolds.Elliptope, manifolds.ComplexGrassmann, manifolds.PoincareBall)
 
 
 class RetractedGeometry(Geometry):
     """Vectors are native.
 
     Args:
-        manifold: The manifold.
-        projected: Its projected geometry, if it has one. That checks starts and converts
-            gradients, which `UnitaryGroup` gets wrong.
+        twin: Our own geometry of the manifold. It checks points, sizes steps where the manifold
+            is unbounded, and converts gradients, which pymanopt gets wrong on `UnitaryGroup` and
+            at equal singular values.
     """
 
-    def __init__(self, manifold: Manifold, projected: ProjectedGeometry | None = None) -> None:
-        super().__init__(manifold)
-        self._projected = projected
+    def __init__(self, twin: PlainGeometry) -> None:
+        super().__init__(twin.manifold)
+        self._twin = twin
+        self.needs_survey = twin.needs_survey
+        # On a compact manifold the baseline keeps pymanopt's unit step.
+        self._is_compact = twin.has_projection and not twin.needs_survey
 
     def read(self, given: Any, name: str) -> Point:
-        if self._projected:
-            return self._projected.read(given, name)
-        return _read_like(given, name, seeding.random_point(self.manifold, seed=0))
+        return self._twin.read(given, name)
 
     def settle(self, point: Point, name: str) -> Point:
-        if self._projected:
-            return self._projected.settle(point, name)
-        return settle_in_domain(self.manifold, point, name)
+        return self._twin.settle(point, name)
 
     def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
-        if self._projected:
-            tangent = self._projected.tangent(point, euclidean_gradient)
-            return self._projected.to_native(point, tangent)
-        gradient = self.manifold.euclidean_to_riemannian_gradient(point, euclidean_gradient)
-        return map_leaves(np.array, gradient)
+        return self._twin.to_native(point, self._twin.gradient(point, euclidean_gradient))
+
+    def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
+        return self._twin.gradient_size(point, euclidean_gradient, norm)
 
     def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
-        try:
-            moved = self.manifold.retraction(point, -tau * direction)
-        except np.linalg.LinAlgError:
-            return None
-        if not arrays.is_finite(moved):
-            return None
-        return map_leaves(arrays.cast_like, moved, point)
+        if isinstance(self._twin, SubspaceSphereGeometry):
+            return self._twin.move(point, direction, tau)  # The same, but pymanopt's drifts off.
+        moved = retract(self.manifold, point, -tau * direction)
+        return moved if moved is not None and self._twin.contains(moved) else None
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
         return float(np.real(self.manifold.inner_product(point, a, b)))
 
     def norm(self, point: Point, vector: Vector) -> float:
-        size = arrays.norm(vector)
-        if size == 0 or not size < math.inf:
-            return size
-        # The manifold's norm squares the entries, which must not underflow.
-        return size * float(np.real(self.manifold.norm(point, (1 / size) * vector)))
+        return norm_in_metric(self.manifold, point, vector)
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
-        if self._projected and isinstance(self.manifold, _FAULTY_TRANSPORT):
-            return self._projected.tangent(target, vector)
-        try:
-            return self.manifold.transport(source, target, vector)
-        except NotImplementedError:
-            return self.manifold.projection(target, self.manifold.embedding(source, vector))
+        if not isinstance(self.manifold, _FAULTY_TRANSPORT):
+            carried = attempt(lambda: self.manifold.transport(source, target, vector))
+            if carried is not None:
+                return carried
+        twin = self._twin
+        return twin.to_native(target, twin.tangent(target, self._working(source, vector)))
+
+    def _working(self, point: Point, vector: Vector) -> Vector:
+        return self._twin.from_native(point, vector, "A tangent vector")
 
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return vector
 
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
-        if isinstance(point, np.ndarray) and self._projected:
-            return to_vector(native, point, name).copy()
-        zero = self.manifold.zero_vector(point)
-        dtype = np.result_type(*arrays.leaves(point))
-        template = map_leaves(lambda leaf: np.asarray(leaf, dtype), zero)
-        return map_leaves(np.add, template, to_vector(native, template, name))
+        return self._twin.to_native(point, self._twin.from_native(point, native, name))
+
+    def unit(self, point: Point) -> float:
+        return 1.0 if self._is_compact else self._twin.unit(point)
+
+    def magnitude(self, point: Point) -> float:
+        return self._twin.magnitude(point)
+
+    def reach(self, point: Point) -> float:
+        return 1.0 if self._is_compact else self._twin.reach(point)
+
+    def anchor(self, point: Point, length: float) -> None:
+        self._twin.anchor(point, length)
+
+    def largest_tau(self, point: Point, direction: Vector) -> float:
+        if type(self._twin).largest_tau is Geometry.largest_tau:  # This saves a conversion.
+            return math.inf
+        return self._twin.largest_tau(point, self._working(point, direction))
 
 
-def _read_like(given: Any, name: str, template: Point) -> Point:
-    if not isinstance(template, list | tuple):
-        return read_array(given, name, np.shape(template), np.iscomplexobj(template))
-    factors = zip(read_sequence(given, name, len(template)), template, strict=True)
-    parts = [_read_like(factor, name, like) for factor, like in factors]
-    return map_leaves(lambda _, part: part, template, parts)
+def attempt(call: Callable[[], Any]) -> Any:
+    """The result of a method that a manifold may lack, or None."""
+    try:
+        return call()
+    except Exception:
+        return None
+
+
+def retract(manifold: Any, point: Point, step: Vector) -> Point | None:
+    """The manifold's retraction, in fresh arrays of the point's precision; None if it fails."""
+    try:
+        moved = manifold.retraction(point, step)
+    except np.linalg.LinAlgError:
+        return None
+    return arrays.copied(moved, arrays.epsilon(point)) if arrays.is_finite(moved) else None
+
+
+def norm_in_metric(manifold: Any, point: Point, vector: Vector) -> float:
+    size = arrays.norm(list(arrays.leaves(vector)))
+    if not size < math.inf:
+        return size
+    if size == 0:
+        return float(np.real(manifold.norm(point, vector)))
+    # The manifold's norm squares the entries, which must not underflow.
+    return size * float(np.real(manifold.norm(point, (1 / size) * vector)))

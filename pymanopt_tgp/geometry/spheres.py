@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.geometry.base import ProjectedGeometry
+from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support import arrays, bridge
 
 
@@ -28,6 +28,13 @@ class SphereGeometry(ProjectedGeometry):
         tangent += ambient
         return tangent
 
+    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+        multiplier = np.vdot(point, euclidean_gradient)
+        return lambda vector: vector * multiplier
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) == math.prod(self.shape()) and shape != ()
+
     def is_degenerate(self, ambient: np.ndarray) -> bool:
         return not ambient.any()
 
@@ -42,14 +49,14 @@ class SubspaceSphereGeometry(SphereGeometry):
         self._projector = bridge.subspace_projector(manifold)
 
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
-        return arrays.cast_like(self._projector @ ambient, ambient)
+        return arrays.cast_like(self._projector @ ambient.ravel(), ambient).reshape(ambient.shape)
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
         inside = self._restrict(ambient)
         kept, whole = arrays.norm(inside), arrays.norm(ambient)
         if kept < 0.5 * whole or whole == 0:
             if self.is_degenerate(ambient):  # Every point is equally near.
-                inside[:] = self._projector[self._projector.diagonal().argmax()]
+                inside.flat[:] = self._projector[self._projector.diagonal().argmax()]
             inside = self._restrict(inside)  # Cancellation left rounding outside the subspace.
         return super().nearest(inside)
 
@@ -88,6 +95,13 @@ class ObliqueGeometry(ProjectedGeometry):
         normal = point * self._dots(point, ambient)
         return np.subtract(ambient, normal, out=normal)
 
+    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+        multipliers = self._dots(point, euclidean_gradient)
+        return lambda vector: vector * multipliers
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return shape == self.shape()
+
     def is_degenerate(self, ambient: np.ndarray) -> bool:
         return not self._largest(ambient).all()
 
@@ -113,6 +127,9 @@ class CircleGeometry(ObliqueGeometry):
 
     is_complex = True
     block_axes = ()
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) == math.prod(self.shape()) and shape != ()
 
     def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a.conj() * b).real

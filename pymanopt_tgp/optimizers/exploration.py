@@ -26,7 +26,7 @@ _MAX_JUMPS = 16
 # Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
 _REPLACED_SHARE = 0.2
 _TRIALS_PER_ROUND = 5
-# The length of Z, as a share of the geometry's reach.
+# The length of Z, as a share of the geometry's unit.
 _NUDGE = 0.1
 # A trial is given up when its last two steps gained less than these shares of what it still
 # has to gain, or of what it had to gain at first.
@@ -107,7 +107,7 @@ class Explorer:
         ranks = np.argsort(np.argsort(-multipliers, kind="stable"))
 
         def reflected(count: int) -> Iterate:
-            return self._land(combine(2.0 * (ranks < count)) * -1.0 + X)
+            return self._land(combine(2.0 * (ranks < count)) * -1.0 + self._geometry.coordinates(X))
 
         best, count = reflected(1), 2
         while best.cost < goal and count <= total and (more := reflected(count)).cost < best.cost:
@@ -127,7 +127,8 @@ class Explorer:
         shuffled = ranks + 0.5 * count * self._random.gumbel(size=len(ranks))
         W = combine(1.0 * (shuffled <= np.sort(shuffled)[count - 1]))
         Z = self._geometry.tangent(X, self._gaussian(X))
-        return self._land(Z * (_NUDGE * self._geometry.reach(X) / arrays.norm(Z)) - W + X)
+        nudge = Z * (_NUDGE * self._geometry.unit(X) / arrays.norm(Z))
+        return self._land(nudge - W + self._geometry.coordinates(X))
 
     def _gaussian(self, template: Point) -> Vector:
         return arrays.gaussian_like(template, self._random)

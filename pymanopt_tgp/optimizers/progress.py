@@ -61,7 +61,7 @@ class Progress:
 
     def _call_back(self, callback: Callable[[State], Any]) -> None:
         current = self.current
-        point = arrays.map_leaves(np.array, current.point)
+        point = arrays.copied(current.point)
         state = State(self.iterations, point, current.cost, current.gradient_norm, self.step_size)
         try:
             answer = callback(state)

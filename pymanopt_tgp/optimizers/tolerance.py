@@ -8,6 +8,9 @@ from pymanopt_tgp.steps.curve import Step
 DEFAULT_TOLERANCE = 1e-6
 # The distance of the probe for the problem's scale, as a share of the geometry's unit.
 _PROBE = 1e-2
+# The scale is forgotten at this rate per unit: faster than a polynomial cost can shrink.
+_FORGETTING = 4.0
+_LEEWAY_AT_START = 10.0
 # A run that is stuck may sit this far above the noise of its gradient.
 STUCK_MARGIN = 64.0
 
@@ -43,7 +46,7 @@ class DefaultTolerance(Tolerance):
     def observe(self, step: Step) -> None:
         length = step.length / self._objective.geometry.unit(step.end.point)
         self._way += length
-        self._scale = max(self._scale * math.exp(-length), step.end.gradient_norm)
+        self._scale = max(self._scale * math.exp(-_FORGETTING * length), step.end.gradient_norm)
         self._objective.goal = DEFAULT_TOLERANCE * min(self._scale, 1.0)
 
     def is_met(self, current: Iterate, is_stuck: bool) -> bool:
@@ -58,7 +61,9 @@ class DefaultTolerance(Tolerance):
     def _is_small(self, current: Iterate, share: float) -> bool:
         if current.gradient_norm >= share * self._scale and self._way > self._probed_at + 0.1:
             self._probed_at = self._way
-            self._scale = max(self._scale, self._probed_scale(current))
+            # An earlier run that ended here saw the scale from farther away.
+            leeway = _LEEWAY_AT_START if self._way == 0 else 1.0
+            self._scale = max(self._scale, leeway * self._probed_scale(current))
         return current.gradient_norm < share * self._scale
 
     def _probed_scale(self, current: Iterate) -> float:

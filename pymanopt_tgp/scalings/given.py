@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.paper import Scaling
-from pymanopt_tgp.support.arrays import Point, Vector, map_leaves
+from pymanopt_tgp.support.arrays import Point, Vector, copied
 
 Scale = Callable[[Point, Vector], Vector]
 
@@ -19,11 +17,11 @@ def bind_scaling(hook: Callable | None, objective: Objective) -> Scale | None:
         return None
     if isinstance(hook, Scaling):
         hook.check_geometry(geometry)
-        if geometry.has_projection:
+        if geometry.is_ambient:
             return hook
 
     def scale(point: Point, vector: Vector) -> Vector:
-        native = map_leaves(np.array, geometry.to_native(point, vector))  # The hook may edit it.
+        native = copied(geometry.to_native(point, vector))  # The hook may edit it.
         return geometry.from_native(point, hook(point, native), "The scaling's result")
 
     return scale

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
 from pymanopt_tgp.geometry.frames import GrassmannGeometry, StiefelGeometry
 from pymanopt_tgp.geometry.product import ProductGeometry
 from pymanopt_tgp.support.arrays import Blocks, Point, Vector, adjoint, cast_like
@@ -66,10 +66,37 @@ class LearnedScaling:
         return Blocks([learner(factor, block) for learner, factor, block in groups])
 
 
-def _learner(geometry: Geometry, point: np.ndarray) -> "_FrameWeights | _BlockWeights":
+def can_learn(geometry: Geometry) -> bool:
+    return any(factor.is_plain for factor in getattr(geometry, "factors", [geometry]))
+
+
+def _learner(geometry: Geometry, point: Point) -> "_FrameWeights | _BlockWeights | _OneWeight":
     if isinstance(geometry, StiefelGeometry) and point.ndim == 2:
-        return _FrameWeights(point, rotates=not isinstance(geometry, GrassmannGeometry))
-    return _BlockWeights(getattr(geometry, "block_axes", None))
+        return _FrameWeights(geometry, point)
+    if isinstance(geometry, PlainGeometry):
+        return _BlockWeights(geometry.block_axes)
+    return _OneWeight(geometry)
+
+
+class _OneWeight:
+    """One weight for a factor with a metric of its own."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._energies = np.zeros(2)
+        self._weight = 1.0
+
+    def observe(self, point: Point, s: Vector, y: Vector, sy: float) -> _Spread:
+        norms = np.array([self._geometry.norm(point, vector) for vector in (s, y)])
+        self._energies = _DECAY * self._energies + norms * norms / sy
+        ss, yy = self._energies.tolist()
+        if not (ss > 0 and yy > 0):
+            return _UNUSABLE if ss or yy else _SILENT
+        self._weight = math.sqrt(ss / yy)
+        return _Spread(math.sqrt(ss * yy), ss, yy)
+
+    def __call__(self, point: Point, vector: Vector) -> Vector:
+        return vector * self._weight
 
 
 class _BlockWeights:
@@ -104,7 +131,9 @@ class _FrameWeights:
     W weighs each plane of rotation within the span of X. R solves R (y'y) R = s's outside it.
     """
 
-    def __init__(self, point: np.ndarray, rotates: bool) -> None:
+    def __init__(self, geometry: StiefelGeometry, point: np.ndarray) -> None:
+        self._frame = geometry.coordinates
+        rotates = not isinstance(geometry, GrassmannGeometry)
         rows, columns = point.shape
         self._rotates, self._outside_rows = rotates, rows - columns
         self._dimension = self._outside_rows * columns + rotates * columns**2 / 2 or 1
@@ -115,6 +144,7 @@ class _FrameWeights:
         self._weighs_planes = rotates
 
     def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> _Spread:
+        point = self._frame(point)
         within = np.array([adjoint(point).dot(s), adjoint(point).dot(y)])
         grams = np.array([adjoint(s).dot(s), adjoint(y).dot(y)]) - adjoint(within) @ within
         planes = np.abs(within - adjoint(within)) ** 2 * (0.25 * self._rotates)
@@ -146,6 +176,7 @@ class _FrameWeights:
     def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         if not self._weighs_planes:
             return vector.dot(self._R)
+        point = self._frame(point)
         within = adjoint(point).dot(vector)
         rotation = (within - adjoint(within)) * self._W
         if not self._outside_rows:

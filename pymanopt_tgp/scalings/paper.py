@@ -9,7 +9,7 @@ import scipy.linalg
 
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.frames import StiefelGeometry
-from pymanopt_tgp.geometry.registry import RegisteredGeometry
+from pymanopt_tgp.geometry.registered import RegisteredGeometry
 from pymanopt_tgp.geometry.spheres import SphereGeometry
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import adjoint, cast_like, hermitian_part, map_leaves
@@ -65,7 +65,8 @@ class StiefelScaling(Scaling):
     def check_geometry(self, geometry: Geometry) -> None:
         for factor in getattr(geometry, "factors", [geometry]):
             is_one_column = isinstance(factor, SphereGeometry) and factor.shape()[1:] in ((), (1,))
-            if factor.has_projection and not (is_one_column or isinstance(factor, _HAS_FRAMES)):
+            has_frames = isinstance(factor, _HAS_FRAMES) and factor.is_ambient
+            if factor.has_projection and not (is_one_column or has_frames):
                 name = type(self).__name__
                 raise ValueError(f"{name} needs orthonormal columns, unlike {factor.manifold}")
 

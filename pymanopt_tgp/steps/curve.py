@@ -75,10 +75,9 @@ class Curve:
 
     def displacement(self, tau: float, end: Iterate) -> Vector:
         """The step s, as a vector at its end."""
-        if not self._objective.geometry.has_projection:
-            return -tau * self.carry(self.tangent, end)
-        point = arrays.Blocks(end.point) if isinstance(end.point, list) else end.point
-        return point - self.origin.point
+        return self._objective.geometry.displacement(
+            self.origin.point, end.point, self.tangent, tau
+        )
 
     def gradient_change(self, end: Iterate) -> Vector:
         """The change y of the gradient, as a vector at the end of the step."""

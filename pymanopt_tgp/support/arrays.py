@@ -1,6 +1,8 @@
 """Arithmetic on points and vectors: arrays, or sequences of them on a product."""
 
+import copy
 import math
+import numbers
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
@@ -41,21 +43,47 @@ class Blocks(list):
     __imul__ = __rmul__ = __mul__
 
 
+def is_numeric(value: Any) -> bool:
+    """Whether this is a number or an array of numpy or JAX, and not an object of the user's."""
+    if type(value) in (np.ndarray, np.matrix, np.memmap):
+        return value.dtype != object
+    return isinstance(value, numbers.Number | np.generic) or type(value).__module__.startswith(
+        "jax"
+    )
+
+
 def leaves(value: Any) -> Iterator[np.ndarray]:
-    """Yield the arrays that make up a point or a vector."""
+    """Yield the arrays that make up a point or a vector. A user's own objects have none."""
     if isinstance(value, _SEQUENCES):
         for part in value:
             yield from leaves(part)
-    else:
+    elif is_numeric(value):
         yield np.asarray(value)
+
+
+def rebuilt(container: Any, parts: list) -> Any:
+    """A container of the same type, with other parts."""
+    return type(container)(*parts) if hasattr(container, "_fields") else type(container)(parts)
 
 
 def map_leaves(function: Callable, value: Any, *others: Any) -> Any:
     """Apply `function` to each array of `value` (and of `others`), keeping the containers."""
     if not isinstance(value, _SEQUENCES):
         return function(value, *others)
-    parts = [map_leaves(function, *group) for group in zip(value, *others, strict=True)]
-    return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    groups = zip(value, *others, strict=True)
+    return rebuilt(value, [map_leaves(function, *group) for group in groups])
+
+
+def copied(value: Any, eps: float = 0.0) -> Any:
+    """A copy in C order, narrowed to single precision if that is what `eps` stands for."""
+
+    def copy_leaf(leaf: Any) -> Any:
+        if not is_numeric(leaf):
+            return copy.copy(leaf)
+        single = np.complex64 if np.iscomplexobj(leaf) else np.float32
+        return np.array(leaf, single if eps > 1e-10 else None, order="C")
+
+    return map_leaves(copy_leaf, value)
 
 
 def dot(a: Vector, b: Vector) -> float:
@@ -71,7 +99,7 @@ def norm(vector: Vector) -> float:
     squared = np.vdot(vector, vector).real if is_array else dot(vector, vector)
     if 1e-30 < squared < 1e30:
         return math.sqrt(squared)
-    largest = float(np.max([np.abs(leaf).max(initial=0) for leaf in leaves(vector)]))
+    largest = float(np.max([np.abs(leaf).max(initial=0) for leaf in leaves(vector)], initial=0))
     if not 0 < largest < math.inf:
         return largest
     scaled = [np.abs(leaf) / largest for leaf in leaves(vector)]
@@ -88,7 +116,7 @@ def fingerprint(value: Any) -> int:
 
 def epsilon(value: Any) -> float:
     """The machine epsilon of the least precise array in `value`."""
-    return max(epsilon_of(leaf.dtype) for leaf in leaves(value))
+    return max((epsilon_of(leaf.dtype) for leaf in leaves(value)), default=2.0**-52)
 
 
 def epsilon_of(dtype: np.dtype) -> float:

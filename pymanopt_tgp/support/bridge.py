@@ -7,12 +7,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from pymanopt import Problem
+from pymanopt import Problem, manifolds
+from pymanopt.manifolds import fixed_rank
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
 from pymanopt_tgp.support.arrays import Point, Vector
 
+FixedRankPoint = fixed_rank._FixedRankPoint
+FixedRankVector = fixed_rank._FixedRankTangentVector
 STOPPING_OPTIONS = (
     "max_time",
     "max_iterations",
@@ -43,9 +46,21 @@ def silent_copy(optimizer: Optimizer) -> Optimizer:
 
 def point_shape(manifold: Any) -> tuple[int, ...]:
     """The shape of a point of one of pymanopt's embedded manifolds."""
-    if hasattr(manifold, "_shape"):
+    if getattr(manifold, "_shape", ()):  # It is empty on the positive definite manifolds.
         return tuple(manifold._shape)
-    return manifold.zero_vector(None).shape
+    if isinstance(manifold, manifolds.Positive):
+        return _stacked(manifold, manifold._m, manifold._n)
+    if isinstance(manifold, manifolds.PoincareBall):
+        return _stacked(manifold, manifold._n)
+    return manifold.zero_vector(np.zeros(0)).shape
+
+
+def _stacked(manifold: Any, *shape: int) -> tuple[int, ...]:
+    return shape if manifold._k == 1 else (manifold._k, *shape)
+
+
+def fixed_rank_sizes(manifold: Any) -> tuple[int, int, int]:
+    return manifold._m, manifold._n, manifold._k
 
 
 def subspace_projector(manifold: Any) -> np.ndarray:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
+from pymanopt_tgp.support.returned import to_array
+
 
 def number(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     """Return `value` as a float, if it lies in an interval written like "[0, 1)"."""
@@ -58,7 +60,7 @@ def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     Single precision is kept; every other type becomes double precision.
     """
     try:
-        given = np.asarray(value)
+        given = to_array(value)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if given.dtype.kind not in "biufc":

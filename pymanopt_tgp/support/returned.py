@@ -9,7 +9,9 @@ from pymanopt_tgp.support.arrays import Vector, cast_like, epsilon_of
 
 def to_array(value: Any) -> np.ndarray:
     if hasattr(value, "detach"):
-        value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
+        value = value.detach().cpu().to_dense().resolve_conj().resolve_neg().numpy()
+    elif hasattr(value, "todense"):  # A sparse matrix of scipy or JAX.
+        value = value.todense()
     return np.asarray(value)
 
 
@@ -35,6 +37,8 @@ def to_vector(value: Any, template: Vector, name: str) -> Vector:
     array = to_array(value)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be an array of numbers, got {type(value).__name__}")
+    if array.size == template.size == 1:
+        array = array.reshape(template.shape)
     if array.shape != template.shape:
         raise ValueError(f"{name} has shape {array.shape}, but {template.shape} is needed")
     return to_vector(array, template, name)

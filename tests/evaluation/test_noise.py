@@ -21,7 +21,7 @@ from tests.helpers import (
     sym,
 )
 from tests.manifolds.test_manifolds import near_target
-from tests.zoo import ZOO
+from tests.zoo import NAMES, ZOO
 
 NO_BLAME = (Status.CONVERGED, Status.PRECISION_LIMIT)
 
@@ -48,7 +48,7 @@ def divergence(rng, n, dtype):
 
 @over(SEARCHING)
 @settings(max_examples=30)
-@given(st.sampled_from(sorted(ZOO)), st.booleans(), st.booleans(), st.integers(0, 99))
+@given(st.sampled_from(NAMES), st.booleans(), st.booleans(), st.integers(0, 99))
 def test_resuming_never_blames_a_right_gradient(make, name, is_single, cancels, seed):
     np.random.seed(seed)
     exact, start, lowest = near_target(*ZOO[name], np.random.default_rng(seed))
@@ -100,12 +100,12 @@ def test_single_precision_inside_a_double_precision_cost(make, seed):
 def test_single_precision_inside_a_torch_cost(make, rng):
     torch = pytest.importorskip("torch")
     manifold, data = m.Stiefel(30, 3), rng.standard_normal((30, 30))
-    S = torch.tensor(data @ data.T, dtype=torch.float32)
+    S = torch.tensor(sym(data), dtype=torch.float32)
     target = torch.tensor(manifold.random_point())
 
     @pymanopt.function.pytorch(manifold)
     def cost(X):
-        return torch.trace(X.float().T @ S @ X.float()) + 0.1 * torch.sum((X - target) ** 2)
+        return torch.trace(X.float().T @ S @ X.float()) + 0.5 * torch.sum((X - target) ** 2)
 
     result = make().run(pymanopt.Problem(manifold, cost))
     assert result.status is Status.PRECISION_LIMIT

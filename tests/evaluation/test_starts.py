@@ -94,7 +94,7 @@ PAIR = m.Product([m.Sphere(3), m.Euclidean(2)])
     ("manifold", "start", "cause"),
     [
         (m.Sphere(3), np.ones(4), r"shape \(4,\).*\(3,\)"),
-        (m.Sphere(3), np.ones((3, 1)), "shape"),
+        (m.Oblique(3, 2), np.ones((2, 3)), "shape"),
         (m.Stiefel(3, 2, k=2), FRAME, "shape"),
         (m.Sphere(3), [1, np.nan, 0], "NaN"),
         (m.Euclidean(2), [1, np.inf], "not finite"),

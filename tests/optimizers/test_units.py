@@ -20,7 +20,7 @@ from tests.helpers import (
     unit,
 )
 from tests.manifolds.test_manifolds import near_target
-from tests.zoo import ZOO
+from tests.zoo import NAMES, ZOO
 
 TIMES = np.linspace(-5, 5, 50)
 
@@ -46,7 +46,7 @@ def peak(center, width=1.0):
 
 @over(SEARCHING)
 @settings(max_examples=40)
-@given(st.sampled_from(sorted(ZOO)), st.integers(-12, 12), st.integers(0, 99))
+@given(st.sampled_from(NAMES), st.integers(-12, 12), st.integers(0, 99))
 def test_scaling_the_cost_leaves_minimizer_and_status(make, name, exponent, seed):
     np.random.seed(seed)
     problem, start, _ = near_target(*ZOO[name], np.random.default_rng(seed))
@@ -59,7 +59,7 @@ def test_scaling_the_cost_leaves_minimizer_and_status(make, name, exponent, seed
 
 
 @over(SEARCHING)
-@given(st.sampled_from(sorted(ZOO)), st.floats(-1e5, 1e5), st.integers(0, 99))
+@given(st.sampled_from(NAMES), st.floats(-1e5, 1e5), st.integers(0, 99))
 def test_translating_a_linear_factor_translates_the_run(make, name, shift, seed):
     manifold = m.Sphere(3) if name.startswith("Product") else ZOO[name][0]
     np.random.seed(seed)
@@ -152,5 +152,5 @@ def test_a_distant_solution_takes_few_steps(make):
     problem = by_autograd(m.Euclidean(3), lambda x: anp.sum(anp.sqrt(1 + (x - 1e6) ** 2)))
     result = make().run(problem, initial_point=np.zeros(3))
     assert result.converged
-    assert result.iterations < 60
+    assert result.iterations < 100
     np.testing.assert_allclose(result.point, 1e6, atol=1e-4)

@@ -9,6 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_tgp.evaluation.backends.base import Backend, Pending
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.returned import to_array
 
 
 class FusedBackend(Backend):
@@ -25,8 +26,8 @@ class FusedBackend(Backend):
             raise ValueError("value_and_gradient must return a pair (cost, gradient)")
         value, gradient = pair
         if not self._is_single and isinstance(gradient, (tuple, list)):
-            return value, [np.array(part, order="C") for part in gradient]
-        return value, np.array(gradient, order="C")
+            return value, [np.array(to_array(part), order="C") for part in gradient]
+        return value, np.array(to_array(gradient), order="C")
 
     def __call__(self, point: Point) -> Pending:
         if self._is_single:

@@ -1,0 +1,27 @@
+"""What a geometry has worked out for a point, such as a factor, kept as long as the point is."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+
+
+class Companions:
+    """A table keyed by the identity of arrays, which are never edited once they are points."""
+
+    def __init__(self) -> None:
+        self._entries: dict[int, tuple[weakref.ref, Any]] = {}
+
+    def get(self, array: np.ndarray) -> Any:
+        entry = self._entries.get(id(array))
+        return None if entry is None else entry[1]
+
+    def put(self, array: np.ndarray, companion: Any) -> Any:
+        key, table = id(array), weakref.ref(self)  # A cycle would keep large factors alive.
+
+        def forget(_: weakref.ref) -> None:
+            if (alive := table()) is not None:
+                alive._entries.pop(key, None)
+
+        self._entries[key] = weakref.ref(array, forget), companion
+        return companion

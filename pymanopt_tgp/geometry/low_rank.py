@@ -1,0 +1,172 @@
+"""Matrices of fixed rank, which are never formed: the point and its vectors stay in factors."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.geometry.base import HessianRule, PlainGeometry, read_array, read_sequence
+from pymanopt_tgp.geometry.companions import Companions
+from pymanopt_tgp.geometry.polar import polar
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.returned import to_vector
+
+# These manifolds are cones, so the norm of the point is their unit. A step may be this many
+# times as long, which brings a random start to the size of the data in a few steps.
+_REACH = 8.0
+# Singular values that differ by less than this power of eps count as equal.
+_TIE = 1 / 3
+
+
+class _ConeGeometry(PlainGeometry):
+    def reach(self, point: Point) -> float:
+        return _REACH * self.unit(point)
+
+
+class FactorGeometry(_ConeGeometry):
+    """Y Y', stored as Y. The cost ignores rotations of Y, so they need not be projected out."""
+
+    block_axes = (1,)
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return shape == self.shape()
+
+    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+        self.require(np.linalg.matrix_rank(point) == point.shape[1], name, "have full column rank")
+        return point
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return ambient.copy()
+
+    def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
+        return euclidean_gradient.copy()
+
+    def hessian(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> HessianRule:
+        return lambda vector, product: product.copy()
+
+    def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
+        moved = point - tau * direction
+        return moved if np.isfinite(moved).all() else None
+
+    def unit(self, point: np.ndarray) -> float:
+        return arrays.norm(point)
+
+
+class ComplexFactorGeometry(FactorGeometry):
+    is_complex = True
+
+
+class FixedRankGeometry(_ConeGeometry):
+    """U diag(s) V'. A working vector stacks A over B, and stands for A (V Qv)' + (U Qu) B'.
+
+    B is orthogonal to V. The SVD may turn, swap or flip singular vectors from step to step. The
+    rotations Qu and Qv undo that, so that vectors at nearby points can be compared.
+    """
+
+    block_axes = (1,)
+
+    def __init__(self, manifold: Manifold) -> None:
+        super().__init__(manifold)
+        self._rows, self._columns, self._rank = bridge.fixed_rank_sizes(manifold)
+        self._rotations = Companions()
+
+    def _rotations_of(self, point: Point) -> np.ndarray:
+        known = self._rotations.get(point[0])
+        identity = np.eye(self._rank, dtype=point[0].dtype)
+        return np.array([identity, identity]) if known is None else known
+
+    def _join(
+        self, point: Point, left: np.ndarray, middle: np.ndarray, right: np.ndarray
+    ) -> Vector:
+        """The working vector of pymanopt's (Up, M, Vp)."""
+        Qu, Qv = self._rotations_of(point)
+        return np.concatenate([(left + point[0] @ middle) @ Qv, right @ Qu])
+
+    def _split(self, point: Point, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The inverse of `_join`, for the tangent part."""
+        (u, _, vt), (Qu, Qv) = point, self._rotations_of(point)
+        left, right = vector[: self._rows] @ Qv.T, vector[self._rows :] @ Qu.T
+        middle = u.T @ left
+        return left - u @ middle, middle, right - vt.T @ (vt @ right)
+
+    def read(self, given: Any, name: str) -> Point:
+        factors = [read_array(part, name, False) for part in read_sequence(given, name, 3)]
+        shapes = [factor.shape for factor in factors]
+        needed = [(self._rows, self._rank), (self._rank,), (self._rank, self._columns)]
+        if shapes != needed:
+            raise ValueError(f"{name} has shapes {shapes}, but the manifold needs shapes {needed}")
+        dtype = np.result_type(*factors)
+        return bridge.FixedRankPoint(*(factor.astype(dtype, copy=False) for factor in factors))
+
+    def settle(self, point: Point, name: str) -> Point:
+        u, s, vt = point
+        (left, left_rest), (right, right_rest) = np.linalg.qr(u), np.linalg.qr(vt.T)
+        core = (left_rest * s) @ right_rest.T
+        departure = np.abs(np.stack([u.T @ u, vt @ vt.T]) - np.eye(len(s))).max()
+        is_svd = departure <= 1e3 * arrays.epsilon(point) and (s > 0).all()
+        self.require(is_svd or np.linalg.matrix_rank(core) == len(s), name, f"have rank {len(s)}")
+        if is_svd:
+            return point
+        core_u, core_s, core_vt = np.linalg.svd(core)
+        return bridge.FixedRankPoint(left @ core_u, core_s, core_vt @ right.T)
+
+    def tangent(self, point: Point, ambient: np.ndarray) -> np.ndarray:
+        vt, tangent = point[2], ambient.copy()
+        tangent[self._rows :] -= vt.T @ (vt @ ambient[self._rows :])
+        return tangent
+
+    def gradient(self, point: Point, euclidean_gradient: Vector) -> np.ndarray:
+        (u, s, vt), (du, ds, dvt) = point, euclidean_gradient
+        left, right = u.T @ du, vt @ dvt.T
+        turn_left, turn_right = left - left.T, right - right.T
+        sums, gaps = s + s[:, None], s - s[:, None]
+        # Turning equal singular vectors together changes nothing, so it shows no derivative.
+        # There the cost is taken to be a function of the product of the factors.
+        is_tie = np.abs(gaps) <= arrays.epsilon_of(s.dtype) ** _TIE * sums
+        at_ties = (left + left.T + right + right.T) / (2 * sums)
+        middle = np.where(
+            is_tie, at_ties, (turn_left + turn_right) / (2 * np.where(is_tie, 1, gaps))
+        )
+        middle += (turn_left - turn_right) / (2 * sums)
+        np.fill_diagonal(middle, ds)
+        return self._join(point, (du - u @ left) / s, middle, (dvt.T - vt.T @ right) / s)
+
+    def hessian(self, point: Point, euclidean_gradient: Vector) -> NoReturn:
+        raise NotImplementedError
+
+    def move(self, point: Point, direction: np.ndarray, tau: float) -> Point | None:
+        """The truncated SVD of X - tau H, from that of a 2k x 2k matrix."""
+        (u, s, vt), rank = point, self._rank
+        left, middle, right = self._split(point, direction * -tau)
+        grams = np.array([left.T @ left, right.T @ right])
+        if not (np.isfinite(grams).all() and np.isfinite(middle).all()):
+            return None
+        values, vectors = np.linalg.eigh(grams)
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+        core = np.zeros((2 * rank, 2 * rank), s.dtype)
+        core[:rank, :rank] = middle + np.diag(s)
+        core[rank:, :rank], core[:rank, rank:] = roots[0].T, roots[1]
+        core_u, new_s, core_vt = np.linalg.svd(core)
+        new_s = new_s[:rank]
+        if not new_s[-1] > 0:
+            return None
+        turn_u, turn_v = core_u[:rank, :rank], core_vt[:rank, :rank].T
+        new_u = polar(u @ turn_u + left @ (turn_v / new_s))
+        new_v = polar(vt.T @ turn_v + right @ (turn_u / new_s))
+        if new_u is None or new_v is None:
+            return None
+        overlaps = np.array([turn_u.T, turn_v.T]) @ self._rotations_of(point)
+        outer, _, inner = np.linalg.svd(overlaps)
+        self._rotations.put(new_u, outer @ inner)
+        return bridge.FixedRankPoint(new_u, new_s, np.ascontiguousarray(new_v.T))
+
+    def to_native(self, point: Point, vector: np.ndarray) -> Vector:
+        return bridge.FixedRankVector(*self._split(point, vector))
+
+    def from_native(self, point: Point, native: Any, name: str) -> np.ndarray:
+        u, _, vt = point
+        return self._join(point, *to_vector(native, [u, u[: self._rank], vt.T], name))
+
+    def unit(self, point: Point) -> float:
+        return arrays.norm(point[1])

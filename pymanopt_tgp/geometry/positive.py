@@ -1,0 +1,191 @@
+"""Positive numbers and positive definite matrices, in coordinates relative to the point.
+
+A step z multiplies a value by exp(asinh z) = 1 + z + z^2 / 2 + ..., which is pymanopt's retraction
+for small z. Unlike that it keeps falling as z does. Unlike exp it grows no faster than z, so that
+no value is left far behind the others, where its gradient would vanish whatever the cost.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.geometry.base import HessianRule, PlainGeometry
+from pymanopt_tgp.geometry.companions import Companions
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import adjoint, hermitian_part
+from pymanopt_tgp.support.returned import to_vector
+
+# Up to this size of its entries or eigenvalues, a step is short. A longer one outdates the pairs,
+# since the curvature of a typical cost follows the values.
+_SHORT = 0.5
+_REACH = 1.0
+
+
+class _RelativeGeometry(PlainGeometry):
+    def reach(self, point: np.ndarray) -> float:
+        return _REACH * self.magnitude(point)
+
+    def embed(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.to_native(point, vector)
+
+
+class PositiveGeometry(_RelativeGeometry):
+    """A working vector z stands for x z."""
+
+    block_axes = ()
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return math.prod(shape) == math.prod(self.shape()) and shape != ()
+
+    def contains(self, point: np.ndarray) -> bool:
+        return bool(point.min() > 0 and point.max() < math.inf)
+
+    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+        self.require(self.contains(point), name, "have positive entries")
+        return point
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return ambient.copy()
+
+    def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
+        return point * euclidean_gradient
+
+    def hessian(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> HessianRule:
+        gradient = point * euclidean_gradient
+        return lambda vector, product: point * product + vector * gradient
+
+    def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
+        moved = point * np.exp(np.arcsinh(direction * -tau))
+        return moved if self.contains(moved) else None
+
+    def displacement(
+        self, source: np.ndarray, target: np.ndarray, direction: np.ndarray, tau: float
+    ) -> np.ndarray:
+        return np.arcsinh(direction * -tau)
+
+    def outdates(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+        return bool(length > _SHORT and np.abs(step).max() > _SHORT)
+
+    def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return point * vector
+
+    def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
+        return to_vector(native, point, name) / point
+
+    def magnitude(self, point: np.ndarray) -> float:
+        return math.sqrt(point.size)
+
+
+class DefiniteGeometry(_RelativeGeometry):
+    """A working vector Z stands for L Z L', where L is the Cholesky factor of the point."""
+
+    block_axes = (-2, -1)
+
+    def __init__(self, manifold: Manifold) -> None:
+        super().__init__(manifold)
+        self._factors = Companions()
+        self._long_steps = Companions()
+
+    def _factor(self, point: np.ndarray) -> np.ndarray:
+        factor = self._factors.get(point)
+        return self._factors.put(point, np.linalg.cholesky(point)) if factor is None else factor
+
+    def contains(self, point: np.ndarray) -> bool:
+        """Positive definite by a margin, so that any other factorization succeeds too."""
+        try:
+            pivots = np.diagonal(self._factor(point), axis1=-2, axis2=-1).real
+        except np.linalg.LinAlgError:
+            return False
+        entries = np.diagonal(point, axis1=-2, axis2=-1).real
+        return bool((pivots * pivots > 4 * arrays.epsilon_of(point.dtype) * entries).all())
+
+    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+        point = hermitian_part(point)
+        self.require(self.contains(point), name, "be positive definite")
+        return self._normalized(point)
+
+    def _normalized(self, point: np.ndarray) -> np.ndarray:
+        return point
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return hermitian_part(ambient)
+
+    def _pulled(self, point: np.ndarray, euclidean: np.ndarray) -> np.ndarray:
+        factor = self._factor(point)
+        return adjoint(factor) @ euclidean @ factor
+
+    def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
+        return self.tangent(point, self._pulled(point, euclidean_gradient))
+
+    def hessian(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> HessianRule:
+        gradient = hermitian_part(self._pulled(point, euclidean_gradient))
+        return lambda vector, product: self.tangent(
+            point, self._pulled(point, product) + vector @ gradient
+        )
+
+    def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
+        step = direction * -tau
+        square = step @ step
+        fourth_powers = np.einsum("...ij,...ji->...", square, square).real.max()
+        if not fourth_powers < math.inf:
+            return None
+        if fourth_powers <= _SHORT**4:
+            return self._checked(point + self.to_native(point, step + 0.5 * square))
+        values, vectors = np.linalg.eigh(step)
+        logarithms = np.arcsinh(values)[..., None, :]
+        root = self._factor(point) @ (vectors * np.exp(logarithms / 2))
+        moved = self._checked(root @ adjoint(root))
+        if moved is not None and np.abs(logarithms).max() > _SHORT:
+            self._long_steps.put(
+                moved, self.tangent(moved, vectors * logarithms @ adjoint(vectors))
+            )
+        return moved
+
+    def _checked(self, point: np.ndarray) -> np.ndarray | None:
+        point = hermitian_part(point)
+        return self._normalized(point) if self.contains(point) else None
+
+    def displacement(
+        self, source: np.ndarray, target: np.ndarray, direction: np.ndarray, tau: float
+    ) -> np.ndarray:
+        step = self._long_steps.get(target)
+        return direction * -tau if step is None else step
+
+    def outdates(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+        return self._long_steps.get(point) is not None
+
+    def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        factor = self._factor(point)
+        return factor @ vector @ adjoint(factor)
+
+    def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
+        factor = self._factor(point)
+        half = np.linalg.solve(factor, to_vector(native, point, name))
+        return self.tangent(point, np.linalg.solve(factor, adjoint(half)))
+
+    def magnitude(self, point: np.ndarray) -> float:
+        return math.sqrt(point.size / point.shape[-1])
+
+
+class HermitianDefiniteGeometry(DefiniteGeometry):
+    is_complex = True
+
+
+class SpecialDefiniteGeometry(HermitianDefiniteGeometry):
+    """Determinant 1, so working vectors have trace 0."""
+
+    def _normalized(self, point: np.ndarray) -> np.ndarray:
+        factor = self._factor(point)
+        logarithms = np.log(np.diagonal(factor, axis1=-2, axis2=-1).real)
+        root = np.exp(logarithms.mean(axis=-1))[..., None, None]
+        scaled = point / (root * root)
+        self._factors.put(scaled, factor / root)
+        return scaled
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        tangent = hermitian_part(ambient)
+        diagonal = np.einsum("...ii->...i", tangent)
+        diagonal -= diagonal.mean(axis=-1, keepdims=True)
+        return tangent

@@ -1,0 +1,118 @@
+"""Manifolds with a nearest-point map, on which a step may have a normal component."""
+
+import abc
+from collections.abc import Callable
+
+import numpy as np
+
+from pymanopt_tgp.geometry.base import HessianRule, PlainGeometry
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point, Vector
+
+
+class Chart:
+    """The linear map from the space of the point's arrays to working coordinates.
+
+    This one is the identity. A gradient is mapped by the inverse transpose.
+    """
+
+    def vector(self, ambient: Vector) -> Vector:
+        return ambient
+
+    def users_vector(self, working: Vector) -> Vector:
+        return working
+
+    def gradient(self, ambient: Vector) -> Vector:
+        return ambient
+
+    def users_gradient(self, working: Vector) -> Vector:
+        return working
+
+
+class ProjectedGeometry(PlainGeometry):
+    """Working coordinates are those of the ambient space.
+
+    A new manifold needs `nearest` and `tangent`.
+    """
+
+    has_projection = True
+    is_ambient = True
+    has_constant_norm = True
+    chart = Chart()
+    _norm = 0.0
+
+    @abc.abstractmethod
+    def nearest(self, ambient: Vector) -> Point | None:
+        """The nearest point, or None if `ambient` is not finite. May reuse its memory."""
+
+    def coordinates(self, point: Point) -> Vector:
+        """The point as a vector."""
+        return point
+
+    def bending(self, point: Point, euclidean_gradient: Vector) -> Callable | None:
+        """V -> V S for the Lagrange multiplier S, which the Hessian lacks. None if unknown."""
+        return None
+
+    def normal(self, point: Point, ambient: Vector) -> Vector:
+        return -self.tangent(point, ambient) + ambient
+
+    def is_degenerate(self, ambient: Vector) -> bool:
+        """Whether `ambient` is too close to singular to stand for one point."""
+        return False
+
+    def parts(self, point: Point, gradient: Vector) -> tuple[np.ndarray, Callable]:
+        """Split the point into normal vectors, such as its columns, that a jump can replace.
+
+        Args:
+            point: The point to split.
+            gradient: The Euclidean gradient there.
+
+        Returns:
+            The Lagrange multiplier of each part (the larger, the less the part earns), and a
+            function that sums the parts with the given weights.
+        """
+        whole = self.normal(point, point)
+        return np.array([arrays.dot(whole, gradient)]), lambda weights: whole * float(weights[0])
+
+    def fewest_parts(self, point: Point) -> int:
+        """How many parts must be replaced together for the point to change."""
+        return 1
+
+    def settle(self, point: Point, name: str) -> Point:
+        ambient = self.coordinates(point)
+        settled = None if self.is_degenerate(ambient) else self.nearest(ambient.copy())
+        if settled is None:
+            raise ValueError(
+                f"{name} is zero or rank-deficient, so it has no single nearest point "
+                f"on {self.manifold}"
+            )
+        return settled
+
+    def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
+        return self.tangent(point, euclidean_gradient)
+
+    def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
+        return arrays.norm(euclidean_gradient)
+
+    def embed(self, point: Point, vector: Vector) -> Vector:
+        return self.chart.users_vector(vector)
+
+    def hessian(self, point: Point, euclidean_gradient: Vector) -> HessianRule:
+        bend = self.bending(point, euclidean_gradient)
+        if bend is None:
+            return super().hessian(point, euclidean_gradient)
+        pull = self.chart.gradient
+        return lambda vector, product: self.tangent(point, pull(product) - bend(vector))
+
+    def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
+        ambient = direction * -tau
+        ambient += self.coordinates(point)
+        return self.nearest(ambient)
+
+    def displacement(self, source: Point, target: Point, direction: Vector, tau: float) -> Vector:
+        return self.coordinates(target) - self.coordinates(source)
+
+    def unit(self, point: Point) -> float:
+        if not (self._norm and self.has_constant_norm):
+            self._norm = arrays.norm(self.coordinates(point)) or 1.0
+        return self._norm

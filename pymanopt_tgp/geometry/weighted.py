@@ -1,0 +1,101 @@
+"""The Stiefel manifold in the metric of B = L L': the ordinary one in the coordinates L'X."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.geometry.companions import Companions
+from pymanopt_tgp.geometry.frames import StiefelGeometry
+from pymanopt_tgp.geometry.projected import Chart
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import cast_like
+from pymanopt_tgp.support.returned import to_vector
+from pymanopt_tgp.support.sparse import definite_factor, triangular_solver
+
+
+class Whitening(Chart):
+    """Raises LinAlgError unless the dense or sparse B is positive definite."""
+
+    def __init__(self, B: Any) -> None:
+        self._solve: Callable[[np.ndarray], np.ndarray]
+        self._solve_transposed: Callable[[np.ndarray], np.ndarray]
+        if scipy.sparse.issparse(B):
+            self._factor_sparse(B)
+        else:
+            self._factor = np.linalg.cholesky(B)
+            inverse = np.linalg.inv(self._factor)  # numpy has no triangular solve.
+            self._solve, self._solve_transposed = inverse.dot, inverse.T.dot
+            pivots = np.diagonal(self._factor) ** 2
+            if not (pivots > len(B) * arrays.epsilon(B) * B.diagonal()).all():
+                raise np.linalg.LinAlgError
+        self._transposed = self._factor.T
+
+    def _factor_sparse(self, B: Any) -> None:
+        lu = definite_factor(B, margin=B.shape[0] * arrays.epsilon(B.data))
+        if lu is None:
+            raise np.linalg.LinAlgError
+        lower = lu.L @ scipy.sparse.diags(np.sqrt(lu.U.diagonal()))
+        place, order = lu.perm_c.copy(), np.argsort(lu.perm_c)
+        solver = triangular_solver(lower)
+        self._factor = lower.tocsr()[place]
+        self._solve = lambda array: np.ascontiguousarray(solver.solve(array[order]))
+        self._solve_transposed = lambda array: solver.solve(array, "T")[place]
+
+    def vector(self, ambient: np.ndarray) -> np.ndarray:
+        return cast_like(self._transposed @ ambient, ambient)
+
+    def users_vector(self, working: np.ndarray) -> np.ndarray:
+        return cast_like(self._solve_transposed(working), working)
+
+    def gradient(self, ambient: np.ndarray) -> np.ndarray:
+        return cast_like(self._solve(ambient), ambient)
+
+    def users_gradient(self, working: np.ndarray) -> np.ndarray:
+        return cast_like(self._factor @ working, working)
+
+
+class WeightedStiefelGeometry(StiefelGeometry):
+    is_ambient = False
+
+    def __init__(self, manifold: Manifold) -> None:
+        super().__init__(manifold)
+        self.chart = manifold.whitening
+        self._frames = Companions()
+
+    def accepts(self, shape: tuple[int, ...]) -> bool:
+        return shape == self.shape()
+
+    def coordinates(self, point: np.ndarray) -> np.ndarray:
+        frame = self._frames.get(point)
+        return self._frames.put(point, self.chart.vector(point)) if frame is None else frame
+
+    def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
+        frame = super().nearest(ambient)
+        if frame is None:
+            return None
+        point = self.chart.users_vector(frame)
+        self._frames.put(point, frame)
+        return point
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return super().tangent(self.coordinates(point), ambient)
+
+    def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
+        return self.tangent(point, self.chart.gradient(euclidean_gradient))
+
+    def gradient_size(
+        self, point: np.ndarray, euclidean_gradient: np.ndarray, norm: float
+    ) -> float:
+        return max(norm, arrays.norm(point.T @ euclidean_gradient))
+
+    def parts(self, point: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, Callable]:
+        return super().parts(self.coordinates(point), self.chart.gradient(gradient))
+
+    def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.chart.users_vector(vector)
+
+    def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
+        return self.chart.vector(to_vector(native, point, name))
