@@ -20,7 +20,7 @@ class Instance:
     """A cost with exact derivatives. Without `gradient`, autograd supplies them.
 
     `manifold` takes the name of a retraction, one of `retractions`. `fused` returns the cost and
-    the gradient from shared work, for the Stiefel specialists.
+    the gradient from shared work, for the Stiefel specialists. Without `start`, it is random.
     """
 
     manifold: Callable
@@ -29,6 +29,7 @@ class Instance:
     hessian: Callable | None = None
     fused: Callable | None = None
     retractions: tuple = (None,)
+    start: object = None
 
     def problem(self, retraction=None):
         manifold = self.manifold(retraction or self.retractions[0])
@@ -39,7 +40,7 @@ class Instance:
             manifold,
             wrap(self.cost),
             euclidean_gradient=wrap(self.gradient),
-            euclidean_hessian=wrap(self.hessian),
+            euclidean_hessian=self.hessian and wrap(self.hessian),
         )
 
 

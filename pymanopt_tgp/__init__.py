@@ -10,7 +10,14 @@ from pymanopt_tgp.geometry.registry import register_projection
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.manifolds.generalized_stiefel import GeneralizedStiefel
 from pymanopt_tgp.manifolds.projector_grassmann import ProjectorGrassmann
-from pymanopt_tgp.optimizers.presets import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS
+from pymanopt_tgp.optimizers.presets import (
+    TGP_A,
+    TGP_F,
+    TGP_LBFGS,
+    TGP_NA,
+    RiemannianLBFGS,
+    TGP_Newton,
+)
 from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink
@@ -34,6 +41,7 @@ __all__ = [
     "Status",
     "StiefelScaling",
     "TGPResult",
+    "TGP_Newton",
     "compare",
     "fused_problem",
     "multistart",

@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.steps.curve import Heading, Step
 
 
@@ -34,3 +35,17 @@ class Direction(abc.ABC):
     def parameters(self) -> dict[str, Any]:
         """The entries of the log, in plain values and public classes."""
         return dict(vars(self))
+
+
+class ScaledGuide(Guide):
+    """A guide that can start from a measured inverse Hessian."""
+
+    uses_curvature = True
+
+    @abc.abstractmethod
+    def use(self, measured: Scale | None) -> None:
+        """Take this as the scaling from now on, or go back to learning one."""
+
+    def allow(self, work: float) -> None:
+        """Say how many evaluations the next direction should take at most."""
+        return

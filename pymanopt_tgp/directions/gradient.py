@@ -25,4 +25,4 @@ class _GradientGuide(Guide):
 
     def __call__(self, current: Iterate, last: Step | None) -> Heading:
         H = self._scale(current.point, current.gradient) if self._scale else current.gradient
-        return Heading(H, H)
+        return Heading(H, H, "gradient")

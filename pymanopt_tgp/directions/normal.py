@@ -123,8 +123,8 @@ class _NormalGuide(Guide):
                 raise ValueError(_NO_EUCLIDEAN_GRADIENT.format('gradient="euclidean"'))
 
     def __call__(self, current: Iterate, last: Step | None) -> Heading:
-        tangent = self._tangent(current, last).tangent
-        return Heading(tangent, tangent + self._normal(current))
+        heading = self._tangent(current, last)
+        return heading._replace(whole=heading.tangent + self._normal(current))
 
     def _normal(self, current: Iterate) -> Vector:
         point, G = current.point, current.euclidean_gradient

@@ -1,10 +1,15 @@
 """A limited-memory BFGS tangent component."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from pymanopt_tgp.directions.base import Direction, Guide
+from pymanopt_tgp.directions.adaptive import AdaptiveGuide
+from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
+from pymanopt_tgp.directions.newton import Newton, NewtonGuide
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
+from pymanopt_tgp.evaluation.hessian import by_differences
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.geometry.base import PlainGeometry
@@ -30,18 +35,26 @@ class QuasiNewton(Direction):
 
     scaling: Callable | None
     memory: int | None  # The number of pairs; None picks it by size.
+    adapts: bool = True  # Whether a slow run may measure its scaling, or turn to Newton steps.
 
     def start(self, objective: Objective) -> Guide:
-        return _BFGSGuide(objective, bind_scaling(self.scaling, objective), self.memory)
+        scale = bind_scaling(self.scaling, objective)
+        guide = _BFGSGuide(objective, scale, self.memory)
+        if scale or not self.adapts:
+            return guide
+        differences = functools.partial(by_differences, objective)
+        return AdaptiveGuide(objective, guide, NewtonGuide(Newton(), objective, differences, None))
+
+    def parameters(self) -> dict[str, Any]:
+        return {"scaling": self.scaling, "memory": self.memory}
 
 
-class _BFGSGuide(Guide):
-    uses_curvature = True
-
+class _BFGSGuide(ScaledGuide):
     def __init__(self, objective: Objective, scale: Scale | None, memory: int | None) -> None:
-        self._objective, geometry = objective, objective.geometry
-        self._geometry, self._scale, self._memory = geometry, scale, memory
+        geometry = objective.geometry
+        self._objective, self._geometry, self._memory = objective, geometry, memory
         self._pairs: AmbientPairs | TransportedPairs
+        self._scale, self._is_measured, self._is_new = scale, False, False
         self._learns = scale is None and can_learn(geometry)
         if scale and isinstance(geometry, PlainGeometry):
             # Ambient pairs leave a small normal part, which a user's function must not see.
@@ -49,29 +62,37 @@ class _BFGSGuide(Guide):
         self._multiple = 1.0
         self._stretch = _STRETCH if geometry.is_plain else 1.0
 
+    def use(self, measured: Scale | None) -> None:
+        self._scale, self._is_measured, self._is_new = measured, measured is not None, True
+        self._learns = measured is None and can_learn(self._geometry)
+
     def __call__(self, current: Iterate, last: Step | None) -> Heading:
-        if last is None:
-            self._restart(current)
+        if last is None or self._is_new:
+            self._restart(current, last)
         else:
             self._learn(last)
         H = self._pairs.multiply(current, self._scale, self._multiple)
-        return Heading(H, H)
+        return Heading(H, H, "L-BFGS, measured scaling" if self._is_measured else "L-BFGS")
 
     def like_gradient(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
-    def _restart(self, current: Iterate) -> None:
+    def _restart(self, current: Iterate, last: Step | None) -> None:
         geometry, point = self._geometry, current.point
+        self._is_new = False
         self._pairs = TransportedPairs(geometry, self._memory)  # This also frees an old block.
         if geometry.is_plain:
             self._pairs = AmbientPairs(geometry, current.gradient, self._memory)
         if self._learns:
             self._scale, self._learned = None, LearnedScaling(geometry, point)
             self._seen, self._next_lesson = 0, 2
-        scaled = self._scale(point, current.gradient) if self._scale else current.gradient
-        speed, reach = geometry.norm(point, scaled), surveyed_reach(self._objective, current)
-        self._multiple = reach / speed if speed else 1.0
-        self._gradient_weight = reach / current.gradient_norm
+        length = last.length if last else surveyed_reach(self._objective, current)
+        self._gradient_weight = length / current.gradient_norm
+        self._multiple = 1.0
+        if not self._is_measured:
+            scaled = self._scale(point, current.gradient) if self._scale else current.gradient
+            speed = geometry.norm(point, scaled)
+            self._multiple = length / speed if speed else 1.0
 
     def _learn(self, last: Step) -> None:
         curve, end, inner = last.curve, last.end, self._geometry.inner
@@ -79,19 +100,22 @@ class _BFGSGuide(Guide):
         s, y = curve.displacement(last.tau, end), curve.gradient_change(end)
         sy = inner(point, s, y)
         self._pairs.follow(last, s)
-        least = (
-            _CAUTION * end.gradient_norm * last.length * (last.length / self._geometry.reach(point))
-        )
-        if not (sy > least and curve.stays_near(last.tau, end)):
+        least = _CAUTION * end.gradient_norm * last.length
+        least *= last.length / self._geometry.reach(point)
+        if not (sy > (0 if self._is_measured else least) and curve.stays_near(last.tau, end)):
             self._multiple *= 2 * last.tau  # Without curvature, only the line search guides.
             return
         if self._learns:
             self._update_scaling(point, s, y, sy)
         self._pairs.add(s, y, sy)
-        if (yy := inner(point, y, self._scale(point, y) if self._scale else y)) > 0:
-            self._multiple = self._stretch * sy / yy
-        if curve.has_normal and (yy := inner(point, y, y)) > 0:
-            self._gradient_weight = sy / yy
+        if self._is_measured:
+            self._multiple = 1.0
+        else:
+            yy = inner(point, y, self._scale(point, y) if self._scale else y)
+            self._multiple = self._stretch * sy / yy if yy > 0 else self._multiple
+        if curve.has_normal:
+            yy = inner(point, y, y)
+            self._gradient_weight = sy / yy if yy > 0 else self._gradient_weight
 
     def _update_scaling(self, point: Point, s: Vector, y: Vector, sy: float) -> None:
         self._seen += 1

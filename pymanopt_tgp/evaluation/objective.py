@@ -1,6 +1,7 @@
 """The cost and the gradient: checked, counted and computed once per point."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -70,6 +71,7 @@ class Objective:
         problem: The problem.
         geometry: The geometry of its manifold.
         max_evaluations: The limit on cost evaluations.
+        deadline: The value of `time.perf_counter` after which no curvature is probed.
 
     Attributes:
         eps: The machine epsilon of the least precise type among point, cost and gradient.
@@ -80,12 +82,16 @@ class Objective:
         is_surveyed: Whether the geometry knows how long a step should be.
     """
 
-    def __init__(self, problem: Problem, geometry: Geometry, max_evaluations: float) -> None:
+    def __init__(
+        self, problem: Problem, geometry: Geometry, max_evaluations: float, deadline: float
+    ) -> None:
         self.geometry = geometry
         self.preconditioner = bridge.preconditioner_of(problem)
         self.cost_evaluations = 0
         self.gradient_evaluations = 0
         self.max_evaluations = max_evaluations
+        self.hessian_evaluations = 0
+        self._deadline = deadline
         self.eps = 0.0
         self.gradient_eps = 1.0
         self.noise = Noise()
@@ -93,8 +99,8 @@ class Objective:
         self.first_point: Point = None
         self.is_stochastic: bool | None = None
         self.is_surveyed = not geometry.needs_survey
-        self._problem = problem
-        self._backend = backend_of(problem)
+        self.problem = problem
+        self.backend = backend_of(problem)
         self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
         self._keeps_euclidean = False
         self._largest_cost = 0.0
@@ -102,7 +108,7 @@ class Objective:
 
     def keep_euclidean_gradient(self) -> bool:
         """Store the Euclidean gradient in each iterate. False if the problem has none."""
-        self._keeps_euclidean = bridge.euclidean_gradient_of(self._problem) is not None
+        self._keeps_euclidean = bridge.euclidean_gradient_of(self.problem) is not None
         return self._keeps_euclidean
 
     def require_new(self, point: Point, origin: Point) -> None:
@@ -113,14 +119,22 @@ class Objective:
             raise Halt(Status.PRECISION_LIMIT)
         self._visited.add(fingerprint)
 
+    def check_time(self) -> None:
+        """For work within a step that takes many evaluations."""
+        if time.perf_counter() >= self._deadline:
+            raise Halt(Status.MAX_TIME)
+
+    def count_evaluation(self) -> None:
+        if self.cost_evaluations >= self.max_evaluations:
+            raise Halt(Status.MAX_COST_EVALUATIONS)
+        self.cost_evaluations += 1
+
     def evaluate(self, point: Point | None) -> Iterate:
         """The cost at a point; infinite if it is not finite, or a step has led to no point."""
         if point is None:
             return Iterate(None, math.inf, None, 0)
-        if self.cost_evaluations >= self.max_evaluations:
-            raise Halt(Status.MAX_COST_EVALUATIONS)
-        self.cost_evaluations += 1
-        value, finish = self._backend(point)
+        self.count_evaluation()
+        value, finish = self.backend(point)
         cost = float(value) if isinstance(value, float) else self._to_real(value)
         return Iterate(
             point, cost if math.isfinite(cost) else math.inf, finish, self.cost_evaluations
@@ -141,7 +155,7 @@ class Objective:
         if iterate.finish is None:
             return iterate
         geometry, point = self.geometry, iterate.point
-        if iterate.serial != self.cost_evaluations and not self._backend.keeps_gradients:
+        if iterate.serial != self.cost_evaluations and not self.backend.keeps_gradients:
             iterate.finish = self.evaluate(point).finish or iterate.finish
         self.gradient_evaluations += 1
         returned, iterate.finish = iterate.finish(), None
@@ -185,6 +199,20 @@ class Objective:
         except Halt:
             return None
 
+    def raw_gradient(self, point: Point | None) -> Vector | None:
+        """The user's gradient with nothing projected out; None where the cost is not finite.
+
+        It may be the user's own buffer. A Riemannian one is in the geometry's coordinates.
+        """
+        self.check_time()
+        iterate = self.evaluate(point)
+        if iterate.finish is None or iterate.cost == math.inf:
+            return None
+        self.gradient_evaluations += 1
+        if self.is_riemannian:
+            return self.geometry.from_native(point, iterate.finish(), "The Riemannian gradient")
+        return self.geometry.read_gradient(point, iterate.finish())
+
     def probe_downhill(self, origin: Iterate, length: float) -> tuple[Iterate, Vector] | None:
         """A probe at this distance against the gradient, and the change of the gradient."""
         geometry, point = self.geometry, origin.point
@@ -197,6 +225,6 @@ class Objective:
         """A user's Riemannian gradient, with the normal part that it lacks."""
         geometry, point = require_projection(self.geometry, "A normal component"), iterate.point
         self.gradient_evaluations += 1
-        whole = geometry.read_gradient(point, self._problem.euclidean_gradient(point))
+        whole = geometry.read_gradient(point, self.problem.euclidean_gradient(point))
         normal = geometry.normal(point, geometry.chart.gradient(whole))
         return geometry.chart.users_gradient(iterate.gradient + normal)

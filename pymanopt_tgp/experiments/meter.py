@@ -10,7 +10,7 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending
+from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
@@ -84,8 +84,15 @@ class _MeteredBackend(Backend):
     def __init__(self, meter: Meter, backend: Backend) -> None:
         self._meter, self._backend = meter, backend
         self.keeps_gradients = backend.keeps_gradients
+        self.has_hessian = backend.has_hessian
 
     def __call__(self, point: Point) -> Pending:
         meter = self._meter
         value, finish = meter.call("cost", self._backend, point)
         return value, lambda: meter.traced(point, meter.call("gradient", finish))
+
+    def hessian(self, point: Point) -> Product:
+        meter = self._meter
+        product = meter.call("cost", self._backend.hessian, point)
+        meter.counts["gradient"] += 1
+        return lambda vector: meter.call("hessian", product, vector)

@@ -28,9 +28,9 @@ class GeneralizedStiefel(MatrixSubmanifold):
         n, p = checked_sizes(n, p)
         dimension = n * p - p * (p + 1) // 2
         super().__init__(f"Generalized Stiefel manifold St({n},{p})", dimension, (n, p), float)
-        self._B = _checked_matrix(B, n)
+        self.metric_matrix = _checked_matrix(B, n)
         try:
-            self.whitening = Whitening(self._B)
+            self.whitening = Whitening(self.metric_matrix)
         except np.linalg.LinAlgError:
             raise ValueError("B must be positive definite, but is indefinite or singular") from None
 
@@ -40,7 +40,7 @@ class GeneralizedStiefel(MatrixSubmanifold):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self.whitening = Whitening(self._B)
+        self.whitening = Whitening(self.metric_matrix)
 
     @property
     def typical_dist(self) -> float:
@@ -49,13 +49,13 @@ class GeneralizedStiefel(MatrixSubmanifold):
     def inner_product(
         self, point: np.ndarray, tangent_vector_a: np.ndarray, tangent_vector_b: np.ndarray
     ) -> float:
-        return np.vdot(tangent_vector_a, self._B @ tangent_vector_b)
+        return np.vdot(tangent_vector_a, self.metric_matrix @ tangent_vector_b)
 
     def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
         return np.float64(arrays.norm(self.whitening.vector(tangent_vector)))
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return vector - point @ hermitian_part(point.T @ (self._B @ vector))
+        return vector - point @ hermitian_part(point.T @ (self.metric_matrix @ vector))
 
     def _solve(self, array: np.ndarray) -> np.ndarray:
         return self.whitening.users_vector(self.whitening.gradient(array))

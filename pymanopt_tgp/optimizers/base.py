@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import dataclasses
 import functools
 import math
 import time
@@ -19,6 +20,7 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.start import first_iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.exploration import Explorer
 from pymanopt_tgp.optimizers.loop import Descent, minimize
 from pymanopt_tgp.optimizers.progress import Progress
@@ -54,7 +56,11 @@ class TGPOptimizer(Optimizer):
         max_cost_evaluations: The limit on cost evaluations. The default is none.
         verbosity: 0 is silent, 1 prints why the run ended, and 2 prints each step.
         log_verbosity: With 1, the result's log holds each iterate.
+        **others: The keywords of `SteepestDescent`, `ConjugateGradient` and `TrustRegions`. One
+            warning names those that have no effect.
     """
+
+    _heeded_by_run: frozenset[str] = frozenset()  # Fields of the direction.
 
     def __init__(
         self,
@@ -71,10 +77,9 @@ class TGPOptimizer(Optimizer):
         max_cost_evaluations: float | None = None,
         verbosity: int = 2,
         log_verbosity: int = 0,
-        **unknown: Any,
+        **others: Any,
     ) -> None:
-        if unknown:
-            raise TypeError(f"{self} has no option {', '.join(map(repr, unknown))}")
+        keywords.sift(str(self), others, keywords.OF_CONSTRUCTORS)
         tolerance = DEFAULT_TOLERANCE if min_gradient_norm is None else min_gradient_norm
         super().__init__(
             max_time=checks.number(
@@ -131,7 +136,12 @@ class TGPOptimizer(Optimizer):
         return duplicate
 
     def run(
-        self, problem: Problem, *, initial_point: Any = None, reuse_line_searcher: bool = False
+        self,
+        problem: Problem,
+        *,
+        initial_point: Any = None,
+        reuse_line_searcher: bool = False,
+        **others: Any,
     ) -> TGPResult:
         """Minimise the problem's cost.
 
@@ -142,16 +152,22 @@ class TGPOptimizer(Optimizer):
             problem: The problem.
             initial_point: The start. The default is a random point.
             reuse_line_searcher: Accepted as in `SteepestDescent`, but without effect.
+            **others: `mininner`, `maxinner`, `Delta0` and `Delta_bar`, as in `TrustRegions`. Only
+                `TGP_Newton` heeds them.
         """
         checks.problem(problem)
+        heeded = keywords.sift(str(self), others, keywords.OF_RUN, self._heeded_by_run)
         start_time = time.perf_counter()
         options, settings = bridge.options_of(self), self._settings
         options["has_default_tolerance"] = (
             options["min_gradient_norm"] == DEFAULT_TOLERANCE and not settings["gives_tolerance"]
         )
         geometry = self._geometry(problem.manifold)
-        objective = Objective(problem, geometry, options["max_cost_evaluations"])
-        direction = WithNormal(self._tangent_direction(), settings["normal"], settings["gradient"])
+        objective = Objective(
+            problem, geometry, options["max_cost_evaluations"], start_time + options["max_time"]
+        )
+        tangent = dataclasses.replace(self._tangent_direction(), **heeded)  # type: ignore[type-var]
+        direction = WithNormal(tangent, settings["normal"], settings["gradient"])
         step_rule = self._step_rule()
         new_descent = functools.partial(Descent, direction, step_rule, objective)
         descent = new_descent()
@@ -201,8 +217,13 @@ def _result(
         status=status,
         converged=status is Status.CONVERGED,
         gradient_evaluations=objective.gradient_evaluations,
+        hessian_evaluations=objective.hessian_evaluations,
     )
 
 
 def _level(name: str, value: Any) -> int:
-    return checks.count(name, int(value) if isinstance(value, bool) else value)
+    """pymanopt only compares a level with 1 and 2, so any number serves."""
+    level = checks.number(
+        name, int(value) if isinstance(value, bool | np.bool_) else value, "[-inf, inf]"
+    )
+    return int(min(max(level, 0), 9))

@@ -11,9 +11,11 @@ from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.gradient import ScaledGradient
+from pymanopt_tgp.directions.newton import Newton
 from pymanopt_tgp.directions.quasi_newton import QuasiNewton
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import own_geometry_of
+from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.steps.backtracking import Backtracking
 from pymanopt_tgp.steps.fixed import FixedStep
@@ -148,7 +150,8 @@ class TGP_LBFGS(_Searching):
             goes from 8 on large points to 100 on small ones.
         nonmonotonicity: As in `TGP_NA`.
         **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
-            is the first guess of the inverse Hessian.
+            is the first guess of the inverse Hessian. Without one the guess is learnt, and a slow
+            run measures it or turns to Newton steps.
     """
 
     _default_trial = UnitStep()
@@ -180,6 +183,48 @@ class TGP_LBFGS(_Searching):
         return QuasiNewton(self._settings["scaling"], self._settings["memory"])
 
 
+class TGP_Newton(_Searching):
+    """Transformed gradient projection with a truncated Newton step as the tangent component.
+
+    It uses the problem's Hessian if one is given, else autodiff's, else differences of the gradient.
+
+    Args:
+        kappa: Each inner solve shrinks its residual at least by this factor.
+        theta: And by the gradient norm, relative to the run's largest, to this power.
+        **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
+            is the preconditioner of the inner solve.
+    """
+
+    _default_trial = UnitStep()
+    _heeded_by_run = keywords.OF_RUN
+
+    def __init__(
+        self,
+        *,
+        kappa: float | None = None,
+        theta: float | None = None,
+        trial_step: TrialStep | float | None = None,
+        sufficient_decrease: float | None = None,
+        contraction_factor: float | None = None,
+        max_backtracks: int = _MAX_BACKTRACKS,
+        explore: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self._configure(
+            kappa=Newton.kappa if kappa is None else kappa,
+            theta=Newton.theta if theta is None else theta,
+            trial_step=trial_step,
+            sufficient_decrease=sufficient_decrease,
+            contraction_factor=contraction_factor,
+            max_backtracks=max_backtracks,
+            explore=explore,
+        )
+
+    def _tangent_direction(self) -> Direction:
+        return Newton(self._settings["scaling"], self._settings["kappa"], self._settings["theta"])
+
+
 class RiemannianLBFGS(TGP_LBFGS):
     """Limited-memory BFGS on the manifold's own retraction, transport and metric.
 
@@ -193,6 +238,9 @@ class RiemannianLBFGS(TGP_LBFGS):
         for name in options.keys() & {"gradient", "normal", "explore"}:
             raise TypeError(f"{self} has no option {name!r}, since it retracts: use TGP_LBFGS")
         super().__init__(memory, **options)
+
+    def _tangent_direction(self) -> Direction:
+        return QuasiNewton(self._settings["scaling"], self._settings["memory"], adapts=False)
 
     def _geometry(self, manifold: Manifold) -> Geometry:
         return own_geometry_of(manifold)

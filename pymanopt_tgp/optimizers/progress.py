@@ -42,9 +42,14 @@ class Progress:
         return time.perf_counter() - self._start_time
 
     def record_step(self, step: Step) -> None:
-        slope = step.curve.slope
+        slope, method = step.curve.slope, step.curve.method
         self._advance(
-            step.end, step.length, tau=step.tau, slope=slope, reference_cost=step.reference
+            step.end,
+            step.length,
+            tau=step.tau,
+            slope=slope,
+            reference_cost=step.reference,
+            method=method,
         )
 
     def record_jump(self, landing: Iterate) -> None:

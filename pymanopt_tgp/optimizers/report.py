@@ -23,6 +23,7 @@ class Report:
             "iterations": self._rows,
         }
         self._table = printer.VoidPrinter()
+        self._method = ""
         if self._verbosity >= 1:
             print("Optimizing...")
         if self._verbosity >= 2:
@@ -34,6 +35,10 @@ class Report:
             self._table.print_header()
 
     def add(self, iteration: int, iterate: Iterate, **step: Any) -> None:
+        method = step.get("method", self._method)
+        if self._verbosity >= 2 and self._method and method != self._method:
+            print(f"Method: {method}")
+        self._method = method
         self._table.print_row([iteration, iterate.cost, iterate.gradient_norm])
         if self._rows is None:
             return
@@ -48,6 +53,7 @@ class Report:
             "slope": 0.0,
             "reference_cost": iterate.cost,
             "jump": False,
+            "method": "",
         }
         for key, value in (row | step).items():
             self._rows[key].append(value)

@@ -56,11 +56,14 @@ class TGPResult(OptimizerResult):
         status: Why the run ended.
         converged: Whether the status is `Status.CONVERGED`.
         gradient_evaluations: How often the gradient was computed.
+        hessian_evaluations: How many products with the user's or autodiff's Hessian were taken.
+            One by differences counts as a cost and a gradient instead.
     """
 
     status: Status
     converged: bool
     gradient_evaluations: int
+    hessian_evaluations: int = 0
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from pymanopt_tgp.support.arrays import Blocks, Point, Vector, adjoint, cast_lik
 _DECAY = 0.8
 # How much of the mean is mixed into each average, to steady it.
 _FRAME_PRIOR = 0.03
+_PLANE_PRIOR = 1e-8
 _BLOCK_PRIOR = 0.3
 # The weights are used if they would shrink the spread of the curvature at least to this share.
 _WORTHWHILE = 0.85
@@ -161,7 +162,7 @@ class _FrameWeights:
         # A cost that ignores rotations within the span is spared two products at each use.
         self._weighs_planes = not self._outside_rows or turning[0] > _AT_REST * total_s
         if self._weighs_planes:
-            ss, yy = np.sqrt(inside + priors / 2)
+            ss, yy = np.sqrt(inside + priors * (_PLANE_PRIOR / _FRAME_PRIOR / 2))
             self._W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
             matched += float(np.vdot(ss, yy))
         if self._outside_rows:

@@ -17,10 +17,12 @@ class Heading(NamedTuple):
     Attributes:
         tangent: H without its normal component.
         whole: H. It is the same object as `tangent` if there is no normal component.
+        method: Where the tangent component came from, for the log.
     """
 
     tangent: Vector
     whole: Vector
+    method: str
 
 
 class Curve:
@@ -34,7 +36,16 @@ class Curve:
         speed: The norm of `tangent`.
     """
 
-    __slots__ = ("_objective", "has_normal", "origin", "point_at", "slope", "speed", "tangent")
+    __slots__ = (
+        "_objective",
+        "has_normal",
+        "method",
+        "origin",
+        "point_at",
+        "slope",
+        "speed",
+        "tangent",
+    )
 
     def __init__(
         self,
@@ -45,7 +56,7 @@ class Curve:
     ) -> None:
         self._objective, self.point_at = objective, point_at
         tangent = heading.tangent
-        self.origin, self.tangent = origin, tangent
+        self.origin, self.tangent, self.method = origin, tangent, heading.method
         self.has_normal = heading.whole is not tangent
         if tangent is origin.gradient:
             self.speed = origin.gradient_norm

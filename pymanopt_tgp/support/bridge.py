@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -95,7 +96,7 @@ def wrapped_problem(problem: Problem, wrap: Callable[[str, Callable], Callable])
     for name in ("cost", *_DERIVATIVES):
         with contextlib.suppress(NotImplementedError):
             if not _is_made_by_problem(function := getattr(problem, name)):
-                setattr(twin, f"_{name}", wrap(name, function))
+                setattr(twin, f"_{name}", functools.wraps(function)(wrap(name, function)))
     return twin
 
 
@@ -131,6 +132,16 @@ def uses_autodiff(problem: Problem) -> bool:
     if has_own_riemannian_gradient(problem) or euclidean_gradient_of(problem) is None:
         return False
     return _wraps(problem.cost, cost) and _wraps(problem.euclidean_gradient, cost._gradient)
+
+
+def given_hessian(problem: Problem) -> tuple[Callable, bool] | None:
+    """The Hessian that the user gave, and whether it is Riemannian."""
+    if not _is_made_by_problem(problem.riemannian_hessian):
+        return problem.riemannian_hessian, True
+    euclidean = problem._euclidean_hessian
+    if euclidean is None or _wraps(euclidean, problem._original_cost._hessian):
+        return None
+    return euclidean, False
 
 
 def _wraps(wrapper: Callable, inner: Any) -> bool:

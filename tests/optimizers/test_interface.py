@@ -151,7 +151,7 @@ class TestEveryOptimizer:
             {"min_step_size": -1},
             {"max_cost_evaluations": 0},
             {"verbosity": "high"},
-            {"log_verbosity": -1},
+            {"log_verbosity": "all"},
             {"gradient": "Euclid"},
             {"scaling": np.eye(3)},
             {"normal": 2.0},

@@ -17,7 +17,10 @@ def backend_of(problem: Problem) -> Backend:
     if hasattr(problem, "tgp_evaluator"):
         return problem.tgp_evaluator
     kind = autodiff_class(problem)
-    return kind(problem) if kind and bridge.uses_autodiff(problem) else PlainBackend(problem)
+    autodiff = kind(problem) if kind else None
+    return (
+        autodiff if autodiff and bridge.uses_autodiff(problem) else PlainBackend(problem, autodiff)
+    )
 
 
 def autodiff_class(problem: Problem) -> type[Autodiff] | None:

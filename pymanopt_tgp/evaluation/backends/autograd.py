@@ -1,12 +1,14 @@
 """Costs written for autograd."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from autograd.core import make_vjp
+from autograd.tracer import getval
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
 
 
 class AutogradBackend(Autodiff):
@@ -16,6 +18,21 @@ class AutogradBackend(Autodiff):
             return value, lambda: [pullback(_unit(value)).conj()]
         pullback, value = make_vjp(lambda parts: self._function(*parts), tuple(arguments))
         return value, lambda: [part.conj() for part in pullback(_unit(value))]
+
+    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+        is_single = len(arguments) == 1
+        function = self._function if is_single else lambda parts: self._function(*parts)
+
+        def gradient(at: Any) -> Any:
+            pullback, value = make_vjp(function, at)
+            return pullback(_unit(getval(value)))
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Output seems independent")  # A linear cost.
+            pullback, _ = make_vjp(gradient, arguments[0] if is_single else tuple(arguments))
+        if is_single:
+            return lambda vectors: [pullback(vectors[0]).conj()]
+        return lambda vectors: [part.conj() for part in pullback(tuple(vectors))]
 
 
 def _unit(cost: Any) -> Any:

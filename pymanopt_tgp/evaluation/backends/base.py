@@ -13,6 +13,7 @@ from pymanopt_tgp.support.arrays import Point, Vector
 
 # A cost, and the function that finishes the gradient at its point.
 Pending = tuple[Any, Callable[[], Vector]]
+Product = Callable[[Vector], Vector]
 
 
 class Backend(abc.ABC):
@@ -24,13 +25,23 @@ class Backend(abc.ABC):
     """
 
     keeps_gradients = False
+    has_hessian = False
 
     @abc.abstractmethod
     def __call__(self, point: Point) -> Pending: ...
 
+    def hessian(self, point: Point) -> Product:
+        """The product with autodiff's Euclidean Hessian, at the price of a cost and a gradient.
+
+        It stays valid as long as a pending gradient does.
+        """
+        raise NotImplementedError
+
 
 class Autodiff(Backend):
     """One forward pass for cost and gradient, on the arrays that make up the point."""
+
+    has_hessian = True
 
     def __init__(self, problem: Problem) -> None:
         self._manifold = problem.manifold
@@ -47,6 +58,16 @@ class Autodiff(Backend):
 
     @abc.abstractmethod
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending: ...
+
+    @abc.abstractmethod
+    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product: ...
+
+    def hessian(self, point: Point) -> Product:
+        manifold = self._manifold
+        product = self._trace_gradient(bridge.to_arguments(manifold, point))
+        return lambda vector: bridge.from_arguments(
+            manifold, product(bridge.to_arguments(manifold, vector))
+        )
 
     def __call__(self, point: Point) -> Pending:
         value, backward = self._trace(bridge.to_arguments(self._manifold, point))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
 
 
 class JaxBackend(Autodiff):
@@ -26,3 +26,6 @@ class JaxBackend(Autodiff):
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
         value, pullback = jax.vjp(self._function, *arguments)
         return value, lambda: [np.asarray(part).conj() for part in pullback(np.ones_like(value))]
+
+    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+        raise NotImplementedError

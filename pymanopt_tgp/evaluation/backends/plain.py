@@ -2,7 +2,7 @@
 
 from pymanopt import Problem
 
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending
+from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
 
@@ -10,7 +10,9 @@ from pymanopt_tgp.support.arrays import Point
 class PlainBackend(Backend):
     """The gradient is Riemannian if the user gave that."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, autodiff: Backend | None) -> None:
+        self._autodiff = autodiff
+        self.has_hessian = autodiff is not None
         if bridge.has_own_riemannian_gradient(problem):
             gradient = problem.riemannian_gradient
         else:
@@ -24,3 +26,6 @@ class PlainBackend(Backend):
 
     def __call__(self, point: Point) -> Pending:
         return self._cost(point), lambda: self._gradient(point)
+
+    def hessian(self, point: Point) -> Product:
+        return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
 from pymanopt_tgp.support.returned import to_array
 
 
 class PyTorchBackend(Autodiff):
+    _needs_backward = False
+
     @staticmethod
     def precision() -> Any:
         return torch.get_default_dtype()
@@ -21,15 +23,52 @@ class PyTorchBackend(Autodiff):
         torch.set_default_dtype(precision)  # In the user's own process this changes nothing.
         return contextlib.nullcontext()
 
-    def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
-        tensors = [torch.from_numpy(argument).requires_grad_() for argument in arguments]
+    def _forward(self, arguments: Sequence[np.ndarray]) -> tuple[list, Any, Any]:
+        tensors = [_to_tensor(argument).requires_grad_() for argument in arguments]
         with torch.enable_grad():
             value = self._function(*tensors)
-            total = value.real.sum()
+            return tensors, value, value.real.sum()
+
+    def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
+        tensors, value, total = self._forward(arguments)
 
         def backward() -> list[np.ndarray]:
-            parts = torch.autograd.grad(total, tensors, allow_unused=True)
-            pairs = zip(parts, arguments, strict=True)
-            return [np.zeros_like(like) if part is None else to_array(part) for part, like in pairs]
+            if not self._needs_backward:
+                try:  # This leaves the `grad` of the user's own parameters alone.
+                    parts = torch.autograd.grad(
+                        total, tensors, allow_unused=True, retain_graph=True
+                    )
+                    return _to_arrays(parts, arguments)
+                except RuntimeError:  # A reentrant checkpoint allows only `backward`.
+                    self._needs_backward = True
+            total.backward()
+            return _to_arrays([tensor.grad for tensor in tensors], arguments)
 
         return to_array(value), backward
+
+    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+        tensors, _, total = self._forward(arguments)
+        with torch.enable_grad():
+            gradients = torch.autograd.grad(total, tensors, allow_unused=True, create_graph=True)
+        varying = [i for i, part in enumerate(gradients) if part is not None and part.requires_grad]
+
+        def product(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+            if not varying:
+                return list(map(np.zeros_like, arguments))
+            outputs = [gradients[i] for i in varying]
+            seeds = [_to_tensor(vectors[i]) for i in varying]
+            parts = torch.autograd.grad(
+                outputs, tensors, seeds, allow_unused=True, retain_graph=True
+            )
+            return _to_arrays(parts, arguments)
+
+        return product
+
+
+def _to_tensor(array: np.ndarray) -> Any:
+    return torch.from_numpy(np.asarray(array, order="C"))
+
+
+def _to_arrays(parts: Sequence, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    pairs = zip(parts, arguments, strict=True)
+    return [np.zeros_like(like) if part is None else to_array(part) for part, like in pairs]

@@ -1,0 +1,136 @@
+"""A truncated Newton step as the tangent component."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymanopt_tgp.directions import truncated_cg
+from pymanopt_tgp.directions.adaptive import AdaptiveGuide
+from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
+from pymanopt_tgp.evaluation.backends.base import Product
+from pymanopt_tgp.evaluation.hessian import BestHessian
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.survey import surveyed_reach
+from pymanopt_tgp.geometry.base import PlainGeometry
+from pymanopt_tgp.scalings.given import Scale, bind_scaling
+from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
+from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.arrays import Vector
+
+_FIRST_RADIUS = 0.5  # As a share of the geometry's reach.
+# With rounding, conjugate gradients can need several times as many steps as there are unknowns.
+_PRODUCTS_PER_UNKNOWN = 4
+# No inner solve goes further below the run's tolerance than this.
+_OVERSOLVING = 0.5
+_LEARN = True
+
+
+@dataclass(frozen=True)
+class Newton(Direction):
+    """H solves Hess f H = grad f roughly. The settings are named as in `TrustRegions`."""
+
+    scaling: Callable | None = None
+    kappa: float = 0.1
+    theta: float = 0.5
+    mininner: int = 1
+    maxinner: float | None = None
+    Delta0: float | None = None
+    Delta_bar: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.number("kappa", self.kappa, "[0, inf)")
+        checks.number("theta", self.theta, "[0, inf)")
+        checks.count("mininner", self.mininner)
+        checks.limit("maxinner", self.maxinner, 1)
+        for name in ("Delta0", "Delta_bar"):
+            if getattr(self, name) is not None:
+                checks.number(name, getattr(self, name), "(0, inf]")
+
+    def start(self, objective: Objective) -> Guide:
+        scale = bind_scaling(self.scaling, objective)
+        guide = NewtonGuide(self, objective, BestHessian(objective), scale)
+        return guide if scale else AdaptiveGuide(objective, guide, None)
+
+
+class NewtonGuide(ScaledGuide):
+    """Keeps a radius as a trust region does, but leaves a bad step to the line search."""
+
+    def __init__(
+        self,
+        settings: Newton,
+        objective: Objective,
+        hessian: Callable[[Iterate], Product],
+        scale: Scale | None,
+    ) -> None:
+        self._settings, self._objective, self._hessian = settings, objective, hessian
+        geometry = objective.geometry
+        self._learns = scale is None and can_learn(geometry) and _LEARN
+        self._scale, self._method = scale, "Newton"
+        if scale and isinstance(geometry, PlainGeometry):
+            self._scale = lambda point, vector: geometry.tangent(point, scale(point, vector))
+        self._allowance = math.inf
+        self._largest_norm = 0.0
+
+    def use(self, measured: Scale | None) -> None:
+        self._scale = measured
+        self._learns = measured is None and can_learn(self._objective.geometry) and _LEARN
+        self._method = "Newton, measured scaling" if measured else "Newton"
+
+    def allow(self, work: float) -> None:
+        self._allowance = work
+
+    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+        geometry, settings = self._objective.geometry, self._settings
+        if last is None:
+            self._radius = settings.Delta0 or _FIRST_RADIUS * surveyed_reach(
+                self._objective, current
+            )
+            self._learned = LearnedScaling(geometry, current.point)
+        else:
+            self._adapt_radius(last)
+        self._radius = min(self._radius, settings.Delta_bar or math.inf)
+        self._largest_norm = max(self._largest_norm, current.gradient_norm)
+        self._latest = truncated_cg.solve(
+            geometry, current, self._hessian(current), self._scale, self._limits(current)
+        )
+        H = self._latest.direction
+        if self._learns:
+            self._learn(current)
+        # The weight fades, or a normal component would spoil the fast convergence at the end.
+        self._gradient_weight = geometry.norm(current.point, H) / self._largest_norm
+        return Heading(H, H, self._method)
+
+    def like_gradient(self, vector: Vector) -> Vector:
+        return vector * self._gradient_weight
+
+    def _limits(self, current: Iterate) -> truncated_cg.Limits:
+        settings, norm = self._settings, current.gradient_norm
+        share = min(settings.kappa, (norm / self._largest_norm) ** settings.theta)
+        floor = max(_OVERSOLVING * self._objective.goal, 0.1 * current.gradient_noise)
+        residual = max(share * norm, min(floor, 0.5 * norm))
+        most = settings.maxinner
+        if most is None:
+            dimension = max(self._objective.geometry.manifold.dim, 1)
+            most = max(min(_PRODUCTS_PER_UNKNOWN * dimension, self._allowance), settings.mininner)
+        return truncated_cg.Limits(self._radius, residual, settings.mininner, most)
+
+    def _adapt_radius(self, last: Step) -> None:
+        predicted = self._latest.gain
+        is_clear = predicted > last.end.cost_noise and last.tau == 1
+        agreement = -last.change / predicted if is_clear else 1.0
+        if last.tau < last.trial:
+            self._radius = (
+                max(last.length, self._radius / 4) if self._latest.is_cut else last.length
+            )
+        elif agreement < 0.25:
+            self._radius = last.length / 2
+        elif agreement > 0.7 and self._latest.is_cut:
+            self._radius = min(self._radius, 2 * last.length) * (4 if agreement > 0.9 else 2)
+
+    def _learn(self, current: Iterate) -> None:
+        s, y = self._latest.direction, self._latest.image
+        sy = self._objective.geometry.inner(current.point, s, y)
+        if sy > 0:
+            is_useful = self._learned.observe(current.point, s, y, sy)
+            self._scale = self._learned if is_useful else None

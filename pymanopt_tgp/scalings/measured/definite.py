@@ -1,0 +1,69 @@
+"""From a measured sparse Hessian to the factor of a positive definite matrix near it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pymanopt_tgp.scalings.measured.nodes import FrameRows, Nodes
+from pymanopt_tgp.scalings.measured.probes import Probes
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import adjoint, hermitian_part
+
+# What is added to the diagonal, as shares of each row's absolute sum. The first covers the null
+# space of a symmetry, and the last makes any matrix definite.
+SHIFTS = (1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.1)
+_MARGIN_GROWTH = 6.0
+
+
+class _FrameShift:
+    """The rows of a frame have the Euclidean Hessian, A for a trace cost, and lack -X S.
+
+    A - sigma is the cure for any sigma just below the lowest eigenvalue. The multiplier S bounds
+    that from above, so sigma backs away from there.
+    """
+
+    def __init__(self, hessian: Any, span: slice, factor: FrameRows, X: Any, G: Any) -> None:
+        rows, width = factor.entries.shape
+        X, G = X.reshape(rows, -1), G.reshape(rows, -1)
+        # Columns may differ in weight, as in a Brockett cost.
+        squares = (hessian * hessian).sum(axis=1)[span].reshape(rows, X.shape[1], -1)
+        weights = np.sqrt(squares.sum(axis=(0, 2)))
+        weights = weights / weights.max() + 1e-8 if weights.any() else weights + 1
+        multiplier = hermitian_part(adjoint(X) @ G) / np.sqrt(np.outer(weights, weights))
+        values = np.linalg.eigvalsh(multiplier)
+        residual = arrays.norm(
+            factor.geometry.gradient(*(a.reshape(X.shape) for a in (X, G))) / weights
+        )
+        self._bound, self._margin = values[0], (values[-1] - values[0] + residual) / 2
+        metric = getattr(factor.geometry.manifold, "metric_matrix", scipy.sparse.identity(rows))
+        block = scipy.sparse.kron(
+            metric, scipy.sparse.diags(np.repeat(weights, width // len(weights))), "coo"
+        )
+        self._unit = scipy.sparse.csr_array(
+            (block.data, (block.row + span.start, block.col + span.start)), shape=hessian.shape
+        )
+
+    def term(self, attempt: int) -> Any:
+        sigma = self._bound - self._margin * _MARGIN_GROWTH**attempt
+        earlier = (
+            self._bound - self._margin * _MARGIN_GROWTH ** (attempt - 1) if attempt else self._bound
+        )
+        # Many matrices are semidefinite, and then zero is both safe and close.
+        return self._unit * (0.0 if sigma < 0 < earlier else -sigma)
+
+
+def candidates(hessian: Any, nodes: Nodes, probes: Probes, first: int) -> Iterator[tuple[int, Any]]:
+    """Ever more definite matrices, each with its place on the ladder, from the place `first`."""
+    groups = zip(nodes.spans, nodes.factors, probes.parts, probes.gradients, strict=True)
+    frames = [group for group in groups if isinstance(group[1], FrameRows)]
+    shifts = [_FrameShift(hessian, *frame) for frame in frames]
+    sums = abs(hessian).sum(axis=1)
+    diagonal = scipy.sparse.diags(np.where(sums > 0, sums, sums.max() or 1.0))
+    has_only_frames = len(frames) == len(nodes.factors)
+    for attempt in range(first, len(SHIFTS)):
+        share = (
+            SHIFTS[0] * 1e-3 if has_only_frames and attempt < len(SHIFTS) - 1 else SHIFTS[attempt]
+        )
+        yield attempt, sum((shift.term(attempt) for shift in shifts), hessian + diagonal * share)

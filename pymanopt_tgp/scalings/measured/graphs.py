@@ -1,0 +1,64 @@
+"""What the pattern of a sparse Hessian says about the price of its values and of its factor."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+# Elimination goes on while a round removes this share of the nodes.
+_WORTH_A_ROUND = 0.07
+# A minimum-degree order does with about this share of the work that a band takes.
+_SHARE_OF_BAND = 0.5
+
+
+class Fill(NamedTuple):
+    """The entries of a triangular factor, and the multiplications that it takes."""
+
+    entries: float
+    products: float
+
+
+def colour(pattern: Any) -> np.ndarray:
+    """Colours such that no node has two neighbours of one colour, so one probe serves them all."""
+    starts, neighbours = pattern.indptr.tolist(), pattern.indices.tolist()
+    seen = [0] * pattern.shape[0]  # Bit c says that the node has a neighbour of colour c.
+    colours = [0] * len(seen)
+    for node in np.argsort(-np.diff(pattern.indptr), kind="stable").tolist():
+        around = neighbours[starts[node] : starts[node + 1]]
+        taken = 0
+        for other in around:
+            taken |= seen[other]
+        lowest_free = ~taken & (taken + 1)
+        for other in around:
+            seen[other] |= lowest_free
+        colours[node] = lowest_free.bit_length() - 1
+    return np.array(colours)
+
+
+def estimate_fill(pattern: Any, most_entries: float) -> Fill | None:
+    """None as soon as it is clear that the factor has more than `most_entries`.
+
+    Nodes of low degree are eliminated in rounds, as a minimum-degree order would do. The band of
+    what remains bounds the rest.
+    """
+    entries, products = 0.0, 0.0
+    random = np.random.default_rng(0)
+    while pattern.shape[0] > 1:
+        degrees = np.diff(pattern.indptr).astype(float)
+        ranks = degrees + random.random(len(degrees))
+        is_lowest = ranks <= np.minimum.reduceat(ranks[pattern.indices], pattern.indptr[:-1])
+        is_chosen = is_lowest & (degrees <= degrees.mean())
+        if not _WORTH_A_ROUND <= is_chosen.mean() < 1:
+            break
+        entries += degrees[is_chosen].sum()
+        products += (degrees[is_chosen] ** 2).sum()
+        if entries + pattern.nnz / 2 > most_entries:
+            return None
+        rest = pattern[np.flatnonzero(~is_chosen)]
+        links = rest[:, np.flatnonzero(is_chosen)]
+        pattern = (rest[:, np.flatnonzero(~is_chosen)] + links @ links.T).tocsr()
+    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    widths = 1.0 + place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+    entries += max(_SHARE_OF_BAND * widths.sum(), pattern.nnz / 2)
+    products += _SHARE_OF_BAND**2 * (widths**2).sum()
+    return Fill(entries, products) if entries <= most_entries else None

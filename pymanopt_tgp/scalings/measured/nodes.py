@@ -1,0 +1,162 @@
+"""A point as nodes: small groups of entries that can each move on their own.
+
+A node is a block of a stack, a unit vector, or a row of a matrix. Factors with equally many nodes
+are taken to describe the same things, such as the rotation and the position of a pose, and share
+their nodes. If they do not, the graph is only somewhat denser.
+"""
+
+import abc
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.frames import StiefelGeometry
+from pymanopt_tgp.geometry.linear import EuclideanGeometry, SymmetricGeometry
+from pymanopt_tgp.geometry.low_rank import FixedRankGeometry
+from pymanopt_tgp.geometry.projected import Chart
+from pymanopt_tgp.geometry.spheres import SphereGeometry, SubspaceSphereGeometry
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point, flatten
+
+_LARGEST_NODE = 64
+# A longer row of a linear factor is more likely part of an image than one thing.
+_LONGEST_FREE_ROW = 12
+
+
+class Factor(abc.ABC):
+    """The nodes of one factor.
+
+    Attributes:
+        entries: For each node, its positions in the factor's flat real array.
+        chart: The map from the space in which nodes move to working coordinates.
+    """
+
+    chart = Chart()
+
+    def __init__(self, geometry: PlainGeometry, point: np.ndarray, axes: tuple[int, ...]) -> None:
+        self.geometry = geometry
+        parts = 2 if point.dtype.kind == "c" else 1
+        positions = np.arange(point.size * parts).reshape(*point.shape, parts)
+        tied = [*sorted(axis % point.ndim for axis in axes), point.ndim]
+        size = np.prod([positions.shape[axis] for axis in tied])
+        self.entries = np.moveaxis(positions, tied, range(-len(tied), 0)).reshape(-1, size)
+
+    @abc.abstractmethod
+    def basis(self, point: np.ndarray) -> np.ndarray | None:
+        """Orthonormal moves, by node, move and entry. None stands for each entry on its own."""
+
+
+class FreeRows(Factor):
+    """Entries of a linear factor."""
+
+    def basis(self, point: np.ndarray) -> None:
+        return None
+
+
+class FrameRows(FreeRows):
+    """Rows of a tall frame, or entries of a unit vector. Moving one leaves the manifold."""
+
+    def __init__(self, geometry: Any, point: np.ndarray, axes: tuple[int, ...]) -> None:
+        super().__init__(geometry, point, axes)
+        self.chart = geometry.chart
+
+
+class TangentBlocks(Factor):
+    """Blocks with a tangent space each."""
+
+    def basis(self, point: np.ndarray) -> np.ndarray:
+        random = np.random.default_rng(0)
+        moves: list[np.ndarray] = []
+        while len(moves) < self.entries.shape[1]:
+            draw = self.geometry.tangent(point, arrays.gaussian_like(point, random))
+            move = flatten(draw).astype(float)[self.entries]
+            for earlier in moves:
+                move -= earlier * np.einsum("na,na->n", earlier, move)[:, None]
+            lengths = np.sqrt(np.einsum("na,na->n", move, move))
+            if lengths.max() < 1e3 * arrays.epsilon(point) ** 0.75:
+                break
+            moves.append(move / lengths[:, None])
+        return np.array(moves).reshape(-1, *self.entries.shape).swapaxes(0, 1)
+
+
+def _factor(geometry: Geometry, point: Point) -> Factor | None:
+    if not isinstance(geometry, PlainGeometry) or isinstance(geometry, FixedRankGeometry):
+        return None
+    factor: Factor
+    if isinstance(geometry, EuclideanGeometry) and not isinstance(geometry, SymmetricGeometry):
+        longest = int(np.argmax(point.shape)) if point.ndim else 0
+        others = tuple(axis for axis in range(point.ndim) if axis != longest)
+        is_short = point.size <= _LONGEST_FREE_ROW * max(point.shape, default=1)
+        factor = FreeRows(geometry, point, others if is_short else ())
+    elif isinstance(geometry, SphereGeometry) and not isinstance(geometry, SubspaceSphereGeometry):
+        factor = FrameRows(geometry, point, ())
+    elif (
+        isinstance(geometry, StiefelGeometry)
+        and point.ndim == 2
+        and len(point) > 2 * point.shape[1]
+    ):
+        factor = FrameRows(geometry, point, (1,))
+    else:
+        axes = geometry.block_axes
+        if axes is None or isinstance(geometry, SymmetricGeometry):
+            axes = tuple(range(point.ndim))
+        factor = TangentBlocks(geometry, point, axes)
+    return factor if factor.entries.shape[1] <= _LARGEST_NODE else None
+
+
+class Nodes:
+    """All the nodes of a point.
+
+    Attributes:
+        count: Their number.
+        of_entry: The node of each entry of the flat point.
+        of_move: The node of each move. The moves are the coordinates of the measured Hessian.
+        slot: The rank of each move within its node.
+        spans: The moves of each factor.
+    """
+
+    def __init__(self, factors: list[Factor], parts: list[np.ndarray]) -> None:
+        self.factors = factors
+        first_node: dict[int, int] = {}
+        slots_taken: dict[int, int] = {}
+        of_entry, of_move, slot = [], [], []
+        self.spans: list[slice] = []
+        for factor, part in zip(factors, parts, strict=True):
+            count, size = factor.entries.shape
+            nodes = first_node.setdefault(count, sum(first_node)) + np.arange(count)
+            basis = factor.basis(part)
+            moves = size if basis is None else basis.shape[1]
+            owners = np.empty(count * size, int)
+            owners[factor.entries] = nodes[:, None]
+            start = sum(map(len, of_move))
+            self.spans.append(slice(start, start + count * moves))
+            of_entry.append(owners)
+            of_move.append(np.repeat(nodes, moves))
+            slot.append(np.tile(np.arange(moves) + slots_taken.get(count, 0), count))
+            slots_taken[count] = slots_taken.get(count, 0) + moves
+        self.count = sum(first_node)
+        self.of_entry, self.of_move, self.slot = map(np.concatenate, (of_entry, of_move, slot))
+
+    def basis(self, parts: list[np.ndarray]) -> Any:
+        """A sparse matrix with a row for each move and a column for each entry."""
+        values, columns, lengths, offset = [], [], [], 0
+        for factor, part in zip(self.factors, parts, strict=True):
+            basis, entries = factor.basis(part), factor.entries + offset
+            if basis is None:
+                basis, entries = np.ones((entries.size, 1, 1)), entries.reshape(-1, 1)
+            values.append(basis.ravel())
+            columns.append(np.broadcast_to(entries[:, None], basis.shape).ravel())
+            lengths.append(np.full(basis.shape[0] * basis.shape[1], basis.shape[2]))
+            offset += entries.size
+        starts = np.cumsum(np.concatenate([[0], *lengths]))
+        layout = np.concatenate(values), np.concatenate(columns), starts
+        return scipy.sparse.csr_array(layout, shape=(len(starts) - 1, offset))
+
+
+def nodes_of(geometries: list[Geometry], parts: list[Point]) -> Nodes | None:
+    """None if some factor does not fall into small nodes."""
+    factors = [_factor(geometry, part) for geometry, part in zip(geometries, parts, strict=True)]
+    known = [factor for factor in factors if factor is not None]
+    return Nodes(known, parts) if len(known) == len(factors) else None

@@ -1,0 +1,149 @@
+"""The Hessian of a point whose nodes each have few neighbours."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pymanopt_tgp.evaluation.hessian import ProbeFailed
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.geometry.base import PlainGeometry
+from pymanopt_tgp.geometry.product import ProductGeometry
+from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.measured import definite, graphs, pattern
+from pymanopt_tgp.scalings.measured.nodes import FreeRows, Nodes
+from pymanopt_tgp.scalings.measured.prices import PROBE, Prices
+from pymanopt_tgp.scalings.measured.probes import Probes, as_parts
+from pymanopt_tgp.support.arrays import Blocks, Point, Vector, flatten, unflatten
+from pymanopt_tgp.support.sparse import definite_factor
+
+# Limits that keep memory linear in the point: on the entries of a row of the Hessian, which a hub
+# exceeds, and on those of a row of its factor on average, which a random graph exceeds.
+_LONGEST_ROW = 600
+_MEAN_FACTOR_ROW = 200
+# Small matrices may fill in altogether.
+_FREE_FACTOR_ENTRIES = 5e5
+# The steps that the search for the pattern takes, beside its probes.
+_BOOKKEEPING = 30.0
+
+
+class SparseHessian:
+    """Learns the structure stage by stage, so that `price` gets ever more accurate.
+
+    Attributes:
+        price: What the next measurement will take, in steps. Infinite if there can be none.
+        surcharge: What each use of it takes.
+        spent: What all stages have taken so far.
+        is_planned: Whether the pattern is known, so that only values and factor are left.
+    """
+
+    def __init__(
+        self, objective: Objective, geometry: PlainGeometry, nodes: Nodes, current: Iterate
+    ) -> None:
+        self._objective, self._geometry, self._nodes = objective, geometry, nodes
+        self._prices = Prices(len(nodes.of_entry))
+        self._random = np.random.default_rng(0)
+        self._rung = 0
+        self.is_planned = False
+        self.surcharge = 0.0
+        before = objective.cost_evaluations
+        probes = Probes(objective, nodes, current)
+        self._degree = pattern.sample_degree(probes.changed_nodes, nodes.count, self._random)
+        self._slot = nodes.slot
+        self._is_separable = 4 * self._degree < nodes.count and self._columns_are_apart(probes)
+        if self._is_separable:
+            self._slot = np.zeros_like(nodes.slot)
+        self.spent = PROBE * (objective.cost_evaluations - before)
+        self._guess_price()
+
+    def _columns_are_apart(self, probes: Probes) -> bool:
+        """Whether each column of a matrix feels only itself, so that one probe serves them all."""
+        [factor, *others] = self._nodes.factors
+        if others or not isinstance(factor, FreeRows) or factor.entries.shape[1] == 1:
+            return False
+        for bit in range(int(self._nodes.slot.max()).bit_length()):
+            is_moved = (self._nodes.slot >> bit) % 2 == 1
+            if probes.changed_entries(is_moved)[factor.entries.ravel()][~is_moved].any():
+                return False
+        return True
+
+    def _guess_price(self) -> None:
+        count, row = self._nodes.count, self._degree * (self._slot.max() + 1)
+        self.price = math.inf
+        if 4 * self._degree < count and row <= _LONGEST_ROW:
+            probes = pattern.probes_needed(count, self._degree) + 1.5 * row
+            self.price = PROBE * probes + _BOOKKEEPING
+
+    def plan(self, current: Iterate) -> None:
+        """Find the pattern, and price its values and its factor."""
+        nodes, before = self._nodes, self._objective.cost_evaluations
+        probes = Probes(self._objective, nodes, current)
+        found = pattern.find_pattern(probes.changed_nodes, nodes.count, self._degree, self._random)
+        self.spent += PROBE * (self._objective.cost_evaluations - before) + _BOOKKEEPING
+        if found is None:
+            self._degree *= 3
+            self._guess_price()
+            return
+        self.price, self.is_planned = math.inf, True
+        moves = len(nodes.of_move)
+        width = 1 if self._is_separable else moves / nodes.count
+        copies = moves / nodes.count / width
+        if np.diff(found.indptr).max() * width > _LONGEST_ROW:
+            return
+        most = max(_MEAN_FACTOR_ROW * moves, _FREE_FACTOR_ENTRIES)
+        fill = graphs.estimate_fill(found, most / (copies * width**2))
+        if fill is None:
+            return
+        self._index(found)
+        entries = copies * width**2 * fill.entries
+        self._factor_price = self._prices.sparse_factor(entries, copies * width**3 * fill.products)
+        self.price = PROBE * (self._probe.max() + 2) + 1.5 * self._factor_price
+        self.surcharge = self._prices.sparse_solve(entries)
+
+    def _index(self, found: Any) -> None:
+        """Which probe measures each move's column, and the pattern of the moves."""
+        nodes = self._nodes
+        keys = graphs.colour(found)[nodes.of_move] * (self._slot.max() + 1) + self._slot
+        self._probe = np.unique(keys, return_inverse=True)[1]
+        moves = len(nodes.of_move)
+        if self._is_separable:
+            columns = scipy.sparse.identity(moves // nodes.count, bool)
+            self._pattern = scipy.sparse.kron(found, columns, "csr")
+        else:
+            self._pattern = found[nodes.of_move][:, nodes.of_move].sorted_indices()
+
+    def measure(self, current: Iterate) -> Scale:
+        probes = Probes(self._objective, self._nodes, current)
+        self.spent += PROBE * (self._probe.max() + 2)
+        hessian = self._values(probes)
+        for rung, matrix in definite.candidates(hessian, self._nodes, probes, self._rung):
+            self._objective.check_time()
+            self.spent += self._factor_price
+            if (factor := definite_factor(matrix)) is not None:
+                self._rung = max(rung - 2, 0)
+                return self._inverse(factor, probes.basis)
+        raise ProbeFailed
+
+    def _values(self, probes: Probes) -> Any:
+        sums = np.array([probes.product(self._probe == p) for p in range(self._probe.max() + 1)])
+        columns, starts = self._pattern.indices, self._pattern.indptr
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        halves = sums[self._probe[columns], rows] / 2
+        half = scipy.sparse.csr_array((halves, columns, starts), shape=self._pattern.shape)
+        return half + half.T  # The sum drops exact zeros, such as those of false pairs.
+
+    def _inverse(self, factor: Any, basis: Any) -> Scale:
+        geometry, spread = self._geometry, basis.T
+        charts = [each.chart for each in self._nodes.factors]
+
+        def scale(point: Point, vector: Vector) -> Vector:
+            pairs = zip(charts, as_parts(geometry, geometry.tangent(point, vector)), strict=True)
+            parts = [chart.users_gradient(part) for chart, part in pairs]
+            solved = unflatten(spread @ factor.solve(basis @ flatten(parts)), parts)
+            parts = Blocks([chart.vector(part) for chart, part in zip(charts, solved, strict=True)])
+            return geometry.tangent(
+                point, parts if isinstance(geometry, ProductGeometry) else parts[0]
+            )
+
+        return scale
