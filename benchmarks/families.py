@@ -31,16 +31,19 @@ class Instance:
     retractions: tuple = (None,)
     start: object = None
 
-    def problem(self, retraction=None):
+    def problem(self, retraction=None, **options):
         manifold = self.manifold(retraction or self.retractions[0])
         if self.gradient is None:
-            return pymanopt.Problem(manifold, pymanopt.function.autograd(manifold)(self.cost))
+            return pymanopt.Problem(
+                manifold, pymanopt.function.autograd(manifold)(self.cost), **options
+            )
         wrap = pymanopt.function.numpy(manifold)
         return pymanopt.Problem(
             manifold,
             wrap(self.cost),
             euclidean_gradient=wrap(self.gradient),
             euclidean_hessian=self.hessian and wrap(self.hessian),
+            **options,
         )
 
 

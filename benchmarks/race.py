@@ -1,16 +1,23 @@
 """Time to a fraction of the initial gradient norm, with each peer at its best."""
 
+import copy
+import math
+import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
+from pymanopt.manifolds import SpecialOrthogonalGroup
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
-from pymanopt_tgp import TGP_A, TGP_LBFGS, compare, fused_problem
+from pymanopt_tgp import TGP_A, TGP_LBFGS, TGP_Newton, compare, fused_problem
 
-MAX_ITERATIONS = 100_000
-MAX_TIME = 4
-REPEATS = 5
+OURS = {kind.__name__: kind for kind in (TGP_LBFGS, TGP_Newton, TGP_A)}
+PEERS = ("SteepestDescent", "ConjugateGradient", "TrustRegions")
 BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
+REPEATS = 5
+# A solver is repeated until it has run for this many seconds, and its settings get as long at first.
+ENOUGH = 0.6
 
 
 class PatientTrustRegions(TrustRegions):
@@ -20,31 +27,54 @@ class PatientTrustRegions(TrustRegions):
         return super().run(problem, initial_point=initial_point, maxinner=20 * problem.manifold.dim)
 
 
+def has_right_hessian(manifold):
+    """On a product with SO(n), pymanopt's is wrong."""
+    return not any(
+        isinstance(m, SpecialOrthogonalGroup) for m in getattr(manifold, "manifolds", [])
+    )
+
+
+class Outcome(NamedTuple):
+    """A solver's best run, and its verdict: "solved", "higher minimum", "unconverged" or "error"."""
+
+    run: object
+    verdict: str
+
+    @property
+    def time(self):
+        return self.run.time if self.verdict == "solved" else math.inf
+
+
 class Race:
     """One instance, one start and one tolerance."""
 
-    def __init__(self, instance, seed, reduction=1e-6):
-        self.instance = instance
+    def __init__(self, instance, seed, reduction=1e-6, seconds=10.0):
+        self.instance, self.seconds = instance, seconds
         self.problem = instance.problem()
-        manifold = self.problem.manifold
         np.random.seed(seed)
-        self.start = manifold.random_point()
-        gradient = self.problem.riemannian_gradient(self.start)
-        self.tolerance = reduction * manifold.norm(self.start, gradient)
-        self.options = {
-            "min_gradient_norm": self.tolerance,
-            "max_iterations": MAX_ITERATIONS,
-            "max_time": MAX_TIME,
-        }
+        self.start = (
+            self.problem.manifold.random_point() if instance.start is None else instance.start
+        )
+        self._deadline = math.inf
+        self.first = self.measure(TGP_A(max_iterations=0), self.problem)
+        self.tolerance = reduction * self.first.gradient_norm
+        self.options = {"min_gradient_norm": self.tolerance, "max_iterations": 10**6}
+
+    def _identity(self, point, vector):
+        """pymanopt's default preconditioner, with a time limit on the inner loop of TrustRegions."""
+        if time.perf_counter() > self._deadline:
+            raise TimeoutError
+        return vector
 
     def pymanopt_field(self):
         """For each solver, its entries: pairs of an optimizer and a problem."""
         # Their default of 1e-10 ends some runs that would have reached the tolerance.
         options = self.options | {"min_step_size": 1e-15}
-        problems = [self.instance.problem(name) for name in self.instance.retractions]
-        return {
-            "TGP_LBFGS": [(TGP_LBFGS(**self.options), self.problem)],
-            "TGP_A": [(TGP_A(**self.options), self.problem)],
+        problems = [
+            self.instance.problem(name, preconditioner=self._identity)
+            for name in self.instance.retractions
+        ]
+        return {name: [(kind(**self.options), self.problem)] for name, kind in OURS.items()} | {
             "SteepestDescent": [(SteepestDescent(**options), p) for p in problems],
             "ConjugateGradient": [
                 (ConjugateGradient(rule, **options), p) for p in problems for rule in BETA_RULES
@@ -52,7 +82,8 @@ class Race:
             "TrustRegions": [
                 (kind(**options), p)
                 for p in problems
-                for kind in (TrustRegions, PatientTrustRegions)
+                if has_right_hessian(p.manifold)
+                for kind in (PatientTrustRegions, TrustRegions)
             ],
         }
 
@@ -65,7 +96,10 @@ class Race:
             field[name.split()[0]].append((Specialist(name, self.tolerance, 3000), problem))
         return field
 
-    def measure(self, optimizer, problem, curves=False):
+    def measure(self, optimizer, problem, seconds=None, curves=False):
+        optimizer = copy.copy(optimizer)
+        optimizer._max_time = seconds or self.seconds
+        self._deadline = time.perf_counter() + 1.2 * optimizer._max_time
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Some peers overflow when they diverge.
             table = compare([optimizer], problem, [self.start], verbose=False, curves=curves)
@@ -78,21 +112,42 @@ class Race:
         slack = 1 if hasattr(run.result, "converged") else 3
         return run.gradient_norm <= slack * self.tolerance
 
-    def best_entries(self, field):
-        def rank(entry):
-            run = self.measure(*entry)
-            if run.time < 0.2:  # Short enough for a cold start to matter.
-                run = self.measure(*entry)
-            return not self.reached(run), run.time
+    def best_entry(self, entries):
+        """The fastest to get there. Until one does, the better half goes on for twice as long."""
+        seconds = ENOUGH / 2
+        while len(entries) > 1:
+            runs = [self.measure(*entry, seconds) for entry in entries]
+            if any(map(self.reached, runs)):
+                return self._fastest(entries, runs, seconds)
+            ranks = [(run.time < seconds, np.nan_to_num(run.cost, nan=np.inf)) for run in runs]
+            order = sorted(range(len(entries)), key=ranks.__getitem__)
+            entries, seconds = [entries[i] for i in order[: len(entries) // 2]], 2 * seconds
+        return entries[0]
 
-        return {name: min(entries, key=rank) for name, entries in field.items()}
+    def _fastest(self, entries, runs, seconds):
+        def fastest_time(entry, run):
+            # A short run is short enough for a cold start to matter.
+            return min(run.time, self.measure(*entry, seconds).time) if run.time < 0.2 else run.time
 
-    def best_runs(self, field):
+        finishers = [pair for pair in zip(entries, runs, strict=True) if self.reached(pair[1])]
+        return min(finishers, key=lambda pair: fastest_time(*pair))[0]
+
+    def outcomes(self, field):
         """The fastest run of each solver's best entry. Solvers take turns, to share any noise."""
-        entries = self.best_entries(field)
-        runs = {name: [] for name in entries}
+        entries = {name: self.best_entry(candidates) for name, candidates in field.items()}
+        tries = {name: [] for name in entries}
         for _ in range(REPEATS):
             for name, entry in entries.items():
-                if sum(run.time for run in runs[name]) < 1.5:
-                    runs[name].append(self.measure(*entry))
-        return {name: min(tries, key=lambda run: run.time) for name, tries in runs.items()}
+                if sum(run.time for run in tries[name]) < 2 * ENOUGH:
+                    tries[name].append(self.measure(*entry))
+        runs = {name: min(each, key=lambda run: run.time) for name, each in tries.items()}
+        lowest = min(run.cost for run in runs.values() if run.error is None)
+        return {name: Outcome(run, self._verdict(run, lowest)) for name, run in runs.items()}
+
+    def _verdict(self, run, lowest):
+        if run.error is not None and not isinstance(run.error, TimeoutError):
+            return "error"
+        if not self.reached(run):
+            return "unconverged"
+        margin = 1e-6 * (self.first.cost - lowest) + 1e-12 * abs(lowest)
+        return "solved" if run.cost - lowest <= margin else "higher minimum"

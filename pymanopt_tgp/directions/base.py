@@ -1,6 +1,7 @@
 """What every direction offers."""
 
 import abc
+import math
 from typing import Any
 
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
@@ -38,14 +39,23 @@ class Direction(abc.ABC):
 
 
 class ScaledGuide(Guide):
-    """A guide that can start from a measured inverse Hessian."""
+    """A guide that can start from a measured inverse Hessian.
+
+    Attributes:
+        work_per_evaluation: In steps of L-BFGS, with the guide's own arithmetic.
+    """
 
     uses_curvature = True
+    work_per_evaluation = 1.0
 
     @abc.abstractmethod
     def use(self, measured: Scale | None) -> None:
         """Take this as the scaling from now on, or go back to learning one."""
 
     def allow(self, work: float) -> None:
-        """Say how many evaluations the next direction should take at most."""
+        """Say how much work the next direction should take at most."""
         return
+
+    def work_left(self, current: Iterate, goal: float) -> float:
+        """A bound on the work that would bring the gradient norm to the goal, if there is one."""
+        return math.inf

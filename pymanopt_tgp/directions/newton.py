@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from pymanopt_tgp.directions import truncated_cg
 from pymanopt_tgp.directions.adaptive import AdaptiveGuide
 from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
-from pymanopt_tgp.evaluation.backends.base import Product
-from pymanopt_tgp.evaluation.hessian import BestHessian
+from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, by_autodiff, given
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.evaluation.survey import surveyed_reach
-from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
+from pymanopt_tgp.scalings.measured.prices import DIFFERENCE_PRODUCT, EXACT_PRODUCT
 from pymanopt_tgp.steps.curve import Heading, Step
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Vector
@@ -23,7 +22,9 @@ _FIRST_RADIUS = 0.5  # As a share of the geometry's reach.
 _PRODUCTS_PER_UNKNOWN = 4
 # No inner solve goes further below the run's tolerance than this.
 _OVERSOLVING = 0.5
-_LEARN = True
+_SOLVES_PER_DIGIT = 2.0
+# One lesson for each step gives rough weights, so they must promise more than in L-BFGS.
+_WORTHWHILE = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,44 +50,55 @@ class Newton(Direction):
 
     def start(self, objective: Objective) -> Guide:
         scale = bind_scaling(self.scaling, objective)
-        guide = NewtonGuide(self, objective, BestHessian(objective), scale)
+        if not objective.is_riemannian:
+            objective.keep_euclidean_gradient()
+        hessians = Hessians(objective, (given, by_autodiff, *DIFFERENCES), may_fail=False)
+        guide = NewtonGuide(self, objective, hessians, scale)
         return guide if scale else AdaptiveGuide(objective, guide, None)
 
 
 class NewtonGuide(ScaledGuide):
     """Keeps a radius as a trust region does, but leaves a bad step to the line search."""
 
+    work_per_evaluation = DIFFERENCE_PRODUCT
+
     def __init__(
         self,
         settings: Newton,
         objective: Objective,
-        hessian: Callable[[Iterate], Product],
+        hessian: Hessians,
         scale: Scale | None,
     ) -> None:
         self._settings, self._objective, self._hessian = settings, objective, hessian
         geometry = objective.geometry
-        self._learns = scale is None and can_learn(geometry) and _LEARN
-        self._scale, self._method = scale, "Newton"
-        if scale and isinstance(geometry, PlainGeometry):
-            self._scale = lambda point, vector: geometry.tangent(point, scale(point, vector))
+        self._learns = scale is None and can_learn(geometry)
+        self._scale, self._method = scale and self._tangential(scale), "Newton"
         self._allowance = math.inf
         self._largest_norm = 0.0
 
+    def _tangential(self, scale: Scale) -> Scale:
+        """The Hessian means nothing off the tangent space, which a scaling may leave."""
+        geometry = self._objective.geometry
+        return lambda point, vector: geometry.tangent(point, scale(point, vector))
+
     def use(self, measured: Scale | None) -> None:
         self._scale = measured
-        self._learns = measured is None and can_learn(self._objective.geometry) and _LEARN
+        self._learns = measured is None and can_learn(self._objective.geometry)
         self._method = "Newton, measured scaling" if measured else "Newton"
 
     def allow(self, work: float) -> None:
-        self._allowance = work
+        self._allowance = work / self.work_per_evaluation
+
+    def work_left(self, current: Iterate, goal: float) -> float:
+        """The gradient norm says little until the last steps, so go by the latest inner solve."""
+        digits = math.log10(max(current.gradient_norm / goal, 1.0))
+        return EXACT_PRODUCT * self._latest.products * digits * _SOLVES_PER_DIGIT
 
     def __call__(self, current: Iterate, last: Step | None) -> Heading:
         geometry, settings = self._objective.geometry, self._settings
         if last is None:
-            self._radius = settings.Delta0 or _FIRST_RADIUS * surveyed_reach(
-                self._objective, current
-            )
-            self._learned = LearnedScaling(geometry, current.point)
+            self._radius = settings.Delta0 or self._first_radius(current)
+            self._learned = LearnedScaling(geometry, current.point, _WORTHWHILE)
         else:
             self._adapt_radius(last)
         self._radius = min(self._radius, settings.Delta_bar or math.inf)
@@ -103,6 +115,11 @@ class NewtonGuide(ScaledGuide):
 
     def like_gradient(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
+
+    def _first_radius(self, current: Iterate) -> float:
+        reach = surveyed_reach(self._objective, current)
+        is_surveyed = self._objective.geometry.needs_survey
+        return _FIRST_RADIUS * (reach if is_surveyed else min(reach, current.magnitude))
 
     def _limits(self, current: Iterate) -> truncated_cg.Limits:
         settings, norm = self._settings, current.gradient_norm
@@ -133,4 +150,4 @@ class NewtonGuide(ScaledGuide):
         sy = self._objective.geometry.inner(current.point, s, y)
         if sy > 0:
             is_useful = self._learned.observe(current.point, s, y, sy)
-            self._scale = self._learned if is_useful else None
+            self._scale = self._tangential(self._learned) if is_useful else None

@@ -1,6 +1,5 @@
 """A limited-memory BFGS tangent component."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +8,9 @@ from pymanopt_tgp.directions.adaptive import AdaptiveGuide
 from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
 from pymanopt_tgp.directions.newton import Newton, NewtonGuide
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
-from pymanopt_tgp.evaluation.hessian import by_differences
+from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, given
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.evaluation.survey import surveyed_reach
-from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
 from pymanopt_tgp.steps.curve import Heading, Step
@@ -42,8 +40,8 @@ class QuasiNewton(Direction):
         guide = _BFGSGuide(objective, scale, self.memory)
         if scale or not self.adapts:
             return guide
-        differences = functools.partial(by_differences, objective)
-        return AdaptiveGuide(objective, guide, NewtonGuide(Newton(), objective, differences, None))
+        hessians = Hessians(objective, (given, *DIFFERENCES), may_fail=True)
+        return AdaptiveGuide(objective, guide, NewtonGuide(Newton(), objective, hessians, None))
 
     def parameters(self) -> dict[str, Any]:
         return {"scaling": self.scaling, "memory": self.memory}
@@ -56,7 +54,7 @@ class _BFGSGuide(ScaledGuide):
         self._pairs: AmbientPairs | TransportedPairs
         self._scale, self._is_measured, self._is_new = scale, False, False
         self._learns = scale is None and can_learn(geometry)
-        if scale and isinstance(geometry, PlainGeometry):
+        if scale:
             # Ambient pairs leave a small normal part, which a user's function must not see.
             self._scale = lambda point, vector: scale(point, geometry.tangent(point, vector))
         self._multiple = 1.0

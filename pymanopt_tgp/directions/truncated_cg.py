@@ -3,16 +3,23 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from pymanopt_tgp.evaluation.backends.base import Product
 from pymanopt_tgp.evaluation.hessian import ProbeFailed
 from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
 # A move to the boundary must gain this much beside what the model has gained already. Along a
 # symmetry it gains next to nothing, and would bury the step under a long useless one.
 _WORTH_THE_BOUNDARY = 0.5
+# As many residuals are kept as fit in this many entries, and used from this many on.
+_CHEAP_ENTRIES = 2**16
+_FEWEST_RESIDUALS = 6
+# The square of a relative residual that is only rounding.
+_EXHAUSTED = 1e-28
 
 
 class Limits(NamedTuple):
@@ -32,12 +39,40 @@ class NewtonStep(NamedTuple):
         image: Its product with the Hessian.
         gain: How far the quadratic model falls over the step -H.
         is_cut: Whether H ends at the radius.
+        products: How many products with the Hessian it took.
     """
 
     direction: Vector
     image: Vector
     gain: float
     is_cut: bool
+    products: int
+
+
+class _Residuals:
+    """The first residuals, to keep later ones orthogonal to, as they are without rounding.
+
+    Once that is lost, each eigenvalue that was dealt with comes back again and again.
+    """
+
+    def __init__(self, size: int, is_scaled: bool) -> None:
+        rows = min(_CHEAP_ENTRIES // size, size)
+        self._plain = np.empty((rows, size))
+        self._scaled = np.empty((rows, size)) if is_scaled else self._plain
+        self._count = 0
+
+    def add(self, residual: Vector, scaled: Vector, product: float) -> None:
+        if self._count < len(self._plain):
+            self._plain[self._count] = flatten(residual) * product**-0.5
+            if self._scaled is not self._plain:
+                self._scaled[self._count] = flatten(scaled) * product**-0.5
+            self._count += 1
+
+    def removed_from(self, residual: Vector) -> Vector:
+        count, flat = self._count, flatten(residual)
+        if count < _FEWEST_RESIDUALS:
+            return residual
+        return unflatten(flat - self._scaled[:count].dot(flat).dot(self._plain[:count]), residual)
 
 
 def solve(
@@ -48,40 +83,62 @@ def solve(
     radius, target = limits.radius / size, limits.residual / size
     unit = current.gradient * (1 / size)
     residual, H = unit, unit * 0.0
-    search = scale(point, residual) if scale else residual
-    rz = inner(point, residual, search)
+    scaled = scale(point, residual) if scale else residual
+    search, rz = scaled, inner(point, residual, scaled)
     if not rz > 0:  # The line search reports a scaling without descent.
-        return NewtonStep(search * size, unit, 0.0, False)
-    HH, gain, products, is_cut = 0.0, 0.0, 0, False
+        return NewtonStep(search * size, unit, 0.0, False, 0)
+    earlier = _Residuals(flatten(unit).size, scale is not None) if geometry.is_plain else None
+    # Inner products are named by their factors, with s for the search direction.
+    HH, Hs, ss = 0.0, 0.0, inner(point, search, search)
+    gain, products, is_cut = 0.0, 0, False
     while products < limits.most:
         products += 1
-        ss, Hs = inner(point, search, search), inner(point, H, search)
-        try:
-            image = hessian(search)
-            curvature = inner(point, search, image)
-        except ProbeFailed:
-            curvature = math.nan
-        if not math.isfinite(curvature):
+        image, curvature = _curvature(geometry, point, hessian, search)
+        if image is None:
             if products > 1:
                 break
-            image, curvature = H, 0.0
+            image = H  # Zero, which leaves a step along the scaled gradient.
         alpha = rz / curvature if curvature > 0 else math.inf
-        if not HH + alpha * (2 * Hs + alpha * ss) < radius * radius:
+        is_cut = not HH + alpha * (2 * Hs + alpha * ss) < radius * radius
+        if is_cut:
             alpha = (math.sqrt(Hs * Hs + ss * (radius * radius - HH)) - Hs) / ss
-            is_cut = True
         added = alpha * (rz - 0.5 * alpha * curvature)
         if is_cut and added < _WORTH_THE_BOUNDARY * gain and alpha * alpha * ss > 4 * HH:
             is_cut = False
             break
+        if earlier:
+            earlier.add(residual, scaled, rz)
         H = H + search * alpha
+        HH += alpha * (2 * Hs + alpha * ss)
+        gain += added
         residual = residual - image * alpha
-        HH, gain = HH + alpha * (2 * Hs + alpha * ss), gain + added
+        if is_cut:
+            break
+        if earlier:
+            residual = earlier.removed_from(residual)
         rr = inner(point, residual, residual)
-        if is_cut or rr == 0 or (rr <= target * target and products >= limits.fewest):
+        if rr < _EXHAUSTED or (rr <= target * target and products >= limits.fewest):
             break
         scaled = scale(point, residual) if scale else residual
-        earlier, rz = rz, inner(point, residual, scaled) if scale else rr
-        if not rz > 0:
+        beta = (inner(point, residual, scaled) if scale else rr) / rz
+        if not beta > 0:
             break
-        search = scaled + search * (rz / earlier)
-    return NewtonStep(H * size, (unit - residual) * size, gain * size * size, is_cut)
+        rz *= beta
+        search = scaled + search * beta
+        if scale:
+            Hs, ss = inner(point, H, search), inner(point, search, search)
+        else:
+            Hs, ss = beta * (Hs + alpha * ss), rr + beta * beta * ss
+    return NewtonStep(H * size, (unit - residual) * size, gain * size * size, is_cut, products)
+
+
+def _curvature(
+    geometry: Geometry, point: Point, hessian: Product, search: Vector
+) -> tuple[Vector | None, float]:
+    """The product with the Hessian and the curvature that it shows, or None and 0."""
+    try:
+        image = hessian(search)
+    except ProbeFailed:
+        return None, 0.0
+    curvature = geometry.inner(point, search, image)
+    return (image, curvature) if math.isfinite(curvature) else (None, 0.0)

@@ -1,15 +1,18 @@
 """Products with the Riemannian Hessian: the user's, else autodiff's, else by differences."""
 
 import math
+from collections.abc import Callable, Sequence
 
+import numpy as np
 from pymanopt.manifolds import Product as ProductManifold
 
 from pymanopt_tgp.evaluation.backends.base import Product
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
-from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Vector
 from pymanopt_tgp.support.status import Halt
+
+Source = Callable[[Objective, Iterate], Product]
 
 
 class ProbeFailed(Exception):
@@ -38,8 +41,102 @@ def probed_gradient(objective: Objective, point: Vector) -> Vector:
     return gradient
 
 
+class Hessians:
+    """The products at each iterate of a run, from the first source in the list that works.
+
+    Args:
+        objective: The objective.
+        sources: Those to try.
+        may_fail: Whether an error in the user's own Hessian only passes it over.
+    """
+
+    def __init__(self, objective: Objective, sources: Sequence[Source], may_fail: bool) -> None:
+        self._objective, self._sources, self._may_fail = objective, list(sources), may_fail
+
+    def __call__(self, iterate: Iterate) -> Product:
+        chosen: Product | None = None
+
+        def product(vector: Vector) -> Vector:
+            nonlocal chosen
+            while True:
+                source = self._sources[0]
+                try:
+                    chosen = chosen or source(self._objective, iterate)
+                    return chosen(vector)
+                except (Halt, ProbeFailed):
+                    raise
+                except Exception as error:
+                    # Autodiff may lack a second derivative, and a manifold a formula.
+                    is_users = source is given and not isinstance(error, NotImplementedError)
+                    if len(self._sources) == 1 or (is_users and not self._may_fail):
+                        raise
+                    chosen, self._sources = None, self._sources[1:]
+
+        return product
+
+
+def given(objective: Objective, iterate: Iterate) -> Product:
+    geometry, point = objective.geometry, iterate.point
+    found = bridge.given_hessian(objective.problem)
+    if found is None:
+        raise NotImplementedError
+    function, is_riemannian = found
+    if iterate.serial != objective.cost_evaluations:
+        probed_gradient(objective, point)  # The user's Hessian may reuse the work of these calls.
+
+    def riemannian(vector: Vector) -> Vector:
+        native = function(point, arrays.copied(geometry.to_native(point, vector)))
+        return geometry.from_native(point, native, "The Riemannian Hessian")
+
+    if is_riemannian:
+        return _counted(objective, riemannian)
+    # pymanopt embeds the vector itself, except on a product.
+    convert = (
+        geometry.embed if isinstance(geometry.manifold, ProductManifold) else geometry.to_native
+    )
+    rule = geometry.hessian(point, _euclidean_gradient(objective, iterate))
+
+    def euclidean(vector: Vector) -> Vector:
+        returned = function(point, arrays.copied(convert(point, vector)))
+        return rule(vector, geometry.read_gradient(point, returned, "The Euclidean Hessian"))
+
+    return _counted(objective, euclidean)
+
+
+def by_autodiff(objective: Objective, iterate: Iterate) -> Product:
+    geometry, point = objective.geometry, iterate.point
+    if not objective.backend.has_hessian:
+        raise NotImplementedError
+    rule = geometry.hessian(point, _euclidean_gradient(objective, iterate))
+    objective.count_evaluation()
+    objective.gradient_evaluations += 1
+    traced = objective.backend.hessian(point)
+
+    def product(vector: Vector) -> Vector:
+        return rule(vector, geometry.read_gradient(point, traced(geometry.embed(point, vector))))
+
+    return _counted(objective, product)
+
+
+def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
+    """A tangent step this short stays on the manifold to rounding, so it is not projected."""
+    geometry, point = objective.geometry, iterate.point
+    if objective.is_riemannian or not geometry.has_projection:
+        raise NotImplementedError
+    G = _euclidean_gradient(objective, iterate)
+    rule, length = geometry.hessian(point, G), difference_step(objective, iterate)
+
+    def product(vector: Vector) -> Vector:
+        tau = length / geometry.norm(point, vector)
+        moved = geometry.embed(point, vector) * tau + point
+        moved = list(map(np.asarray, moved)) if isinstance(point, list) else np.asarray(moved)
+        return rule(vector, (probed_gradient(objective, moved) - G) * (1 / tau))
+
+    return product
+
+
 def by_differences(objective: Objective, iterate: Iterate) -> Product:
-    """Each product costs one cost and one gradient, at a point of the manifold."""
+    """Each product costs one cost and one gradient, on any manifold."""
     geometry, point = objective.geometry, iterate.point
     length = difference_step(objective, iterate)
 
@@ -50,90 +147,29 @@ def by_differences(objective: Objective, iterate: Iterate) -> Product:
         if not objective.is_riemannian:
             gradient = geometry.gradient(moved, gradient)
         change = geometry.transport(moved, point, gradient) - iterate.gradient
-        if isinstance(geometry, PlainGeometry):
-            change = geometry.tangent(point, change)
-        return change * (1 / tau)
+        return geometry.tangent(point, change) * (1 / tau)
 
     return product
 
 
-class BestHessian:
-    """The best source of products that works, found out at the first product of a run."""
+DIFFERENCES = (by_ambient_differences, by_differences)
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
-        self._given = bridge.given_hessian(objective.problem)
-        self._is_exact = True
-        if not objective.is_riemannian:
-            objective.keep_euclidean_gradient()
 
-    def __call__(self, iterate: Iterate) -> Product:
-        chosen: Product | None = None
+def _euclidean_gradient(objective: Objective, iterate: Iterate) -> Vector:
+    if iterate.euclidean_gradient is not None:
+        return iterate.euclidean_gradient
+    if not objective.is_riemannian:
+        objective.keep_euclidean_gradient()
+        return arrays.copied(probed_gradient(objective, iterate.point))
+    returned = objective.problem.euclidean_gradient(iterate.point)  # Autodiff's, if there is one.
+    objective.gradient_evaluations += 1
+    return objective.geometry.read_gradient(iterate.point, returned)
 
-        def product(vector: Vector) -> Vector:
-            nonlocal chosen
-            if chosen is None and self._is_exact:
-                # Autodiff may lack a second derivative, and a manifold the means to convert one.
-                lacking = NotImplementedError if self._given else Exception
-                try:
-                    chosen = self._exact(iterate)
-                    return chosen(vector)
-                except Halt:
-                    raise
-                except lacking:
-                    chosen, self._is_exact = None, False
-            chosen = chosen or by_differences(self._objective, iterate)
-            return chosen(vector)
 
-        return product
+def _counted(objective: Objective, product: Product) -> Product:
+    def counted(vector: Vector) -> Vector:
+        objective.check_time()
+        objective.hessian_evaluations += 1
+        return product(vector)
 
-    def _exact(self, iterate: Iterate) -> Product:
-        objective, point = self._objective, iterate.point
-        geometry = objective.geometry
-        if self._given and iterate.serial != objective.cost_evaluations:
-            objective.raw_gradient(point)  # The user's Hessian may reuse the work of these calls.
-        if self._given and self._given[1]:
-            function = self._given[0]
-
-            def riemannian(vector: Vector) -> Vector:
-                native = function(point, arrays.copied(geometry.to_native(point, vector)))
-                return geometry.from_native(point, native, "The Riemannian Hessian")
-
-            return self._counted(riemannian)
-        rule = geometry.hessian(point, self._euclidean_gradient(iterate))
-        euclidean = self._euclidean(iterate)
-        return self._counted(
-            lambda vector: rule(vector, geometry.read_gradient(point, euclidean(vector)))
-        )
-
-    def _euclidean_gradient(self, iterate: Iterate) -> Vector:
-        objective = self._objective
-        if iterate.euclidean_gradient is not None:
-            return iterate.euclidean_gradient
-        returned = objective.problem.euclidean_gradient(iterate.point)
-        objective.gradient_evaluations += 1
-        return objective.geometry.read_gradient(iterate.point, returned)
-
-    def _euclidean(self, iterate: Iterate) -> Product:
-        objective, point = self._objective, iterate.point
-        geometry = objective.geometry
-        if self._given:
-            # pymanopt embeds the vector itself, except on a product.
-            function = self._given[0]
-            is_product = isinstance(geometry.manifold, ProductManifold)
-            convert = geometry.embed if is_product else geometry.to_native
-            return lambda vector: function(point, arrays.copied(convert(point, vector)))
-        if not objective.backend.has_hessian:
-            raise NotImplementedError
-        objective.count_evaluation()
-        objective.gradient_evaluations += 1
-        product = objective.backend.hessian(point)
-        return lambda vector: product(geometry.embed(point, vector))
-
-    def _counted(self, product: Product) -> Product:
-        def counted(vector: Vector) -> Vector:
-            self._objective.check_time()
-            self._objective.hessian_evaluations += 1
-            return product(vector)
-
-        return counted
+    return counted

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -163,8 +163,7 @@ class Objective:
             whole = None
             gradient = geometry.from_native(point, returned, "The Riemannian gradient")
             size = geometry.norm(point, gradient)
-            if isinstance(geometry, PlainGeometry):
-                gradient = geometry.tangent(point, gradient)
+            gradient = geometry.tangent(point, gradient)
         else:
             whole = geometry.read_gradient(point, returned)
             gradient = geometry.gradient(point, whole)

@@ -42,9 +42,11 @@ class Geometry(abc.ABC):
         """Whether a point that a retraction returned obeys the manifold's inequalities."""
         return True
 
-    def read_gradient(self, point: Point, returned: Any) -> Vector:
+    def read_gradient(
+        self, point: Point, returned: Any, name: str = "The Euclidean gradient"
+    ) -> Vector:
         """The Euclidean gradient, or Hessian product, that a user's function returned."""
-        return to_vector(returned, point, "The Euclidean gradient")
+        return to_vector(returned, point, name)
 
     def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
         """The size, in the metric, of what a Riemannian gradient of this norm was cut from."""
@@ -78,6 +80,10 @@ class Geometry(abc.ABC):
 
     @abc.abstractmethod
     def norm(self, point: Point, vector: Vector) -> float: ...
+
+    def tangent(self, point: Point, ambient: Vector) -> Vector:
+        """The tangent part of a vector. Only working coordinates leave room for another."""
+        return ambient
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
         return vector
@@ -138,7 +144,7 @@ class PlainGeometry(Geometry):
 
     @abc.abstractmethod
     def tangent(self, point: Point, ambient: Vector) -> Vector:
-        """The tangent part of an array in working coordinates, in memory of its own."""
+        """The result is in memory of its own."""
 
     def shape(self) -> tuple[int, ...]:
         return bridge.point_shape(self.manifold)

@@ -76,12 +76,14 @@ class ForeignGeometry(Geometry):
     def contains(self, point: Point) -> bool:
         return not (self._parent and type(point) is np.ndarray) or self._parent.contains(point)
 
-    def read_gradient(self, point: Point, returned: Any) -> Vector:
+    def read_gradient(
+        self, point: Point, returned: Any, name: str = "The Euclidean gradient"
+    ) -> Vector:
         if type(point) is not np.ndarray:
             return returned
         # A real start may stand for a complex point.
         like = point * 1j if np.iscomplexobj(returned) else point
-        return super().read_gradient(np.asarray(like), returned)
+        return super().read_gradient(np.asarray(like), returned, name)
 
     def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
         native = self.manifold.euclidean_to_riemannian_gradient(point, euclidean_gradient)

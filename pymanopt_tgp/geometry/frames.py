@@ -5,11 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.geometry.polar import polar, special_polar
+from pymanopt_tgp.geometry.polar import has_many_small_blocks, polar, special_polar
 from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import adjoint, hermitian_part, skew_part
 from pymanopt_tgp.support.returned import to_vector
+
+
+def _tangent_across_blocks(point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+    X, V = point.transpose(1, 2, 0).copy(), ambient.transpose(1, 2, 0).copy()
+    overlaps = np.einsum("jik,jlk->ilk", X.conj(), V)
+    multiplier = overlaps + overlaps.conj().swapaxes(0, 1)
+    multiplier *= 0.5
+    V -= np.einsum("ijk,jlk->ilk", X, multiplier)
+    return V.transpose(2, 0, 1).copy()
 
 
 class StiefelGeometry(ProjectedGeometry):
@@ -19,6 +28,8 @@ class StiefelGeometry(ProjectedGeometry):
         return polar(ambient)
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        if has_many_small_blocks(point):
+            return _tangent_across_blocks(point, ambient)
         multiply = np.ndarray.dot if point.ndim == 2 else np.matmul  # dot has less overhead.
         normal = multiply(point, hermitian_part(multiply(adjoint(point), ambient)))
         return np.subtract(ambient, normal, out=normal)

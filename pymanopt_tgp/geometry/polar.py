@@ -30,6 +30,11 @@ def polar(matrices: np.ndarray) -> np.ndarray | None:
     return _polar_by_newton_schulz(matrices)
 
 
+def has_many_small_blocks(array: np.ndarray) -> bool:
+    """Whether products are faster with the blocks as their inner loop."""
+    return array.ndim == 3 and array.shape[1] * array.shape[2] ** 2 <= 64 <= len(array)
+
+
 @functools.lru_cache(maxsize=16)
 def _identity(size: int, dtype: np.dtype) -> np.ndarray:
     return np.eye(size, dtype=dtype)
@@ -85,10 +90,10 @@ def _multiply_by_block(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
     """Repeat a short series on all blocks at once: LAPACK's overhead is paid per block."""
-    count, rows, columns = stack.shape
+    columns = stack.shape[2]
     eps = epsilon_of(stack.dtype)
     current, multiply = stack, _multiply_by_block
-    if rows * columns**2 <= 64 <= count:
+    if has_many_small_blocks(stack):
         current, multiply = np.asfortranarray(stack), _multiply_across_blocks
     identity = np.empty_like(current[:, :columns])  # Broadcasting over small blocks is slow.
     identity[:] = _identity(columns, stack.dtype)

@@ -20,7 +20,8 @@ from pymanopt_tgp.support.returned import to_vector
 # Up to this size of its entries or eigenvalues, a step is short. A longer one outdates the pairs,
 # since the curvature of a typical cost follows the values.
 _SHORT = 0.5
-_REACH = 1.0
+# A long step changes each value by about this much, before asinh shortens it.
+_REACH = 2.0
 
 
 class _RelativeGeometry(PlainGeometry):

@@ -34,10 +34,12 @@ class ProductGeometry(Geometry):
     def settle(self, point: Point, name: str) -> Point:
         return list(self._each("settle", point, self._names(name)))
 
-    def read_gradient(self, point: Point, returned: Any) -> Vector:
+    def read_gradient(
+        self, point: Point, returned: Any, name: str = "The Euclidean gradient"
+    ) -> Vector:
         if not isinstance(returned, list | tuple) or len(returned) != len(point):
-            raise ValueError(f"The gradient must be a list of {len(point)} arrays, like the point")
-        return self._each("read_gradient", point, returned)
+            raise ValueError(f"{name} must be a list of {len(point)} arrays, like the point")
+        return self._each("read_gradient", point, returned, [name] * len(point))
 
     def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
         sizes = self._each("gradient_size", point, euclidean_gradient, [0.0] * len(point))
@@ -72,6 +74,9 @@ class ProductGeometry(Geometry):
     def displacement(self, source: Point, target: Point, direction: Vector, tau: float) -> Vector:
         return self._each("displacement", source, target, direction, [tau] * len(source))
 
+    def tangent(self, point: Point, ambient: Vector) -> Vector:
+        return self._each("tangent", point, ambient)
+
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return self._each("to_native", point, vector)
 
@@ -103,9 +108,6 @@ class ProductGeometry(Geometry):
 
 class PlainProductGeometry(ProductGeometry, PlainGeometry):
     """A product whose factors all have working coordinates."""
-
-    def tangent(self, point: Point, ambient: Vector) -> Vector:
-        return self._each("tangent", point, ambient)
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
         return vector

@@ -42,7 +42,8 @@ _UNUSABLE = _Spread(0.0, math.inf, 0.0)
 
 
 class LearnedScaling:
-    def __init__(self, geometry: Geometry, point: Point) -> None:
+    def __init__(self, geometry: Geometry, point: Point, worthwhile: float = _WORTHWHILE) -> None:
+        self._worthwhile = worthwhile
         self._is_product = isinstance(geometry, ProductGeometry)
         if isinstance(geometry, ProductGeometry):
             self._learners = list(map(_learner, geometry.factors, point))
@@ -58,7 +59,7 @@ class LearnedScaling:
         else:
             spread = self._learners[0].observe(point, s, y, sy)
         unscaled = spread.steps * spread.changes
-        return 0 < spread.matched * spread.matched < _WORTHWHILE * unscaled < math.inf
+        return 0 < spread.matched * spread.matched < self._worthwhile * unscaled < math.inf
 
     def __call__(self, point: Point, vector: Vector) -> Vector:
         if not self._is_product:

@@ -1,6 +1,5 @@
 """From a measured sparse Hessian to the factor of a positive definite matrix near it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 
 # What is added to the diagonal, as shares of each row's absolute sum. The first covers the null
 # space of a symmetry, and the last makes any matrix definite.
-SHIFTS = (1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.1)
+_SHIFTS = np.geomspace(1.1e-9, 1.1, 10)
+RUNGS = len(_SHIFTS)
 _MARGIN_GROWTH = 6.0
 
 
@@ -54,16 +54,25 @@ class _FrameShift:
         return self._unit * (0.0 if sigma < 0 < earlier else -sigma)
 
 
-def candidates(hessian: Any, nodes: Nodes, probes: Probes, first: int) -> Iterator[tuple[int, Any]]:
-    """Ever more definite matrices, each with its place on the ladder, from the place `first`."""
-    groups = zip(nodes.spans, nodes.factors, probes.parts, probes.gradients, strict=True)
-    frames = [group for group in groups if isinstance(group[1], FrameRows)]
-    shifts = [_FrameShift(hessian, *frame) for frame in frames]
-    sums = abs(hessian).sum(axis=1)
-    diagonal = scipy.sparse.diags(np.where(sums > 0, sums, sums.max() or 1.0))
-    has_only_frames = len(frames) == len(nodes.factors)
-    for attempt in range(first, len(SHIFTS)):
-        share = (
-            SHIFTS[0] * 1e-3 if has_only_frames and attempt < len(SHIFTS) - 1 else SHIFTS[attempt]
+class Ladder:
+    """Ever more definite matrices, on rungs from 0 to `RUNGS` - 1."""
+
+    def __init__(self, hessian: Any, nodes: Nodes, probes: Probes) -> None:
+        groups = zip(nodes.spans, nodes.factors, probes.parts, probes.gradients, strict=True)
+        self._frames = [
+            _FrameShift(hessian, span, factor, X, G)
+            for span, factor, X, G in groups
+            if isinstance(factor, FrameRows)
+        ]
+        sums = abs(hessian).sum(axis=1)
+        self._hessian = hessian
+        self._diagonal = scipy.sparse.diags(np.where(sums > 0, sums, sums.max() or 1.0))
+        self.has_only_frames = len(self._frames) == len(nodes.factors)
+
+    def matrix(self, rung: int) -> Any:
+        share = _SHIFTS[rung]
+        if self.has_only_frames and rung < RUNGS - 1:
+            share = _SHIFTS[0] ** 1.5
+        return sum(
+            (frame.term(rung) for frame in self._frames), self._hessian + self._diagonal * share
         )
-        yield attempt, sum((shift.term(attempt) for shift in shifts), hessian + diagonal * share)

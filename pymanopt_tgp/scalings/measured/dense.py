@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.hessian import ProbeFailed, by_differences
+from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, ProbeFailed
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
@@ -22,18 +22,21 @@ class DenseHessian:
 
     def __init__(self, objective: Objective, geometry: PlainGeometry, entries: int) -> None:
         self._objective, self._geometry = objective, geometry
+        self._hessians = Hessians(objective, DIFFERENCES, may_fail=True)
         prices, dimension = Prices(entries), min(entries, int(geometry.manifold.dim))
-        self._algebra = prices.eigenvectors(entries) / 2 + prices.eigenvectors(dimension)
-        self.price = PROBE * dimension + self._algebra
+        algebra = prices.eigenvectors(entries) / 2 + prices.eigenvectors(dimension)
+        self.price = PROBE * dimension + algebra
         self.surcharge = prices.dense_solve(entries)
         self.spent = 0.0
+        self.is_proven = False
 
     def measure(self, current: Iterate) -> Scale:
         """The inverse of the Hessian with its eigenvalues made positive."""
         self.spent += self.price
+        self.is_proven = True
         geometry, like = self._geometry, current.gradient
         basis = self._tangent_basis(current)
-        product = by_differences(self._objective, current)
+        product = self._hessians(current)
         images = np.array([flatten(product(unflatten(row, like))) for row in basis])
         hessian = basis @ images.T
         if not np.isfinite(hessian).all():

@@ -47,7 +47,7 @@ def estimate_fill(pattern: Any, most_entries: float) -> Fill | None:
         degrees = np.diff(pattern.indptr).astype(float)
         ranks = degrees + random.random(len(degrees))
         is_lowest = ranks <= np.minimum.reduceat(ranks[pattern.indices], pattern.indptr[:-1])
-        is_chosen = is_lowest & (degrees <= degrees.mean())
+        is_chosen = is_lowest & (degrees <= degrees.mean() + 1)
         if not _WORTH_A_ROUND <= is_chosen.mean() < 1:
             break
         entries += degrees[is_chosen].sum()

@@ -122,6 +122,7 @@ class Nodes:
         first_node: dict[int, int] = {}
         slots_taken: dict[int, int] = {}
         of_entry, of_move, slot = [], [], []
+        start = 0
         self.spans: list[slice] = []
         for factor, part in zip(factors, parts, strict=True):
             count, size = factor.entries.shape
@@ -130,8 +131,8 @@ class Nodes:
             moves = size if basis is None else basis.shape[1]
             owners = np.empty(count * size, int)
             owners[factor.entries] = nodes[:, None]
-            start = sum(map(len, of_move))
             self.spans.append(slice(start, start + count * moves))
+            start += count * moves
             of_entry.append(owners)
             of_move.append(np.repeat(nodes, moves))
             slot.append(np.tile(np.arange(moves) + slots_taken.get(count, 0), count))

@@ -2,7 +2,8 @@
 
 A round splits the nodes into groups and moves each in turn, which tells every node the groups
 that hold a neighbour of its. The first rounds keep ever smaller buckets of nodes together, so that
-a node's candidates can be refined bucket by bucket. Later rounds weed out chance survivors.
+a node's candidates can be refined bucket by bucket. Later rounds weed out chance survivors,
+the last of them exactly, since even a few false pairs would inflate the estimate of fill.
 """
 
 import math
@@ -11,6 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+
+from pymanopt_tgp.scalings.measured.graphs import colour
 
 # From the nodes that move to those whose gradient changes.
 Test = Callable[[np.ndarray], np.ndarray]
@@ -23,6 +26,9 @@ _CHANCE = 1 - math.exp(-1 / _GROUPS_PER_NEIGHBOUR)
 _CANDIDATES, _MOST_CANDIDATES = 100, 1000
 _CHUNK = 2048
 _MOST_WEEDING_ROUNDS = 4
+# A colouring has about as many colours as a node has neighbours. Up to this many rounds' worth
+# of probes, it is worth having.
+_DEAREST_COLOURING = 6
 
 
 class _Round(NamedTuple):
@@ -34,14 +40,27 @@ class _Round(NamedTuple):
         return self.felt.ravel().take(self.group[buckets] * self.felt.shape[1] + nodes)
 
 
-def sample_degree(test: Test, count: int, random: np.random.Generator) -> int:
-    """The most nodes that feel one node move, among a few."""
-    degree = 0
+class Sample(NamedTuple):
+    """What moving a few single nodes has shown.
+
+    Attributes:
+        degree: The most nodes that felt one move.
+        stencil: The offsets from a node to its neighbours, if they were the same each time.
+    """
+
+    degree: int
+    stencil: np.ndarray | None
+
+
+def sample(test: Test, count: int, random: np.random.Generator) -> Sample:
+    degree, offsets = 0, np.zeros(0, int)
     for node in random.permutation(count)[:_SAMPLES]:
-        degree = max(degree, int(test(np.arange(count) == node).sum()))
+        felt = np.flatnonzero(test(np.arange(count) == node))
+        degree = max(degree, len(felt))
+        offsets = np.union1d(offsets, np.abs(felt - node))
         if 2 * degree > count:
             break
-    return degree
+    return Sample(degree, offsets[1:] if 2 * len(offsets) - 1 <= degree else None)
 
 
 def _plan(count: int, degree: int) -> tuple[int, list[int]]:
@@ -52,13 +71,34 @@ def _plan(count: int, degree: int) -> tuple[int, list[int]]:
     return groups, [branching**level for level in reversed(range(rounds))]
 
 
-def probes_needed(count: int, degree: int) -> int:
-    groups, sizes = _plan(count, degree)
-    return groups * (len(sizes) + 2)
+def probes_needed(count: int, seen: Sample) -> int:
+    groups, sizes = _plan(count, seen.degree)
+    return groups * (1 if seen.stencil is not None else len(sizes) + 1)
 
 
-def find_pattern(test: Test, count: int, degree: int, random: np.random.Generator) -> Any:
-    """A symmetric sparse matrix with the couplings; None if the degree was far too low a guess."""
+def find_pattern(test: Test, count: int, seen: Sample, random: np.random.Generator) -> Any:
+    """A symmetric sparse matrix with the couplings; None if the sample was misleading."""
+    if seen.stencil is not None:
+        return _confirmed_stencil(test, count, seen, seen.stencil, random)
+    return _by_groups(test, count, seen.degree, random)
+
+
+def _confirmed_stencil(
+    test: Test, count: int, seen: Sample, stencil: np.ndarray, random: np.random.Generator
+) -> Any:
+    """A chain or a grid that is numbered in order takes only one round, to check the guess."""
+    i = np.repeat(np.arange(count), len(stencil))
+    j = i + np.tile(stencil, count)
+    guess = _symmetric(i[j < count], j[j < count], count)
+    groups, _ = _plan(count, seen.degree)
+    group = random.integers(groups, size=count)
+    for index in range(groups):
+        if (test(group == index) > guess @ (group == index)).any():
+            return None
+    return guess
+
+
+def _by_groups(test: Test, count: int, degree: int, random: np.random.Generator) -> Any:
     label = random.permutation(count)  # All below works on labels, which hide any order.
     node_of = np.argsort(label)
 
@@ -75,21 +115,30 @@ def find_pattern(test: Test, count: int, degree: int, random: np.random.Generato
         return None
     chunks = np.array_split(np.arange(count), -(-count // _CHUNK))
     i, j = np.concatenate([_candidates(chunk, rounds) for chunk in chunks], axis=1)
+    degrees = np.bincount(np.concatenate([i, j]), minlength=count)
     for _ in range(_MOST_WEEDING_ROUNDS):
-        # A false pair survives a round by this chance. The weeds show how many are left.
+        if degrees.max() < 0.8 * groups:
+            break
         weeding = play(groups, 1)
         is_kept = weeding.allows(i, j) & weeding.allows(j, i)
-        density = weeding.felt.mean(axis=0)
-        chance = np.minimum(density[i[~is_kept]] * density[j[~is_kept]], 0.9)
         i, j = i[is_kept], j[is_kept]
-        if np.sum(chance / (1 - chance)) < 0.01 * count:
+        earlier, degrees = degrees, np.bincount(np.concatenate([i, j]), minlength=count)
+        if earlier.max() - degrees.max() < 0.5 * groups:  # Another round would not pay.
             break
         groups = math.ceil(1.3 * groups)
-    rows, columns = node_of[np.concatenate([i, j])], node_of[np.concatenate([j, i])]
-    edges = scipy.sparse.csr_array(
-        (np.ones(len(rows), bool), (rows, columns)), shape=(count, count)
-    )
-    return scipy.sparse.csr_array(edges + scipy.sparse.identity(count, bool))
+    i, j = node_of[i], node_of[j]
+    if degrees.max() < _DEAREST_COLOURING * groups:
+        colours = colour(_symmetric(i, j, count))
+        felt = np.array([test(colours == c) for c in range(colours.max() + 1)])
+        is_kept = felt[colours[j], i] & felt[colours[i], j]
+        i, j = i[is_kept], j[is_kept]
+    return _symmetric(i, j, count)
+
+
+def _symmetric(i: np.ndarray, j: np.ndarray, count: int) -> Any:
+    nodes = np.arange(count)
+    rows, columns = np.concatenate([i, j, nodes]), np.concatenate([j, i, nodes])
+    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(count, count))
 
 
 def _candidates(nodes: np.ndarray, rounds: list[_Round]) -> np.ndarray:

@@ -5,13 +5,15 @@ take the user's function to be cheap: a dear one only makes a factor a better bu
 """
 
 # In microseconds on the machine of the fit. Only their ratios matter.
-_STEP, _STEP_PER_ENTRY = 300.0, 0.06
-_FACTOR, _FACTOR_PER_ENTRY, _FACTOR_PER_PRODUCT = 1500.0, 0.25, 5e-4
-_SOLVE_PER_ENTRY = 4e-3
+_STEP, _STEP_PER_ENTRY = 300.0, 0.13
+_FACTOR, _FACTOR_PER_ENTRY, _FACTOR_PER_PRODUCT = 2000.0, 0.3, 1e-3
+_SOLVE_PER_ENTRY = 1e-2
 _EIGH_PER_CUBE, _EIGH_PER_SQUARE = 2e-4, 0.15
 _DENSE_PRODUCT_PER_ENTRY = 1e-3
 # A probe of the gradient does without most of a step's own work.
 PROBE = 0.6
+# A step of conjugate gradients, with a product by differences and with an exact one.
+DIFFERENCE_PRODUCT, EXACT_PRODUCT = 0.8, 0.5
 
 
 class Prices:

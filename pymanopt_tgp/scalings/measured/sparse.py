@@ -25,7 +25,7 @@ _MEAN_FACTOR_ROW = 200
 # Small matrices may fill in altogether.
 _FREE_FACTOR_ENTRIES = 5e5
 # The steps that the search for the pattern takes, beside its probes.
-_BOOKKEEPING = 30.0
+_BOOKKEEPING = 20.0
 
 
 class SparseHessian:
@@ -35,7 +35,7 @@ class SparseHessian:
         price: What the next measurement will take, in steps. Infinite if there can be none.
         surcharge: What each use of it takes.
         spent: What all stages have taken so far.
-        is_planned: Whether the pattern is known, so that only values and factor are left.
+        is_proven: Whether the pattern is known, so that only values and factor are left.
     """
 
     def __init__(
@@ -45,13 +45,13 @@ class SparseHessian:
         self._prices = Prices(len(nodes.of_entry))
         self._random = np.random.default_rng(0)
         self._rung = 0
-        self.is_planned = False
+        self.is_proven = False
         self.surcharge = 0.0
         before = objective.cost_evaluations
         probes = Probes(objective, nodes, current)
-        self._degree = pattern.sample_degree(probes.changed_nodes, nodes.count, self._random)
+        self._seen = pattern.sample(probes.changed_nodes, nodes.count, self._random)
         self._slot = nodes.slot
-        self._is_separable = 4 * self._degree < nodes.count and self._columns_are_apart(probes)
+        self._is_separable = 4 * self._seen.degree < nodes.count and self._columns_are_apart(probes)
         if self._is_separable:
             self._slot = np.zeros_like(nodes.slot)
         self.spent = PROBE * (objective.cost_evaluations - before)
@@ -69,23 +69,24 @@ class SparseHessian:
         return True
 
     def _guess_price(self) -> None:
-        count, row = self._nodes.count, self._degree * (self._slot.max() + 1)
+        count, row = self._nodes.count, self._seen.degree * (self._slot.max() + 1)
         self.price = math.inf
-        if 4 * self._degree < count and row <= _LONGEST_ROW:
-            probes = pattern.probes_needed(count, self._degree) + 1.5 * row
+        if 4 * self._seen.degree < count and row <= _LONGEST_ROW:
+            probes = pattern.probes_needed(count, self._seen) + 1.5 * row
             self.price = PROBE * probes + _BOOKKEEPING
 
     def plan(self, current: Iterate) -> None:
         """Find the pattern, and price its values and its factor."""
         nodes, before = self._nodes, self._objective.cost_evaluations
         probes = Probes(self._objective, nodes, current)
-        found = pattern.find_pattern(probes.changed_nodes, nodes.count, self._degree, self._random)
+        found = pattern.find_pattern(probes.changed_nodes, nodes.count, self._seen, self._random)
         self.spent += PROBE * (self._objective.cost_evaluations - before) + _BOOKKEEPING
         if found is None:
-            self._degree *= 3
+            degree, stencil = self._seen
+            self._seen = pattern.Sample(3 * degree if stencil is None else degree, None)
             self._guess_price()
             return
-        self.price, self.is_planned = math.inf, True
+        self.price, self.is_proven = math.inf, True
         moves = len(nodes.of_move)
         width = 1 if self._is_separable else moves / nodes.count
         copies = moves / nodes.count / width
@@ -116,14 +117,28 @@ class SparseHessian:
     def measure(self, current: Iterate) -> Scale:
         probes = Probes(self._objective, self._nodes, current)
         self.spent += PROBE * (self._probe.max() + 2)
-        hessian = self._values(probes)
-        for rung, matrix in definite.candidates(hessian, self._nodes, probes, self._rung):
-            self._objective.check_time()
-            self.spent += self._factor_price
-            if (factor := definite_factor(matrix)) is not None:
-                self._rung = max(rung - 2, 0)
-                return self._inverse(factor, probes.basis)
-        raise ProbeFailed
+        ladder = definite.Ladder(self._values(probes), self._nodes, probes)
+        return self._inverse(self._lowest_definite(ladder), probes.basis)
+
+    def _lowest_definite(self, ladder: definite.Ladder) -> Any:
+        """Climb in growing strides, then step back while that is cheaper than new values."""
+        failed, rung, stride = -1, self._rung, 1
+        while (factor := self._factor(ladder, rung)) is None:
+            if rung == definite.RUNGS - 1:
+                raise ProbeFailed
+            stride += not ladder.has_only_frames
+            failed, rung = rung, min(rung + stride, definite.RUNGS - 1)
+        if 0 <= failed < rung - 1 and 2 * self._factor_price < PROBE * self._probe.max():
+            lower = (failed + rung) // 2
+            if (better := self._factor(ladder, lower)) is not None:
+                factor, rung = better, lower
+        self._rung = max(rung - 3, 0)  # Nearer to the minimum, less will do.
+        return factor
+
+    def _factor(self, ladder: definite.Ladder, rung: int) -> Any:
+        self._objective.check_time()
+        self.spent += self._factor_price
+        return definite_factor(ladder.matrix(rung))
 
     def _values(self, probes: Probes) -> Any:
         sums = np.array([probes.product(self._probe == p) for p in range(self._probe.max() + 1)])

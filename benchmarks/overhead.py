@@ -1,0 +1,82 @@
+"""What it costs TGP_LBFGS to look for a remedy where none can be had."""
+
+import dataclasses
+
+import numpy as np
+import scipy.sparse
+from pymanopt import manifolds
+from threadpoolctl import threadpool_limits
+
+from benchmarks import families, hard, output
+from benchmarks.families import Instance, random_edges
+from benchmarks.race import Race
+from pymanopt_tgp import TGP_LBFGS
+
+
+class NeverAdapting(TGP_LBFGS):
+    def _tangent_direction(self):
+        return dataclasses.replace(super()._tangent_direction(), adapts=False)
+
+
+def laplacian(i, j, weights):
+    n = max(i.max(), j.max()) + 1
+    upper = scipy.sparse.csr_array((weights, (i, j)), shape=(n, n))
+    return scipy.sparse.csr_array(
+        scipy.sparse.diags((upper + upper.T).sum(axis=1)) - upper - upper.T
+    )
+
+
+def quadratic(rng, product, n):
+    """Without a Hessian, so that any Newton step takes differences."""
+    b = product(rng.standard_normal(n))
+    return Instance(
+        lambda _: manifolds.Euclidean(n),
+        lambda x: x @ (product(x) / 2 - b),
+        lambda x: product(x) - b,
+    )
+
+
+def random_graph(rng, n):
+    i, j = random_edges(rng, n, degree=4)
+    A = laplacian(i, j, np.exp(2 * rng.standard_normal(len(i))))
+    return quadratic(rng, A.dot, n)
+
+
+def hub(rng, n):
+    """A chain, with a weak link from its first node to every other."""
+    A = hard.chain(n) + laplacian(np.zeros(n - 1, int), np.arange(1, n), np.full(n - 1, 1e-3))
+    return quadratic(rng, A.dot, n)
+
+
+def low_rank_coupling(rng, side):
+    A, U = hard.grid(side, side), rng.standard_normal((side**2, 3)) / side
+    return quadratic(rng, lambda x: A @ x + U @ (x @ U), side**2)
+
+
+CASES = {
+    "Random graph, 100,000 nodes": lambda rng: random_graph(rng, 100_000),
+    "Chain with a hub, 20,000 nodes": lambda rng: hub(rng, 20_000),
+    "Grid with a dense coupling of rank 3": lambda rng: low_rank_coupling(rng, 100),
+    "Max-cut on a random graph": lambda rng: families.max_cut(rng, 2000, 20),
+    "Dense Brockett cost": lambda rng: families.brockett(rng, 500, 10),
+    "Digits": lambda rng: hard.digits(),
+}
+
+
+def main():
+    threadpool_limits(1)
+    rows = []
+    for name, build in CASES.items():
+        race = Race(build(np.random.default_rng(0)), 0, reduction=1e-8, seconds=60)
+        field = {
+            kind: [(kind(**race.options), race.problem)] for kind in (TGP_LBFGS, NeverAdapting)
+        }
+        ours, plain = (outcome.run for outcome in race.outcomes(field).values())
+        counts = (run.cost_evaluations + run.hessian_evaluations for run in (ours, plain))
+        rows.append([name, *counts, f"{ours.time / plain.time:.2f}"])
+    header = ["Problem", "Evaluations", "Without remedies", "Ratio of times"]
+    output.print_table("TGP_LBFGS where nothing can be measured", header, rows)
+
+
+if __name__ == "__main__":
+    main()
