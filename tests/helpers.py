@@ -8,7 +8,7 @@ import pytest
 from pymanopt.manifolds import Sphere
 
 from benchmarks.families import FAMILIES
-from pymanopt_tgp import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS
+from pymanopt_tgp import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS, TGP_Newton
 
 
 def quiet(optimizer, **defaults):
@@ -19,7 +19,7 @@ def over(optimizers):
     return pytest.mark.parametrize("make", optimizers, ids=lambda make: make.func.__name__)
 
 
-PROJECTING = [quiet(TGP_A), quiet(TGP_NA), quiet(TGP_LBFGS)]
+PROJECTING = [quiet(TGP_A), quiet(TGP_NA), quiet(TGP_LBFGS), quiet(TGP_Newton)]
 SEARCHING = [*PROJECTING, quiet(RiemannianLBFGS)]
 EVERY = [*SEARCHING, quiet(TGP_F, step_size=0.04)]
 

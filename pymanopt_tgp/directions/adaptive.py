@@ -20,14 +20,13 @@ _SHORTEST_WINDOW = 16.0
 _WINDOW_SHARE = 0.25
 # The work that remains is believed up to this multiple of the work done.
 _FORESIGHT = 12.0
-# Remedies that fail may take this share of the run's expected work. Each may take this share of
-# the work that it could save.
-_RISK = 0.25
-_PROFIT = 0.6
-# A remedy that failed waits for this many times the work that it was given.
+# A measurement may take this share of the work that it could save. One that may fail may take
+# this share of the run's expected work. With no forecast, all get this share of the work done.
+_PROFIT, _RISK, _BLIND_RISK = 0.6, 0.25, 0.12
+# A remedy that failed waits for this many times the work of its last window.
 _PENALTY = 4.0
 # Newton steps are tried once this much work is done, and this much remains.
-_NEWTON_AFTER, _NEWTON_BEFORE = 60.0, 400.0
+_NEWTON_AFTER, _NEWTON_BEFORE = 60.0, 300.0
 DEBUG = False
 
 
@@ -57,11 +56,11 @@ class AdaptiveGuide(Guide):
         self._stretch: Stretch | None = None
         self._work = 0.0
         self._counted = (0, 0)
-        self._window_start = 0.0
-        self._schedule_review(0.0)
         self._no_remedy_before = 2 * _SHORTEST_WINDOW
         self._plain_pace = Pace(0.0, 0.0, 0.0)
         self._dropped_pace: Pace | None = None
+        self._has_credit = False  # Whether the remedy's latest window was a good one.
+        self._open_window()
 
     def like_gradient(self, vector: Vector) -> Vector:
         return self._active.like_gradient(vector)
@@ -72,12 +71,14 @@ class AdaptiveGuide(Guide):
             self._new_evaluations()
             self._stretch = Stretch(0.0, current.gradient_norm)
         elif last is not None:
-            self._stretch.add(last)
             self._count_work()
+            self._stretch.add(last, self._work)
             if self._work >= self._next_review:
                 self._review(self._stretch, current)
+                self._open_window()
         elif self._mode is not _Mode.PLAIN:  # The last direction has failed.
             self._drop_remedy(current, None)
+            self._open_window()
         return self._active(current, last if self._active is before else None)
 
     def _new_evaluations(self) -> tuple[int, int]:
@@ -92,80 +93,72 @@ class AdaptiveGuide(Guide):
         if self._mode is _Mode.MEASURED:
             self._work += (costs + products) * self._surveyor.surcharge
 
+    def _open_window(self) -> None:
+        window = _WINDOW_SHARE * self._work
+        if self._mode is _Mode.MEASURED:
+            # It may have gone stale when its steps have taken a good part of its price.
+            window = min(self._surveyor.price, self._work) / 2
+        window = max(window, _SHORTEST_WINDOW)
+        self._window_start, self._next_review = self._work, self._work + window
+        self._active.allow(4 * window)
+
     def _review(self, stretch: Stretch, current: Iterate) -> None:
-        pace = stretch.mark(self._work)
-        goal = max(self._objective.goal, current.gradient_noise, 1e-300)
-        remaining = min(
-            stretch.remaining(goal), self._active.work_left(current, goal), _FORESIGHT * self._work
-        )
+        pace, remaining = stretch.mark(self._work), self._remaining(stretch, current)
         if DEBUG:
             print(
                 self._mode.name,
                 f"work {self._work:.0f} g {current.gradient_norm:.1e} f {current.cost:.8g} {pace.fall:.1e} {pace.rate:.1e} R {remaining:.0f}",
-                round(min(self._surveyor.price, 1e9)),
+                self._surveyor.price,
+                self._surveyor.spent,
             )
-        if self._mode is not _Mode.PLAIN and not pace.beats(self._plain_pace):
-            self._drop_remedy(current, pace)
-            return
-        self._window_start = self._work
-        self._schedule_review(_WINDOW_SHARE * self._work)
         if self._mode is _Mode.PLAIN:
             self._plain_pace = pace
-            was_better = self._dropped_pace and not pace.beats(
-                self._dropped_pace._replace(rate=math.inf)
-            )
-            self._dropped_pace = None
-            if self._work >= self._no_remedy_before or was_better:
-                self._try_remedy(current, remaining)
-        elif self._mode is _Mode.FALLBACK:
+            self._try_remedy(current, remaining)
+            return
+        had_credit, self._has_credit = self._has_credit, pace.beats(self._plain_pace)
+        if had_credit or self._has_credit:
             self._measure(current, remaining)
         else:
-            self._measure(current, remaining)
-            self._schedule_review(min(self._surveyor.price, self._work) / 2)
+            self._drop_remedy(current, pace)
 
-    def _schedule_review(self, window: float) -> None:
-        window = max(window, _SHORTEST_WINDOW)
-        self._next_review = self._work + window
-        for guide in filter(None, (self._main, self._fallback)):
-            guide.allow(max(4 * window, self._work))
+    def _remaining(self, stretch: Stretch, current: Iterate) -> float:
+        """The work that a remedy can hope to save."""
+        goal = max(self._objective.goal, current.gradient_noise, 1e-300)
+        remaining = min(stretch.remaining(goal), self._active.work_left(current, goal))
+        if stretch.is_quadratic:
+            return min(remaining, _FORESIGHT * self._work)
+        return min(remaining, (_BLIND_RISK * self._work - self._surveyor.spent) / _PROFIT)
 
     def _try_remedy(self, current: Iterate, remaining: float) -> None:
-        if self._measure(current, remaining):
-            # It may have gone stale when its steps have taken a good part of its price.
-            self._schedule_review(min(self._surveyor.price, self._work) / 2)
+        dropped, self._dropped_pace = self._dropped_pace, None
+        # The remedy was judged against an old pace. Against the present one it may have won.
+        was_better = dropped and not self._plain_pace.beats(dropped._replace(rate=math.inf))
+        if not (was_better or self._work >= self._no_remedy_before):
+            return
+        self._has_credit = False
+        if self._measure(current, remaining) or self._fallback is None:
             return
         is_in_sight = self._surveyor.price < 1.5 * _RISK * _FORESIGHT * self._work
         is_long = self._work >= _NEWTON_AFTER and remaining >= _NEWTON_BEFORE
-        if self._fallback and is_long and not is_in_sight:
+        if was_better or (is_long and not is_in_sight):
+            self._fallback.learned = self._main.learned
             self._enter(_Mode.FALLBACK, self._fallback, current)
 
     def _measure(self, current: Iterate, remaining: float) -> bool:
         earlier = self._surveyor.spent
-        measured = self._surveyor.measure(
-            current, _PROFIT * remaining, _RISK * (self._work + remaining)
-        )
-        spent = self._surveyor.spent - earlier
+        worth, stake = _PROFIT * remaining, _RISK * (self._work + remaining)
+        measured = self._surveyor.measure(current, worth, stake)
         self._new_evaluations()
-        if DEBUG:
-            print(
-                "   measure",
-                measured is not None,
-                spent,
-                self._surveyor.surcharge,
-                [getattr(r, "_rung", "dense") for r in self._surveyor._routes],
-            )
         if measured is None:
             return False
-        self._work += spent
+        self._work += self._surveyor.spent - earlier
         self._main.use(measured)
         self._enter(_Mode.MEASURED, self._main, current)
         return True
 
     def _drop_remedy(self, current: Iterate, pace: Pace | None) -> None:
-        given = self._work - self._window_start
-        self._dropped_pace = pace
-        self._no_remedy_before = self._work + _PENALTY * given
-        self._schedule_review(max(2 * _SHORTEST_WINDOW, _WINDOW_SHARE * self._work))
+        self._dropped_pace = pace if self._mode is _Mode.FALLBACK else None
+        self._no_remedy_before = self._work + _PENALTY * (self._work - self._window_start)
         self._main.use(None)
         self._enter(_Mode.PLAIN, self._main, current)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.learned import LearnedScaling
 from pymanopt_tgp.steps.curve import Heading, Step
 
 
@@ -43,10 +44,12 @@ class ScaledGuide(Guide):
 
     Attributes:
         work_per_evaluation: In steps of L-BFGS, with the guide's own arithmetic.
+        learned: The scaling that it is learning, which another guide can take over.
     """
 
     uses_curvature = True
     work_per_evaluation = 1.0
+    learned: LearnedScaling | None = None
 
     @abc.abstractmethod
     def use(self, measured: Scale | None) -> None:

@@ -98,17 +98,16 @@ class NewtonGuide(ScaledGuide):
         geometry, settings = self._objective.geometry, self._settings
         if last is None:
             self._radius = settings.Delta0 or self._first_radius(current)
-            self._learned = LearnedScaling(geometry, current.point, _WORTHWHILE)
         else:
             self._adapt_radius(last)
         self._radius = min(self._radius, settings.Delta_bar or math.inf)
+        if self._learns:
+            self._scale = self._choose_scale(current, last)
         self._largest_norm = max(self._largest_norm, current.gradient_norm)
         self._latest = truncated_cg.solve(
             geometry, current, self._hessian(current), self._scale, self._limits(current)
         )
         H = self._latest.direction
-        if self._learns:
-            self._learn(current)
         # The weight fades, or a normal component would spoil the fast convergence at the end.
         self._gradient_weight = geometry.norm(current.point, H) / self._largest_norm
         return Heading(H, H, self._method)
@@ -145,9 +144,14 @@ class NewtonGuide(ScaledGuide):
         elif agreement > 0.7 and self._latest.is_cut:
             self._radius = min(self._radius, 2 * last.length) * (4 if agreement > 0.9 else 2)
 
-    def _learn(self, current: Iterate) -> None:
-        s, y = self._latest.direction, self._latest.image
-        sy = self._objective.geometry.inner(current.point, s, y)
-        if sy > 0:
-            is_useful = self._learned.observe(current.point, s, y, sy)
-            self._scale = self._tangential(self._learned) if is_useful else None
+    def _choose_scale(self, current: Iterate, last: Step | None) -> Scale | None:
+        geometry, point = self._objective.geometry, current.point
+        learned = self.learned or LearnedScaling(geometry, point)
+        self.learned = learned
+        if last is not None:
+            s, y = self._latest.direction, self._latest.image
+            before = last.curve.origin.point
+            sy = geometry.inner(before, s, y)
+            if sy > 0:
+                learned.observe(before, s, y, sy)
+        return self._tangential(learned) if learned.share < _WORTHWHILE else None

@@ -2,11 +2,16 @@
 
 import bisect
 import math
+import statistics
 from typing import NamedTuple
 
 from pymanopt_tgp.steps.curve import Step
 
 _SLOWEST = 0.7
+# The error of a parabola for each unit of work is about 1e-2 while a run wanders between basins,
+# and below 1e-3 in the one that it ends in. It is sampled once in this much work.
+_QUADRATIC = 1e-3
+_SAMPLING = 3.0
 
 
 class Pace(NamedTuple):
@@ -38,26 +43,44 @@ class _Mark(NamedTuple):
 
 
 class Stretch:
-    """The part of a run since its method last changed, in windows between marks."""
+    """The part of a run since its method last changed, in windows between marks.
+
+    Attributes:
+        is_quadratic: Whether the cost was close to a quadratic over the latest window. If not, the
+            run is slow because its way winds. Then a measured Hessian is stale at once, and the
+            pace says nothing of the work that remains.
+    """
 
     def __init__(self, work: float, norm: float) -> None:
         self._marks = [_Mark(work, norm, 0.0)]
         self._fall, self._norm = 0.0, norm
+        self._steps = 0
+        self._errors: list[float] = []
+        self._next_sample = work
+        self.is_quadratic = False
 
-    def add(self, step: Step) -> None:
+    def add(self, step: Step, work: float) -> None:
         fall = -step.change
         self._fall += fall if fall > step.end.cost_noise else 0.5 * step.tau * step.curve.slope
         self._norm = min(self._norm, step.end.gradient_norm)
+        self._steps += 1
+        if work >= self._next_sample or not self._errors:
+            self._next_sample = work + _SAMPLING
+            self._errors.append(_error_of_parabola(step))
 
     def mark(self, work: float) -> Pace:
         """End a window."""
-        before = self._marks[-1].work
-        now = _Mark(work, self._norm, self._fall / (work - before))
+        before = self._marks[-1]
+        now = _Mark(work, self._norm, self._fall / (work - before.work))
         self._marks.append(now)
-        self._fall = 0.0
         middle = self._middle()
         rate = _logarithm(middle.norm, now.norm) / (work - middle.work)
-        return Pace(now.fall, rate, (before + work) / 2)
+        error = statistics.fmean(self._errors) * self._steps / (work - before.work)
+        self.is_quadratic = error < _QUADRATIC
+        if not self.is_quadratic:
+            self._marks = [before._replace(fall=0.0), now._replace(fall=0.0)]
+        self._fall, self._steps, self._errors = 0.0, 0, []
+        return Pace(now.fall, rate, (before.work + work) / 2)
 
     def remaining(self, goal: float) -> float:
         """The work that would bring the gradient norm to the goal."""
@@ -71,7 +94,16 @@ class Stretch:
 
     def _middle(self) -> _Mark:
         halfway = (self._marks[0].work + self._marks[-1].work) / 2
-        return self._marks[bisect.bisect_right(self._marks, halfway, key=lambda m: m.work) - 1]
+        index = bisect.bisect_right(self._marks, halfway, key=lambda mark: mark.work) - 1
+        # The first window of several is the one that was not quadratic, or that began afresh.
+        return self._marks[max(index, min(1, len(self._marks) - 2))]
+
+
+def _error_of_parabola(step: Step) -> float:
+    """How far the trapezoid rule misses the change of the cost, relative to the curvature."""
+    before, after = step.curve.slopes(step.tau, step.end)
+    error = abs(step.change - (before + after) / 2) - step.end.cost_noise
+    return error / max(abs(after - before), error) if error > 0 else 0.0
 
 
 def _logarithm(numerator: float, denominator: float) -> float:

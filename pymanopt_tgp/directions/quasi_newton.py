@@ -21,6 +21,8 @@ _CAUTION = 1e-4
 # <s,y>/<y,y> errs on the short side. A factor up to 1.5 saves steps, and one of 2 costs some.
 # The retracting baseline keeps the textbook value.
 _STRETCH = 1.4
+# Learnt weights are used if they would shrink the spread of the curvature at least to this share.
+_WORTHWHILE = 0.85
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class _BFGSGuide(ScaledGuide):
         if geometry.is_plain:
             self._pairs = AmbientPairs(geometry, current.gradient, self._memory)
         if self._learns:
-            self._scale, self._learned = None, LearnedScaling(geometry, point)
+            self._scale, self.learned = None, LearnedScaling(geometry, point)
             self._seen, self._next_lesson = 0, 2
         length = last.length if last else surveyed_reach(self._objective, current)
         self._gradient_weight = length / current.gradient_norm
@@ -103,8 +105,8 @@ class _BFGSGuide(ScaledGuide):
         if not (sy > (0 if self._is_measured else least) and curve.stays_near(last.tau, end)):
             self._multiple *= 2 * last.tau  # Without curvature, only the line search guides.
             return
-        if self._learns:
-            self._update_scaling(point, s, y, sy)
+        if self._learns and self.learned:
+            self._update_scaling(self.learned, point, s, y, sy)
         self._pairs.add(s, y, sy)
         if self._is_measured:
             self._multiple = 1.0
@@ -115,9 +117,12 @@ class _BFGSGuide(ScaledGuide):
             yy = inner(point, y, y)
             self._gradient_weight = sy / yy if yy > 0 else self._gradient_weight
 
-    def _update_scaling(self, point: Point, s: Vector, y: Vector, sy: float) -> None:
+    def _update_scaling(
+        self, learned: LearnedScaling, point: Point, s: Vector, y: Vector, sy: float
+    ) -> None:
         self._seen += 1
         if self._seen == self._next_lesson:
-            self._scale = self._learned if self._learned.observe(point, s, y, sy) else None
+            learned.observe(point, s, y, sy)
+            self._scale = learned if learned.share < _WORTHWHILE else None
             # A lesson costs about as much as a step, so they thin out, and faster if of no use.
             self._next_lesson += 3 + self._seen // (10 if self._scale else 3)

@@ -109,6 +109,8 @@ def solve(
         if earlier:
             earlier.add(residual, scaled, rz)
         H = H + search * alpha
+        if products == 1:
+            first = NewtonStep(H * size, image * (alpha * size), added * size * size, is_cut, 1)
         HH += alpha * (2 * Hs + alpha * ss)
         gain += added
         residual = residual - image * alpha
@@ -129,6 +131,8 @@ def solve(
             Hs, ss = inner(point, H, search), inner(point, search, search)
         else:
             Hs, ss = beta * (Hs + alpha * ss), rr + beta * beta * ss
+    if not inner(point, unit, H) > 0:  # Noise in the products has led uphill.
+        return first._replace(products=products)
     return NewtonStep(H * size, (unit - residual) * size, gain * size * size, is_cut, products)
 
 

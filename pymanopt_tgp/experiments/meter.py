@@ -29,7 +29,7 @@ class Meter:
         self.counts = collections.Counter[str]()
         self.function_time = 0.0
         self.curve: list[tuple[float, float]] = []
-        self._trace = trace
+        self._trace, self._given = trace, problem
         self._geometry = geometry_of(problem.manifold)
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
         self._traced_point: Point = None
@@ -47,7 +47,7 @@ class Meter:
         """Computed afresh and not counted. NaN if the problem has no gradient."""
         if not hasattr(self, "_backend"):
             return math.nan
-        return self._norm(point, self._backend(point)[1]())
+        return self._norm(point, backend_of(self._given)(point)[1]())
 
     def call(self, kind: str, function: Callable, *arguments: Any) -> Any:
         self.counts[kind] += 1
@@ -90,6 +90,9 @@ class _MeteredBackend(Backend):
         meter = self._meter
         value, finish = meter.call("cost", self._backend, point)
         return value, lambda: meter.traced(point, meter.call("gradient", finish))
+
+    def begin(self, max_steps: float, data_may_change: bool) -> None:
+        self._backend.begin(max_steps, data_may_change)
 
     def hessian(self, point: Point) -> Product:
         meter = self._meter

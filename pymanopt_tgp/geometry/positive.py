@@ -5,6 +5,7 @@ for small z. Unlike that it keeps falling as z does. Unlike exp it grows no fast
 no value is left far behind the others, where its gradient would vanish whatever the cost.
 """
 
+import abc
 import math
 from typing import Any
 
@@ -24,7 +25,11 @@ _SHORT = 0.5
 _REACH = 2.0
 
 
-class _RelativeGeometry(PlainGeometry):
+class RelativeGeometry(PlainGeometry):
+    @abc.abstractmethod
+    def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:
+        """The vector, with each part multiplied by a power of the value that it changes."""
+
     def reach(self, point: np.ndarray) -> float:
         return _REACH * self.magnitude(point)
 
@@ -32,7 +37,7 @@ class _RelativeGeometry(PlainGeometry):
         return self.to_native(point, vector)
 
 
-class PositiveGeometry(_RelativeGeometry):
+class PositiveGeometry(RelativeGeometry):
     """A working vector z stands for x z."""
 
     block_axes = ()
@@ -49,6 +54,9 @@ class PositiveGeometry(_RelativeGeometry):
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
         return ambient.copy()
+
+    def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:
+        return vector * point**power
 
     def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
         return point * euclidean_gradient
@@ -79,7 +87,7 @@ class PositiveGeometry(_RelativeGeometry):
         return math.sqrt(point.size)
 
 
-class DefiniteGeometry(_RelativeGeometry):
+class DefiniteGeometry(RelativeGeometry):
     """A working vector Z stands for L Z L', where L is the Cholesky factor of the point."""
 
     block_axes = (-2, -1)
@@ -88,6 +96,7 @@ class DefiniteGeometry(_RelativeGeometry):
         super().__init__(manifold)
         self._factors = Companions()
         self._long_steps = Companions()
+        self._spectra = Companions()
 
     def _factor(self, point: np.ndarray) -> np.ndarray:
         factor = self._factors.get(point)
@@ -112,6 +121,16 @@ class DefiniteGeometry(_RelativeGeometry):
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
         return hermitian_part(ambient)
+
+    def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:
+        spectrum = self._spectra.get(point)
+        if spectrum is None:
+            factor = self._factor(point)
+            spectrum = self._spectra.put(point, np.linalg.eigh(adjoint(factor) @ factor))
+        values, vectors = spectrum
+        values = np.maximum(values, arrays.epsilon_of(point.dtype) * values[..., -1:])
+        side = vectors * values[..., None, :] ** (power / 2) @ adjoint(vectors)
+        return side @ vector @ side
 
     def _pulled(self, point: np.ndarray, euclidean: np.ndarray) -> np.ndarray:
         factor = self._factor(point)

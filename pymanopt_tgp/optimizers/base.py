@@ -166,6 +166,9 @@ class TGPOptimizer(Optimizer):
         objective = Objective(
             problem, geometry, options["max_cost_evaluations"], start_time + options["max_time"]
         )
+        hooks = self._callback, settings.get("step_size"), settings.get("trial_step")
+        max_steps = min(options["max_iterations"], options["max_cost_evaluations"])
+        objective.backend.begin(max_steps, data_may_change=any(map(callable, hooks)))
         tangent = dataclasses.replace(self._tangent_direction(), **heeded)  # type: ignore[type-var]
         direction = WithNormal(tangent, settings["normal"], settings["gradient"])
         step_rule = self._step_rule()
@@ -202,7 +205,7 @@ def _result(
     options: dict[str, Any],
 ) -> TGPResult:
     seconds, current = progress.seconds(), progress.current
-    message = describe(status, options, progress.iterations, seconds)
+    message = describe(status, options, progress.iterations, seconds, current.point)
     report.close(message)
     return TGPResult(
         point=current.point,

@@ -5,6 +5,7 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
+from pymanopt_tgp.support.arrays import Point, leaves
 from pymanopt_tgp.support.status import Status
 
 # Where pymanopt has a wording of its own, it is kept for programs that search for it.
@@ -36,16 +37,25 @@ _REASONS = {
     Status.CALLBACK: "the callback asked to stop",
     Status.INTERRUPTED: "interrupted by an exception",
 }
+_CONJUGATE = (
+    "On a complex manifold the usual cause is a conjugated gradient. It must be d/dRe + i d/dIm, "
+    "and the `grad` of JAX or autograd returns the conjugate of that: apply conj to it."
+)
 
 
-def describe(status: Status, options: dict[str, Any], iterations: int, seconds: float) -> str:
+def describe(
+    status: Status, options: dict[str, Any], iterations: int, seconds: float, point: Point
+) -> str:
     tolerance = f"min_gradient_norm={options['min_gradient_norm']:g}"
     if options["has_default_tolerance"]:
         tolerance += " by default, and also relative to the problem's scale, or down to rounding"
     else:
         tolerance += ", absolute"
     reason = _REASONS[status].format(tolerance=tolerance, **options)
-    return f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
+    message = f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
+    blames_gradient = status in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT)
+    is_complex = any(leaf.dtype.kind == "c" for leaf in leaves(point))
+    return f"{message} {_CONJUGATE}" if blames_gradient and is_complex else message
 
 
 @dataclass(kw_only=True)

@@ -6,12 +6,13 @@ few quasi-Newton pairs cannot hold.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
 from pymanopt_tgp.geometry.frames import GrassmannGeometry, StiefelGeometry
+from pymanopt_tgp.geometry.positive import RelativeGeometry
 from pymanopt_tgp.geometry.product import ProductGeometry
 from pymanopt_tgp.support.arrays import Blocks, Point, Vector, adjoint, cast_like
 
@@ -21,10 +22,10 @@ _DECAY = 0.8
 _FRAME_PRIOR = 0.03
 _PLANE_PRIOR = 1e-8
 _BLOCK_PRIOR = 0.3
-# The weights are used if they would shrink the spread of the curvature at least to this share.
-_WORTHWHILE = 0.85
 # Below this share of the squared steps, the rotations within the span count as unused.
 _AT_REST = 1e-2
+_POWERS = (0, 1)
+_CLEARLY_BETTER = 0.9
 
 
 class _Spread(NamedTuple):
@@ -42,24 +43,30 @@ _UNUSABLE = _Spread(0.0, math.inf, 0.0)
 
 
 class LearnedScaling:
-    def __init__(self, geometry: Geometry, point: Point, worthwhile: float = _WORTHWHILE) -> None:
-        self._worthwhile = worthwhile
+    """The weights of a whole point.
+
+    Attributes:
+        share: What they would leave of the spread of the curvature, by the latest lesson.
+    """
+
+    def __init__(self, geometry: Geometry, point: Point) -> None:
+        self.share = math.inf
         self._is_product = isinstance(geometry, ProductGeometry)
         if isinstance(geometry, ProductGeometry):
             self._learners = list(map(_learner, geometry.factors, point))
         else:
             self._learners = [_learner(geometry, point)]
 
-    def observe(self, point: Point, s: Vector, y: Vector, sy: float) -> bool:
-        """Learn from a pair with <s, y> > 0, and say whether the weights are worth using."""
+    def observe(self, point: Point, s: Vector, y: Vector, sy: float) -> None:
+        """Learn from a pair with <s, y> > 0."""
         if self._is_product:
             groups = zip(self._learners, point, s, y, strict=True)
             spreads = [learner.observe(X, step, change, sy) for learner, X, step, change in groups]
             spread = _Spread(*map(sum, zip(*spreads, strict=True)))
         else:
             spread = self._learners[0].observe(point, s, y, sy)
-        unscaled = spread.steps * spread.changes
-        return 0 < spread.matched * spread.matched < self._worthwhile * unscaled < math.inf
+        scaled, unscaled = spread.matched * spread.matched, spread.steps * spread.changes
+        self.share = scaled / unscaled if scaled > 0 and 0 < unscaled < math.inf else math.inf
 
     def __call__(self, point: Point, vector: Vector) -> Vector:
         if not self._is_product:
@@ -72,9 +79,11 @@ def can_learn(geometry: Geometry) -> bool:
     return any(factor.is_plain for factor in getattr(geometry, "factors", [geometry]))
 
 
-def _learner(geometry: Geometry, point: Point) -> "_FrameWeights | _BlockWeights | _OneWeight":
+def _learner(geometry: Geometry, point: Point) -> Any:
     if isinstance(geometry, StiefelGeometry) and point.ndim == 2:
         return _FrameWeights(geometry, point)
+    if isinstance(geometry, RelativeGeometry):
+        return _ValueWeights(geometry)
     if isinstance(geometry, PlainGeometry):
         return _BlockWeights(geometry.block_axes)
     return _OneWeight(geometry)
@@ -125,6 +134,33 @@ class _BlockWeights:
 
     def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return vector * self._weights
+
+
+class _ValueWeights:
+    """Block weights, times a power of the entries or eigenvalues of a positive point.
+
+    The metric suits a likelihood, whose curvature is even in relative terms. That of a squared
+    error grows with the values, and would leave the small ones behind.
+    """
+
+    def __init__(self, geometry: RelativeGeometry) -> None:
+        self._weighted = geometry.weighted
+        self._learners = {power: _BlockWeights(geometry.block_axes) for power in _POWERS}
+        self._power = 0
+
+    def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> _Spread:
+        plain = self._learners[0].observe(point, s, y, sy)
+        self._power, best = 0, plain.matched
+        for power in _POWERS[1:]:
+            pair = self._weighted(point, s, power / 2), self._weighted(point, y, -power / 2)
+            matched = self._learners[power].observe(point, *pair, sy).matched
+            if 0 < matched < _CLEARLY_BETTER * best:
+                self._power, best = power, matched
+        return plain._replace(matched=best)
+
+    def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        weighted = self._weighted(point, vector, -self._power) if self._power else vector
+        return self._learners[self._power](point, weighted)
 
 
 class _FrameWeights:

@@ -30,6 +30,10 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def __call__(self, point: Point) -> Pending: ...
 
+    def begin(self, max_steps: float, data_may_change: bool) -> None:
+        """Hear of the run: how long it may get, and whether the user's code runs between steps."""
+        return
+
     def hessian(self, point: Point) -> Product:
         """The product with autodiff's Euclidean Hessian, at the price of a cost and a gradient.
 

@@ -27,5 +27,9 @@ class PlainBackend(Backend):
     def __call__(self, point: Point) -> Pending:
         return self._cost(point), lambda: self._gradient(point)
 
+    def begin(self, max_steps: float, data_may_change: bool) -> None:
+        if self._autodiff:
+            self._autodiff.begin(max_steps, data_may_change)
+
     def hessian(self, point: Point) -> Product:
         return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)

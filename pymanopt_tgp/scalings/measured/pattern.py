@@ -7,7 +7,7 @@ the last of them exactly, since even a few false pairs would inflate the estimat
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from pymanopt_tgp.scalings.measured.graphs import colour
 Test = Callable[[np.ndarray], np.ndarray]
 
 _SAMPLES = 5
+_GEOMETRIC = 1.4
 _GROUPS_PER_NEIGHBOUR = 2.5
 # The chance that a group holds a neighbour.
 _CHANCE = 1 - math.exp(-1 / _GROUPS_PER_NEIGHBOUR)
@@ -61,6 +62,22 @@ def sample(test: Test, count: int, random: np.random.Generator) -> Sample:
         if 2 * degree > count:
             break
     return Sample(degree, offsets[1:] if 2 * len(offsets) - 1 <= degree else None)
+
+
+def growing_fronts(test: Test, count: int, random: np.random.Generator) -> Iterator[int]:
+    """The sizes of the layers around one node, for as long as they grow geometrically.
+
+    In a random graph they do so until they hold most nodes, and its factor fills in.
+    """
+    reached = np.arange(count) == random.integers(count)
+    front = 1
+    while True:
+        before = int(reached.sum())
+        reached = test(reached)
+        earlier, front = front, int(reached.sum()) - before
+        if front < _GEOMETRIC * earlier:
+            return
+        yield front
 
 
 def _plan(count: int, degree: int) -> tuple[int, list[int]]:

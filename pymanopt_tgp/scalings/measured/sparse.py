@@ -54,6 +54,12 @@ class SparseHessian:
         self._is_separable = 4 * self._seen.degree < nodes.count and self._columns_are_apart(probes)
         if self._is_separable:
             self._slot = np.zeros_like(nodes.slot)
+        moves = len(nodes.of_move)
+        # The Hessian is this many separate matrices, each with blocks of this width.
+        self._width = 1 if self._is_separable else moves / nodes.count
+        self._copies = moves / nodes.count / self._width
+        most_entries = max(_MEAN_FACTOR_ROW * moves, _FREE_FACTOR_ENTRIES)
+        self._most_blocks = most_entries / (self._copies * self._width**2)
         self.spent = PROBE * (objective.cost_evaluations - before)
         self._guess_price()
 
@@ -79,6 +85,10 @@ class SparseHessian:
         """Find the pattern, and price its values and its factor."""
         nodes, before = self._nodes, self._objective.cost_evaluations
         probes = Probes(self._objective, nodes, current)
+        if self._seen.stencil is None and self._fills_in(probes):
+            self.spent += PROBE * (self._objective.cost_evaluations - before)
+            self.price = math.inf
+            return
         found = pattern.find_pattern(probes.changed_nodes, nodes.count, self._seen, self._random)
         self.spent += PROBE * (self._objective.cost_evaluations - before) + _BOOKKEEPING
         if found is None:
@@ -87,13 +97,10 @@ class SparseHessian:
             self._guess_price()
             return
         self.price, self.is_proven = math.inf, True
-        moves = len(nodes.of_move)
-        width = 1 if self._is_separable else moves / nodes.count
-        copies = moves / nodes.count / width
+        width, copies = self._width, self._copies
         if np.diff(found.indptr).max() * width > _LONGEST_ROW:
             return
-        most = max(_MEAN_FACTOR_ROW * moves, _FREE_FACTOR_ENTRIES)
-        fill = graphs.estimate_fill(found, most / (copies * width**2))
+        fill = graphs.estimate_fill(found, self._most_blocks)
         if fill is None:
             return
         self._index(found)
@@ -101,6 +108,11 @@ class SparseHessian:
         self._factor_price = self._prices.sparse_factor(entries, copies * width**3 * fill.products)
         self.price = PROBE * (self._probe.max() + 2) + 1.5 * self._factor_price
         self.surcharge = self._prices.sparse_solve(entries)
+
+    def _fills_in(self, probes: Probes) -> bool:
+        """A cheap look for a front so wide that its own dense block would be too much."""
+        fronts = pattern.growing_fronts(probes.changed_nodes, self._nodes.count, self._random)
+        return any(front * front / 2 > self._most_blocks for front in fronts)
 
     def _index(self, found: Any) -> None:
         """Which probe measures each move's column, and the pattern of the moves."""
