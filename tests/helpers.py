@@ -21,6 +21,7 @@ def over(optimizers):
 
 PROJECTING = [quiet(TGP_A), quiet(TGP_NA), quiet(TGP_LBFGS), quiet(TGP_Newton)]
 SEARCHING = [*PROJECTING, quiet(RiemannianLBFGS)]
+FIRST_ORDER = [make for make in SEARCHING if make.func is not TGP_Newton]
 EVERY = [*SEARCHING, quiet(TGP_F, step_size=0.04)]
 
 

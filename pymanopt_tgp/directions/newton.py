@@ -123,7 +123,7 @@ class NewtonGuide(ScaledGuide):
     def _limits(self, current: Iterate) -> truncated_cg.Limits:
         settings, norm = self._settings, current.gradient_norm
         share = min(settings.kappa, (norm / self._largest_norm) ** settings.theta)
-        floor = max(_OVERSOLVING * self._objective.goal, 0.1 * current.gradient_noise)
+        floor = max(_OVERSOLVING * self._objective.goal, current.gradient_noise)
         residual = max(share * norm, min(floor, 0.5 * norm))
         most = settings.maxinner
         if most is None:
@@ -132,17 +132,23 @@ class NewtonGuide(ScaledGuide):
         return truncated_cg.Limits(self._radius, residual, settings.mininner, most)
 
     def _adapt_radius(self, last: Step) -> None:
-        predicted = self._latest.gain
-        is_clear = predicted > last.end.cost_noise and last.tau == 1
-        agreement = -last.change / predicted if is_clear else 1.0
-        if last.tau < last.trial:
-            self._radius = (
-                max(last.length, self._radius / 4) if self._latest.is_cut else last.length
-            )
+        tau, slope, is_cut = last.tau, last.curve.slope, self._latest.is_cut
+        predicted = tau * slope - tau * tau * (slope - self._latest.gain)
+        agreement = -last.change / predicted if predicted > last.end.cost_noise else 1.0
+        if last.curve.has_normal:
+            # Then tau is the normal component's doing, and says nothing of the model.
+            self._radius = 2 * last.curve.speed if is_cut else self._radius
+            self._radius = min(self._radius, self._objective.geometry.reach(last.end.point))
+        elif tau < last.trial:
+            self._radius = max(last.length, self._radius / 4) if is_cut else last.length
         elif agreement < 0.25:
             self._radius = last.length / 2
-        elif agreement > 0.7 and self._latest.is_cut:
-            self._radius = min(self._radius, 2 * last.length) * (4 if agreement > 0.9 else 2)
+        elif agreement > 0.7 and is_cut:
+            # The geometry's reach limits the step anyway.
+            longest = 4 * self._objective.geometry.reach(last.end.point)
+            self._radius = min(
+                self._radius * (4 if agreement > 0.9 else 2), max(longest, self._radius)
+            )
 
     def _choose_scale(self, current: Iterate, last: Step | None) -> Scale | None:
         geometry, point = self._objective.geometry, current.point

@@ -1,6 +1,7 @@
 """The memory of L-BFGS: pairs of a step s and the change y of the gradient over it."""
 
 import collections
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
 # call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
 _FEWEST, _MOST = 8, 100
 _CHEAP_ENTRIES = 2**15
+_DRIFT = 1.5  # The factor by which transports may change an inner product of a pair.
 
 
 class AmbientPairs:
@@ -81,29 +83,48 @@ class AmbientPairs:
         return unflatten(r, gradient)
 
 
+class _Pair(NamedTuple):
+    """With its inner products from before any transport."""
+
+    s: Vector
+    y: Vector
+    sy: float
+    ss: float
+
+
 class TransportedPairs:
-    """Pairs carried to each new point, for the two-loop recursion in any metric."""
+    """Pairs carried to each new point, for the two-loop recursion in any metric.
+
+    A transport need not keep inner products. A pair whose own have drifted is dropped.
+    """
 
     def __init__(self, geometry: Geometry, memory: int | None) -> None:
         self._geometry = geometry
-        self._pairs = collections.deque[tuple[Vector, Vector, float]](maxlen=memory or _FEWEST)
+        self._pairs = collections.deque[_Pair](maxlen=memory or _FEWEST)
 
     def follow(self, last: Step, s: Vector) -> None:
+        self._last = last
         carry, end = last.curve.carry, last.end
-        for index in range(len(self._pairs)):
-            s, y, sy = self._pairs[index]
-            self._pairs[index] = carry(s, end), carry(y, end), sy
+        for _ in range(len(self._pairs)):
+            pair = self._pairs.popleft()
+            self._keep(pair._replace(s=carry(pair.s, end), y=carry(pair.y, end)))
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
-        self._pairs.append((s, y, sy))
+        self._keep(_Pair(s, y, sy, self._last.length**2))
+
+    def _keep(self, pair: _Pair) -> None:
+        inner, point = self._geometry.inner, self._last.end.point
+        has_grown = inner(point, pair.s, pair.s) > _DRIFT * pair.ss
+        if not has_grown and inner(point, pair.s, pair.y) * _DRIFT > pair.sy:
+            self._pairs.append(pair)
 
     def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
         inner, point = self._geometry.inner, current.point
         q, alphas = current.gradient, []
-        for s, y, sy in reversed(self._pairs):
-            alphas.append(inner(point, s, q) / sy)
-            q = q - alphas[-1] * y
+        for pair in reversed(self._pairs):
+            alphas.append(inner(point, pair.s, q) / pair.sy)
+            q = q - alphas[-1] * pair.y
         r = multiple * (scale(point, q) if scale else q)
-        for s, y, sy in self._pairs:
-            r = r + (alphas.pop() - inner(point, y, r) / sy) * s
+        for pair in self._pairs:
+            r = r + (alphas.pop() - inner(point, pair.y, r) / pair.sy) * pair.s
         return r

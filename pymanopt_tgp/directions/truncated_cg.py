@@ -12,8 +12,8 @@ from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
-# A move to the boundary must gain this much beside what the model has gained already. Along a
-# symmetry it gains next to nothing, and would bury the step under a long useless one.
+# A long move along a symmetry gains next to nothing, and would bury the step. So one to the
+# boundary must add this share to the model's gain, and any must gain more than noise can.
 _WORTH_THE_BOUNDARY = 0.5
 # As many residuals are kept as fit in this many entries, and used from this many on.
 _CHEAP_ENTRIES = 2**16
@@ -81,6 +81,7 @@ def solve(
     """Steihaug and Toint's iteration. It works on the unit gradient, so no square overflows."""
     point, inner, size = current.point, geometry.inner, current.gradient_norm
     radius, target = limits.radius / size, limits.residual / size
+    noise = current.gradient_noise / size
     unit = current.gradient * (1 / size)
     residual, H = unit, unit * 0.0
     scaled = scale(point, residual) if scale else residual
@@ -103,7 +104,9 @@ def solve(
         if is_cut:
             alpha = (math.sqrt(Hs * Hs + ss * (radius * radius - HH)) - Hs) / ss
         added = alpha * (rz - 0.5 * alpha * curvature)
-        if is_cut and added < _WORTH_THE_BOUNDARY * gain and alpha * alpha * ss > 4 * HH:
+        length = alpha * math.sqrt(ss)
+        is_futile = added < noise * length or (is_cut and added < _WORTH_THE_BOUNDARY * gain)
+        if is_futile and products > 1 and length * length > 4 * HH:
             is_cut = False
             break
         if earlier:

@@ -109,7 +109,6 @@ def by_autodiff(objective: Objective, iterate: Iterate) -> Product:
         raise NotImplementedError
     rule = geometry.hessian(point, _euclidean_gradient(objective, iterate))
     objective.count_evaluation()
-    objective.gradient_evaluations += 1
     traced = objective.backend.hessian(point)
 
     def product(vector: Vector) -> Vector:
@@ -123,7 +122,10 @@ def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
     geometry, point = objective.geometry, iterate.point
     if objective.is_riemannian or not geometry.has_projection:
         raise NotImplementedError
-    G = _euclidean_gradient(objective, iterate)
+    G = iterate.euclidean_gradient
+    if G is None:
+        objective.keep_euclidean_gradient()  # From the next iterate on.
+        return by_differences(objective, iterate)
     rule, length = geometry.hessian(point, G), difference_step(objective, iterate)
 
     def product(vector: Vector) -> Vector:
@@ -162,7 +164,6 @@ def _euclidean_gradient(objective: Objective, iterate: Iterate) -> Vector:
         objective.keep_euclidean_gradient()
         return arrays.copied(probed_gradient(objective, iterate.point))
     returned = objective.problem.euclidean_gradient(iterate.point)  # Autodiff's, if there is one.
-    objective.gradient_evaluations += 1
     return objective.geometry.read_gradient(iterate.point, returned)
 
 

@@ -97,5 +97,4 @@ class _MeteredBackend(Backend):
     def hessian(self, point: Point) -> Product:
         meter = self._meter
         product = meter.call("cost", self._backend.hessian, point)
-        meter.counts["gradient"] += 1
         return lambda vector: meter.call("hessian", product, vector)

@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt import manifolds
 
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
-from pymanopt_tgp.geometry.spheres import SubspaceSphereGeometry
+from pymanopt_tgp.geometry.spheres import CircleGeometry, SubspaceSphereGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
 
@@ -51,6 +51,8 @@ class RetractedGeometry(Geometry):
         return moved if moved is not None and self._twin.contains(moved) else None
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
+        if isinstance(self._twin, CircleGeometry):
+            return self._twin.inner(point, a, b)  # The same, but pymanopt's fails on a column.
         return float(np.real(self.manifold.inner_product(point, a, b)))
 
     def norm(self, point: Point, vector: Vector) -> float:

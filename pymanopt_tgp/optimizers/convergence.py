@@ -35,6 +35,8 @@ class Convergence:
             return None
         if self._may_be_one_batch(current) and draws_batches(self._objective):
             return Status.WRONG_GRADIENT if self._descends else None
+        if self._last and self._descends:
+            self._audit.look_back(self._last)
         return Status.WRONG_GRADIENT if self._audit.has_doubts(current) else Status.CONVERGED
 
     def _may_be_one_batch(self, current: Iterate) -> bool:

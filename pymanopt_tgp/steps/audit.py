@@ -25,7 +25,10 @@ def contradiction(objective: Objective, step: Step) -> float | None:
     length = objective.geometry.norm(end.point, curve.displacement(step.tau, end))
     if length > _SHORT * objective.geometry.reach(end.point):
         return None
-    slopes = curve.slopes(step.tau, end)
+    return _excess(change, curve.slopes(step.tau, end))
+
+
+def _excess(change: float, slopes: tuple[float, float]) -> float:
     margin = max(map(abs, slopes))
     return change - min(max(change, min(slopes) - margin), max(slopes) + margin)
 
@@ -49,14 +52,30 @@ class GradientAudit:
 
     def inspect(self, step: Step) -> None:
         excess = contradiction(self._objective, step)
-        if excess is None:
-            return
+        if excess is not None:
+            self._record(excess)
+
+    def _record(self, excess: float) -> None:
         if not excess * self._streak > 0:
             self._streak, self._largest = 0, 0.0
         if excess:
             self._streak += 1 if excess > 0 else -1
             self._largest = max(self._largest, abs(excess))
             self.has_seen_any = True
+
+    def look_back(self, step: Step) -> None:
+        """Inspect the last bit of a step that was too long to say anything as a whole."""
+        objective, end = self._objective, step.end
+        geometry, s = objective.geometry, step.curve.displacement(step.tau, end)
+        length = geometry.norm(end.point, s)
+        if not length > _SHORT * geometry.reach(end.point):
+            return
+        share = _SHORT**3 * geometry.extent(end.point) / length
+        before = objective.probe(geometry.move(end.point, s, share))
+        if before is not None:
+            ends = geometry.transport(before.point, end.point, before.gradient), end.gradient
+            first, second = (share * geometry.inner(end.point, s, gradient) for gradient in ends)
+            self._record(_excess(end.cost - before.cost, (first, second)))
 
     def has_doubts(self, current: Iterate) -> bool:
         if abs(self._streak) < self._patience:

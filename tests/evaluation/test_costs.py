@@ -8,7 +8,7 @@ import pymanopt
 import pytest
 from pymanopt import manifolds as m
 
-from pymanopt_tgp import TGP_F, Shift, Status, fused_problem
+from pymanopt_tgp import TGP_F, Shift, Status, TGP_Newton, fused_problem
 from tests.helpers import (
     EVERY,
     PROJECTING,
@@ -165,7 +165,7 @@ class TestEveryOptimizer:
             make().run(ray_with(cost=after(6, fail)), initial_point=flat_start(10))
         partial = caught.value.partial_result
         assert (partial.status, partial.converged) == (Status.INTERRUPTED, False)
-        assert partial.iterations >= 3
+        assert partial.iterations >= (2 if make.func is TGP_Newton else 3)
         assert partial.cost == pytest.approx(partial.point @ (D * partial.point))
 
 

@@ -11,7 +11,7 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 import pymanopt_tgp as tgp
 from pymanopt_tgp import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS, Status
-from tests.helpers import EVERY, PROJECTING, SEARCHING, flat_start, over, ray, ray_with, recorder
+from tests.helpers import EVERY, FIRST_ORDER, PROJECTING, flat_start, over, ray, ray_with, recorder
 
 START = flat_start(10)
 D = np.arange(1.0, 11)
@@ -33,7 +33,8 @@ class TestEveryOptimizer:
         assert result.cost == pytest.approx(x @ (D * x), rel=1e-15)
         assert result.gradient_norm == pytest.approx(2 * np.linalg.norm(D * x - result.cost * x))
         assert result.cost_evaluations == len(costs) == len(set(costs))
-        assert result.gradient_evaluations == len(gradients) == len(set(gradients)) == 8
+        assert result.gradient_evaluations == len(gradients) == len(set(gradients))
+        assert len(gradients) == 8 or make.func is tgp.TGP_Newton  # It takes differences here.
         assert result.time > 0
 
     def test_the_log_has_pymanopts_layout(self, make):
@@ -214,7 +215,7 @@ def test_a_shift_brings_the_papers_trial_step(make):
     assert taus[0] == taus[1]
 
 
-@over(SEARCHING)
+@over(FIRST_ORDER)
 def test_the_problems_preconditioner_is_the_default_scaling(make):
     d = np.logspace(0, 4, 60)
 

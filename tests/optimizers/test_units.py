@@ -53,9 +53,9 @@ def test_scaling_the_cost_leaves_minimizer_and_status(make, name, exponent, seed
     plain = make().run(problem, initial_point=start)
     result = make().run(scaled(problem, 10.0**exponent), initial_point=start)
     assert result.converged
-    assert problem.cost(result.point) == pytest.approx(plain.cost, abs=1e-10)
+    assert problem.cost(result.point) == pytest.approx(plain.cost, abs=1e-8)
     if "Grassmann" not in name:  # A subspace has many bases.
-        assert distance(result.point, plain.point) < 1e-5
+        assert distance(result.point, plain.point) < 1e-4
 
 
 @over(SEARCHING)

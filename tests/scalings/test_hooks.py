@@ -189,4 +189,5 @@ def test_a_scaling_without_descent_ends_the_run(make, factor):
 @pytest.mark.parametrize("hook", ["scaling", "normal"])
 def test_a_hook_that_returns_nan_ends_the_run(make, hook):
     result = make(**{hook: lambda x, v: v * np.nan}).run(ray(5))
-    assert (result.status, result.cost_evaluations) == (Status.NON_FINITE, 1)
+    assert (result.status, result.iterations) == (Status.NON_FINITE, 0)
+    assert result.cost_evaluations == result.gradient_evaluations  # No trial was evaluated.

@@ -35,7 +35,7 @@ class Backend(abc.ABC):
         return
 
     def hessian(self, point: Point) -> Product:
-        """The product with autodiff's Euclidean Hessian, at the price of a cost and a gradient.
+        """The product with autodiff's Euclidean Hessian, at the price of one call of the cost.
 
         It stays valid as long as a pending gradient does.
         """

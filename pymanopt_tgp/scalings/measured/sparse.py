@@ -48,7 +48,7 @@ class SparseHessian:
         self.is_proven = False
         self.surcharge = 0.0
         before = objective.cost_evaluations
-        probes = Probes(objective, nodes, current)
+        probes = Probes(objective, nodes, current, self._random)
         self._seen = pattern.sample(probes.changed_nodes, nodes.count, self._random)
         self._slot = nodes.slot
         self._is_separable = 4 * self._seen.degree < nodes.count and self._columns_are_apart(probes)
@@ -84,7 +84,7 @@ class SparseHessian:
     def plan(self, current: Iterate) -> None:
         """Find the pattern, and price its values and its factor."""
         nodes, before = self._nodes, self._objective.cost_evaluations
-        probes = Probes(self._objective, nodes, current)
+        probes = Probes(self._objective, nodes, current, self._random)
         if self._seen.stencil is None and self._fills_in(probes):
             self.spent += PROBE * (self._objective.cost_evaluations - before)
             self.price = math.inf
@@ -127,7 +127,7 @@ class SparseHessian:
             self._pattern = found[nodes.of_move][:, nodes.of_move].sorted_indices()
 
     def measure(self, current: Iterate) -> Scale:
-        probes = Probes(self._objective, self._nodes, current)
+        probes = Probes(self._objective, self._nodes, current, self._random)
         self.spent += PROBE * (self._probe.max() + 2)
         ladder = definite.Ladder(self._values(probes), self._nodes, probes)
         return self._inverse(self._lowest_definite(ladder), probes.basis)
