@@ -37,14 +37,20 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
-def new_figure(rows, columns, size):
+def new_figure(rows, columns, size, **options):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
-    return figure, figure.subplots(rows, columns)
+    return figure, figure.subplots(rows, columns, **options)
 
 
 def save(figure, path):
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"\nWrote {path}")
+
+
+def limit_threads(count):
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(count)

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 import scipy.sparse
 from pymanopt import manifolds
-from threadpoolctl import threadpool_limits
 
 from benchmarks import families, hard, output
 from benchmarks.families import Instance, random_edges
@@ -64,16 +63,15 @@ CASES = {
 
 
 def main():
-    threadpool_limits(1)
+    output.limit_threads(1)
     rows = []
     for name, build in CASES.items():
         race = Race(build(np.random.default_rng(0)), 0, reduction=1e-8, seconds=60)
         field = {
             kind: [(kind(**race.options), race.problem)] for kind in (TGP_LBFGS, NeverAdapting)
         }
-        ours, plain = (outcome.run for outcome in race.outcomes(field).values())
-        counts = (run.cost_evaluations + run.hessian_evaluations for run in (ours, plain))
-        rows.append([name, *counts, f"{ours.time / plain.time:.2f}"])
+        ours, plain = race.outcomes(field).values()
+        rows.append([name, ours.evaluations, plain.evaluations, f"{ours.time / plain.time:.2f}"])
     header = ["Problem", "Evaluations", "Without remedies", "Ratio of times"]
     output.print_table("TGP_LBFGS where nothing can be measured", header, rows)
 

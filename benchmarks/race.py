@@ -10,11 +10,12 @@ import numpy as np
 from pymanopt.manifolds import SpecialOrthogonalGroup
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
-from pymanopt_tgp import TGP_A, TGP_LBFGS, TGP_Newton, compare, fused_problem
+from pymanopt_tgp import TGP_A, TGP_LBFGS, TGP_Newton, compare
 
 OURS = {kind.__name__: kind for kind in (TGP_LBFGS, TGP_Newton, TGP_A)}
 PEERS = ("SteepestDescent", "ConjugateGradient", "TrustRegions")
 BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
+MARKS = {"solved": "", "higher minimum": "^", "unconverged": "*", "error": "!"}
 REPEATS = 5
 # A solver is repeated until it has run for this many seconds, and its settings get as long at first.
 ENOUGH = 0.6
@@ -35,14 +36,33 @@ def has_right_hessian(manifold):
 
 
 class Outcome(NamedTuple):
-    """A solver's best run, and its verdict: "solved", "higher minimum", "unconverged" or "error"."""
+    """A solver's best run, with one of the verdicts in `MARKS`."""
 
-    run: object
     verdict: str
+    seconds: float
+    evaluations: int
 
     @property
     def time(self):
-        return self.run.time if self.verdict == "solved" else math.inf
+        """To the lowest minimum that any solver found."""
+        return self.seconds if self.verdict == "solved" else math.inf
+
+    @property
+    def has_converged(self):
+        return self.verdict in ("solved", "higher minimum")
+
+
+def speedup(ours, peers):
+    """Over the fastest peer that converged, and whether it is a lower bound since none did.
+
+    None if no peer can run the problem, or if neither side converged.
+    """
+    peers = [peer for peer in peers if peer.verdict != "error"]
+    if finishers := [peer.seconds for peer in peers if peer.has_converged]:
+        return min(finishers) / ours.seconds, False
+    if not (peers and ours.has_converged):
+        return None
+    return max(peer.seconds for peer in peers) / ours.seconds, True
 
 
 class Race:
@@ -87,22 +107,13 @@ class Race:
             ],
         }
 
-    def specialist_field(self):
-        from benchmarks.specialists import SOLVERS, Specialist
-
-        problem = fused_problem(self.problem.manifold, self.instance.fused)
-        field = {"TGP_LBFGS": [(TGP_LBFGS(**self.options), problem)], "pystop": [], "smopt": []}
-        for name in SOLVERS:
-            field[name.split()[0]].append((Specialist(name, self.tolerance, 3000), problem))
-        return field
-
-    def measure(self, optimizer, problem, seconds=None, curves=False):
+    def measure(self, optimizer, problem, seconds=None):
         optimizer = copy.copy(optimizer)
         optimizer._max_time = seconds or self.seconds
         self._deadline = time.perf_counter() + 1.2 * optimizer._max_time
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Some peers overflow when they diverge.
-            table = compare([optimizer], problem, [self.start], verbose=False, curves=curves)
+            table = compare([optimizer], problem, [self.start], verbose=False, curves=False)
         [[run]] = table.runs.values()
         return run
 
@@ -132,17 +143,22 @@ class Race:
         finishers = [pair for pair in zip(entries, runs, strict=True) if self.reached(pair[1])]
         return min(finishers, key=lambda pair: fastest_time(*pair))[0]
 
-    def outcomes(self, field):
+    def outcomes(self, field, repeats=REPEATS):
         """The fastest run of each solver's best entry. Solvers take turns, to share any noise."""
         entries = {name: self.best_entry(candidates) for name, candidates in field.items()}
         tries = {name: [] for name in entries}
-        for _ in range(REPEATS):
+        for _ in range(repeats):
             for name, entry in entries.items():
                 if sum(run.time for run in tries[name]) < 2 * ENOUGH:
                     tries[name].append(self.measure(*entry))
         runs = {name: min(each, key=lambda run: run.time) for name, each in tries.items()}
         lowest = min(run.cost for run in runs.values() if run.error is None)
-        return {name: Outcome(run, self._verdict(run, lowest)) for name, run in runs.items()}
+        return {
+            name: Outcome(
+                self._verdict(run, lowest), run.time, run.cost_evaluations + run.hessian_evaluations
+            )
+            for name, run in runs.items()
+        }
 
     def _verdict(self, run, lowest):
         if run.error is not None and not isinstance(run.error, TimeoutError):

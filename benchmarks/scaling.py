@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 from pymanopt.manifolds import Stiefel
 
-from benchmarks.output import print_table
+from benchmarks.output import limit_threads, print_table
 from pymanopt_tgp import TGP_A, TGP_LBFGS, compare, fused_problem
 
 COLUMNS = 20
@@ -34,7 +34,8 @@ def measure(optimizer, rows):
     return seconds, peak
 
 
-def report(rows):
+def main(rows=20_000):
+    limit_threads(1)
     table = []
     for kind in (TGP_LBFGS, TGP_A):
         optimizer = kind(max_iterations=STEPS, verbosity=0)
@@ -45,3 +46,7 @@ def report(rows):
     sizes = [f"ms per step, {n:,} x {COLUMNS}" for n in (rows, 10 * rows)]
     header = ["Optimizer", *sizes, "Time growth", "Memory growth", "Peak, in points"]
     print_table("Scaling", header, table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,157 +1,162 @@
-"""Time to the answer, against pymanopt's solvers and the Stiefel specialists."""
+"""Every family against pymanopt's solvers: a table for each kind, and the performance profile."""
 
+import collections
+import functools
+import math
+from pathlib import Path
+
+import joblib
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from benchmarks import output, scaling
-from benchmarks.families import FAMILIES, ill_conditioned
+from benchmarks import output, poses
+from benchmarks.curved import CURVED
+from benchmarks.families import FAMILIES
+from benchmarks.hard import HARD
 from benchmarks.output import geometric_mean, print_table
-from benchmarks.race import Race
-from pymanopt_tgp.experiments import plots
+from benchmarks.race import MARKS, OURS, PEERS, Race, speedup
+from pymanopt_tgp.experiments.plots import COLORS
 
-OURS = "TGP_LBFGS"
-SECOND_ORDER_PEERS = ("ConjugateGradient", "TrustRegions")
-SPECIALISTS = ("pystop", "smopt")
-
-
-class Heats:
-    """The runs of several solvers on one family at one size, over the seeds."""
-
-    def __init__(self, races, field):
-        self.races = races
-        self.runs = [race.best_runs(field(race)) for race in races]
-        for race, runs in zip(races, self.runs, strict=True):
-            if not all(race.reached(run) for name, run in runs.items() if name.startswith("TGP")):
-                raise RuntimeError("A TGP optimizer missed the tolerance, so no ratio is valid")
-
-    def mean(self, name, quantity):
-        return geometric_mean(quantity(runs[name]) for runs in self.runs)
-
-    def milliseconds(self, name):
-        pairs = zip(self.races, self.runs, strict=True)
-        mark = "" if all(race.reached(runs[name]) for race, runs in pairs) else ">"
-        return f"{mark}{self.mean(name, lambda run: run.time) * 1e3:.1f}"
-
-    def speedup(self, name, peers):
-        """Against the fastest peer that got there. If none did, this is a lower bound."""
-        ratios = []
-        for race, runs in zip(self.races, self.runs, strict=True):
-            best = min(
-                (runs[peer] for peer in peers), key=lambda run: (not race.reached(run), run.time)
-            )
-            ratios.append(best.time / runs[name].time)
-        return geometric_mean(ratios)
+SOLVERS = (*OURS, *PEERS)
+CONTESTS = {
+    "LBFGS vs CG, TR": ("TGP_LBFGS", ("ConjugateGradient", "TrustRegions")),
+    "Newton vs TR": ("TGP_Newton", ("TrustRegions",)),
+    "A vs SD": ("TGP_A", ("SteepestDescent",)),
+}
 
 
-def ratio_table(title, heats, names, contests):
-    ratios = {
-        case: [h.speedup(*contest) for contest in contests.values()] for case, h in heats.items()
-    }
-    rows = [
-        [
-            f"{family}, {size}",
-            *map(h.milliseconds, names),
-            *(f"{r:.2f}" for r in ratios[family, size]),
-        ]
-        for (family, size), h in heats.items()
-    ]
-    sizes = list(dict.fromkeys(size for _, size in heats))
-    for group in [[size] for size in sizes] + ([sizes] if len(sizes) > 1 else []):
-        columns = zip(*(row for (_, size), row in ratios.items() if size in group), strict=True)
-        means = [f"{geometric_mean(column):.2f}" for column in columns]
-        label = f"Geometric mean, {group[0] if len(group) == 1 else 'all'}"
-        rows += [[label, *[""] * len(names), *means]] if len(heats) > len(sizes) else []
-    print_table(title, ["Problem", *names, *contests], rows)
+def sized(build, size, rng):
+    return build(rng, *size)
 
 
-def work_table(heats):
-    def calls(h, name):
-        kinds = ["cost", "gradient"] + ["hessian"] * (name == "TrustRegions")
-        counts = ([getattr(runs[name], f"{kind}_evaluations") for runs in h.runs] for kind in kinds)
-        return " / ".join(f"{np.mean(count):.0f}" for count in counts)
+def from_file(path, rng):
+    return poses.pose_graph(poses.read_g2o(path))
 
-    def share(h, name):
-        return f"{h.mean(name, lambda run: run.function_time / run.time):.0%}"
 
-    names = (OURS, "TGP_A", *SECOND_ORDER_PEERS)
-    print_table(
-        "Cost / gradient / Hessian evaluations, and the share of time in the user's functions",
-        ["Problem", *names, *(f"Share, {name}" for name in names[:2])],
-        [
-            [
-                ", ".join(case),
-                *(calls(h, name) for name in names),
-                *(share(h, n) for n in names[:2]),
-            ]
-            for case, h in heats.items()
-        ],
+def kinds(paths):
+    """For each kind of problem, the share of the first gradient norm to reach, and its families."""
+    small, large = (
+        {name: functools.partial(sized, entry[0], entry[index]) for name, entry in FAMILIES.items()}
+        for index in (1, 2)
     )
+    files = {path.name.split(".")[0]: functools.partial(from_file, path) for path in paths}
+    # On a hard problem, 1e-6 can be far from the minimum. On an easy one, 1e-8 is beyond the
+    # rounding at which pymanopt's line searches stop.
+    return {
+        "small": (1e-6, small),
+        "large": (1e-6, large),
+        "curved": (1e-6, CURVED),
+        "hard": (1e-8, HARD),
+        "files": (1e-8, files),
+    }
 
 
-def lowest_so_far(curve):
-    times, norms = zip(*curve, strict=True)
-    return list(zip(times, np.minimum.accumulate(norms), strict=True))
+def contest(build, seed, reduction, arguments):
+    output.limit_threads(arguments.threads)
+    race = Race(build(np.random.default_rng(seed)), seed, reduction, arguments.seconds)
+    field = race.pymanopt_field()
+    return race.outcomes({name: field[name] for name in arguments.solvers})
 
 
-def draw_curves(races, path):
-    figure, axes = output.new_figure(1, len(races), (11, 3.6))
-    for ax, (title, race) in zip(axes, races.items(), strict=True):
-        entries = race.best_entries(race.pymanopt_field())
-        runs = {name: race.measure(*entry, curves=True) for name, entry in entries.items()}
-        plots.convergence({name: [lowest_so_far(run.curve)] for name, run in runs.items()}, ax)
-        ax.set_ylabel("Lowest gradient norm so far")
-        finished = [
-            run.time
-            for name, run in runs.items()
-            if race.reached(run) and name != "SteepestDescent"
+def milliseconds(heats, name):
+    marks = "".join(sorted({MARKS[outcomes[name].verdict] for outcomes in heats}))
+    return f"{geometric_mean(outcomes[name].seconds for outcomes in heats) * 1e3:.0f}{marks}"
+
+
+def ratio(heats, name, peers):
+    """The geometric mean of the speed-ups, and whether it is only a lower bound."""
+    found = [speedup(outcomes[name], [outcomes[peer] for peer in peers]) for outcomes in heats]
+    found = [each for each in found if each]
+    if not found:
+        return ""
+    bound = ">" if any(is_bound for _, is_bound in found) else ""
+    return f"{bound}{geometric_mean(value for value, _ in found):.2f}"
+
+
+def print_tables(results, solvers):
+    contests = {
+        k: (name, peers) for k, (name, peers) in CONTESTS.items() if {name, *peers} <= {*solvers}
+    }
+
+    def ratios(heats):
+        return [ratio(heats, *each) for each in contests.values()]
+
+    def solved(heats):
+        return [
+            f"{sum(o[name].verdict == 'solved' for o in heats)}/{len(heats)}" for name in solvers
         ]
-        ax.set(title=title, xlim=(0, 1.1 * max(finished)), ylim=(race.tolerance / 3, None))
-        ax.get_legend().remove()
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=len(runs))
+
+    groups = {}
+    for kind, families in results.items():
+        rows = [
+            [family, *(milliseconds(heats, name) for name in solvers), *ratios(heats)]
+            for family, heats in families.items()
+        ]
+        print_table(f"Milliseconds and speed-ups: {kind}", ["Problem", *solvers, *contests], rows)
+        groups[kind] = [outcomes for heats in families.values() for outcomes in heats]
+    print("\n" + ", ".join(f"{mark} {verdict}" for verdict, mark in MARKS.items() if mark))
+    print("> a peer did not finish, so the speed-up is at least this")
+    groups["all"] = [outcomes for heats in groups.values() for outcomes in heats]
+    rows = [[kind, *solved(heats), *ratios(heats)] for kind, heats in groups.items()]
+    print_table("Runs solved, and mean speed-ups", ["Kind", *solvers, *contests], rows)
+    return groups["all"]
+
+
+def draw_profile(heats, solvers, path):
+    figure, (profile, ends) = output.new_figure(1, 2, (10.5, 4), width_ratios=[3, 2])
+    factors = np.geomspace(1, 100, 400)
+    fastest = [min(outcome.time for outcome in outcomes.values()) for outcomes in heats]
+    for name in solvers:
+        times = np.array([outcomes[name].time for outcomes in heats])
+        within = (times < math.inf) & (times <= np.outer(factors, fastest))
+        style = "-" if name in OURS else "--"
+        profile.semilogx(factors, 100 * within.mean(axis=1), style, color=COLORS[name], label=name)
+    ticks = [1, 2, 5, 10, 20, 50, 100]
+    profile.set_xticks(ticks, map(str, ticks))
+    profile.set(xlim=(1, 100), ylim=(0, 100), ylabel=f"Share of the {len(heats)} runs solved (%)")
+    profile.set_xlabel("Within this factor of the fastest solver's time")
+    profile.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=len(solvers), frameon=False)
+    left = np.zeros(len(solvers))
+    for verdict, colour in zip(MARKS, ("#DDDDDD", "#999933", "#882255", "#000000"), strict=True):
+        shares = [100 * np.mean([o[name].verdict == verdict for o in heats]) for name in solvers]
+        ends.barh(solvers, shares, left=left, color=colour, label=verdict)
+        left += shares
+    ends.invert_yaxis()
+    ends.set(xlim=(0, 100), xlabel="How the runs ended (%)")
+    ends.legend(loc="upper left", fontsize="small")
     output.save(figure, path)
 
 
 def main():
     parser = output.parser(__doc__)
     output.add_figures_option(parser)
-    parser.add_argument("--threads", type=int, default=1, help="BLAS threads (default: 1)")
+    add = parser.add_argument
+    add("--g2o", type=Path, nargs="+", default=[], help='pose graphs, which make the kind "files"')
+    add("--kinds", nargs="+", choices=kinds([]), default=list(kinds([])))
+    add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    add("--seeds", type=int, nargs="+", default=[0, 1])
+    add("--seconds", type=float, default=10, help="the limit on one run (default: 10)")
+    add("--reduction", type=float, help="one share of the first gradient norm for all kinds")
+    add("--threads", type=int, default=1, help="BLAS threads (default: 1)")
+    add("--jobs", type=int, default=1, help="races at a time (default: 1)")
     arguments = parser.parse_args()
-    threadpool_limits(arguments.threads)
-    seeds, sizes = (range(1), ["small"]) if arguments.quick else (range(3), ["small", "large"])
-
-    def races_of(build, size, **options):
-        return [Race(build(np.random.default_rng(seed), *size), seed, **options) for seed in seeds]
-
-    races = {
-        (family, label): races_of(build, size)
-        for family, (build, *both) in FAMILIES.items()
-        for label, size in zip(sizes, both, strict=False)
-    }
-    heats = {case: Heats(group, Race.pymanopt_field) for case, group in tqdm(races.items())}
-    names = (OURS, "TGP_A", "SteepestDescent", *SECOND_ORDER_PEERS)
-    contests = {
-        "TGP_A vs SD": ("TGP_A", ["SteepestDescent"]),
-        f"{OURS} vs CG, TR": (OURS, SECOND_ORDER_PEERS),
-    }
-    ratio_table("Milliseconds against pymanopt", heats, names, contests)
-    work_table(heats)
-
-    on_stiefel = {case: group for case, group in races.items() if group[0].instance.fused}
-    heats = {case: Heats(group, Race.specialist_field) for case, group in tqdm(on_stiefel.items())}
-    contest = {f"{OURS} vs both": (OURS, SPECIALISTS)}
-    ratio_table("Milliseconds against the specialists", heats, (OURS, *SPECIALISTS), contest)
-
-    hard = races_of(ill_conditioned, (300, 2), reduction=1e-10)
-    heats = {("Ill-conditioned", "to 1e-10"): Heats(hard, Race.pymanopt_field)}
-    ratio_table("Milliseconds on an ill-conditioned problem", heats, names, contests)
-    work_table(heats)
-
-    scaling.report(2_000 if arguments.quick else 20_000)
-    shown = {
-        f"{family}, {sizes[-1]}": races[family, sizes[-1]][0] for family in ("Brockett", "Max-cut")
-    }
-    draw_curves(shown | {"Ill-conditioned": hard[0]}, arguments.figures / "convergence.png")
+    if arguments.quick:
+        arguments.kinds, arguments.seeds = ["small", "curved"], arguments.seeds[:1]
+    cases = [
+        (kind, family, (build, seed, arguments.reduction or reduction))
+        for kind, (reduction, families) in kinds(arguments.g2o).items()
+        if kind in arguments.kinds
+        for family, build in families.items()
+        for seed in arguments.seeds
+    ]
+    tasks = (joblib.delayed(contest)(*case, arguments) for _, _, case in cases)
+    finished = joblib.Parallel(arguments.jobs, return_as="generator", batch_size=1)(tasks)
+    results = collections.defaultdict(lambda: collections.defaultdict(list))
+    for (kind, family, _), outcomes in zip(tqdm(cases), finished, strict=True):
+        results[kind][family].append(outcomes)
+    heats = print_tables(results, arguments.solvers)
+    draw_profile(heats, arguments.solvers, arguments.figures / "profile.png")
 
 
 if __name__ == "__main__":

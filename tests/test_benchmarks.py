@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks import families
+from benchmarks import curved, families, hard, poses
 from benchmarks.minima import restarts_within
-from tests.helpers import gaussian_like, over_families
+from benchmarks.race import Outcome, speedup
+from tests.helpers import as_vector, gaussian_like, over_families, sym
 
 
 def difference(function, X, V, h=1e-5):
@@ -40,3 +41,62 @@ def test_restarts_get_no_less_than_the_budget():
     costs, evaluations = np.array([[3.0, 3], [2, 2], [1, 1]]), np.full((3, 2), 10)
     assert restarts_within(20, costs, evaluations).tolist() == [3, 3]
     assert restarts_within(21, costs, evaluations).tolist() == [2, 3]
+
+
+SMALL = {
+    "poses in the plane": lambda rng: poses.pose_graph(poses.wander(rng, 30, 2, 5)),
+    "poses in space": lambda rng: poses.pose_graph(poses.wander(rng, 30, 3, 5)),
+    "rotations": lambda rng: poses.rotation_averaging(poses.wander(rng, 30, 3, 5)),
+    "spins": lambda rng: hard.spin_lattice(rng, 5),
+    "directions": lambda rng: hard.direction_field(rng, 5),
+    "modes": lambda rng: hard.low_modes(hard.chain(9), 2),
+    "ordered modes": lambda rng: hard.ordered_modes(hard.grid(3, 4), 2),
+    "digits": lambda rng: hard.digits(slice(20, 26)),
+    "mean": lambda rng: curved.mean_of_covariances(rng, 4, 3),
+    "sparse completion": lambda rng: curved.matrix_completion(rng, 90, 100, 2),
+    "dense completion": lambda rng: curved.matrix_completion(rng, 20, 30, 2),
+    "generalized": lambda rng: curved.generalized_eigenproblem(rng, 6, 2),
+}
+
+
+@pytest.mark.parametrize("build", SMALL.values(), ids=SMALL.keys())
+def test_the_derivatives_of_the_hard_and_curved_families(build, rng):
+    instance = build(rng)
+    point = instance.problem().manifold.random_point()
+    X = list(point) if isinstance(point, list | tuple) else [point]
+    V = gaussian_like(rng, X)
+    V = list(map(sym, V)) if build is SMALL["mean"] else V
+
+    def flat(value):
+        return as_vector(list(value) if isinstance(value, tuple) else np.asarray(value))
+
+    def along(function):
+        return difference(
+            lambda t: flat(function(*(x + t * v for x, v in zip(X, V, strict=True)))), 0, 1
+        )
+
+    slope = np.vdot(flat(instance.gradient(*X)), as_vector(V)).real
+    assert slope == pytest.approx(along(instance.cost)[0], rel=1e-5)
+    if instance.hessian:
+        expected = along(instance.gradient)
+        assert np.linalg.norm(flat(instance.hessian(*X, *V)) - expected) < 1e-5 * np.linalg.norm(
+            expected
+        )
+
+
+def test_a_g2o_file_gives_the_cost_of_its_edges(tmp_path):
+    path = tmp_path / "two.g2o"
+    path.write_text("VERTEX_SE2 0 0 0 0\nEDGE_SE2 0 1 3 4 0.5 2 0 0 6 0 7\n")
+    cost = poses.pose_graph(poses.read_g2o(path)).cost(np.array([np.eye(2)] * 2), np.zeros((2, 2)))
+    assert cost == pytest.approx(7 * 4 * (1 - np.cos(0.5)) + 2 / (1 / 2 + 1 / 6) * 25)
+    path.write_text("VERTEX_SE2 0 0 0 0\n")
+    with pytest.raises(ValueError, match="no EDGE"):
+        poses.read_g2o(path)
+
+
+def test_only_a_peer_that_converged_sets_the_bar():
+    ours, failed = Outcome("solved", 1.0, 0), Outcome("error", 0.1, 0)
+    stalled, higher = Outcome("unconverged", 2.0, 0), Outcome("higher minimum", 3.0, 0)
+    assert speedup(ours, [stalled, higher, failed]) == (3, False)
+    assert speedup(ours, [stalled, failed]) == (2, True)
+    assert speedup(ours, [failed]) is speedup(stalled, [stalled]) is None

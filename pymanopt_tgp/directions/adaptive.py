@@ -27,7 +27,6 @@ _PROFIT, _RISK, _BLIND_RISK = 0.6, 0.25, 0.12
 _PENALTY = 4.0
 # Newton steps are tried once this much work is done, and this much remains.
 _NEWTON_AFTER, _NEWTON_BEFORE = 60.0, 300.0
-DEBUG = False
 
 
 class _Mode(enum.Enum):
@@ -104,13 +103,6 @@ class AdaptiveGuide(Guide):
 
     def _review(self, stretch: Stretch, current: Iterate) -> None:
         pace, remaining = stretch.mark(self._work), self._remaining(stretch, current)
-        if DEBUG:
-            print(
-                self._mode.name,
-                f"work {self._work:.0f} g {current.gradient_norm:.1e} f {current.cost:.8g} {pace.fall:.1e} {pace.rate:.1e} R {remaining:.0f}",
-                self._surveyor.price,
-                self._surveyor.spent,
-            )
         if self._mode is _Mode.PLAIN:
             self._plain_pace = pace
             self._try_remedy(current, remaining)

@@ -11,7 +11,7 @@ _SLOWEST = 0.7
 # The error of a parabola for each unit of work is about 1e-2 while a run wanders between basins,
 # and below 1e-3 in the one that it ends in. It is sampled once in this much work.
 _QUADRATIC = 1e-3
-_SAMPLING = 3.0
+_SAMPLING = 4.0
 
 
 class Pace(NamedTuple):

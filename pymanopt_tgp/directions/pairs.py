@@ -13,7 +13,9 @@ from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
 
 # The default number of pairs. On a small point many cost no more than few, since each numpy
 # call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
-_FEWEST, _MOST = 8, 100
+# On a large one, their memory traffic outweighs the few steps that more would save.
+_FEWEST, _MOST = 5, 100
+_TRANSPORTED = 8
 _CHEAP_ENTRIES = 2**15
 _DRIFT = 1.5  # The factor by which transports may change an inner product of a pair.
 
@@ -100,7 +102,7 @@ class TransportedPairs:
 
     def __init__(self, geometry: Geometry, memory: int | None) -> None:
         self._geometry = geometry
-        self._pairs = collections.deque[_Pair](maxlen=memory or _FEWEST)
+        self._pairs = collections.deque[_Pair](maxlen=memory or _TRANSPORTED)
 
     def follow(self, last: Step, s: Vector) -> None:
         self._last = last

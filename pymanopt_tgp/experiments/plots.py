@@ -8,7 +8,8 @@ from typing import Any
 COLORS = {
     "TGP_LBFGS": "#0072B2",
     "TGP_A": "#009E73",
-    "TGP_NA": "#56B4E9",
+    "TGP_Newton": "#56B4E9",
+    "TGP_NA": "#117733",
     "SteepestDescent": "#000000",
     "ConjugateGradient": "#E69F00",
     "TrustRegions": "#D55E00",

@@ -147,7 +147,7 @@ class TGP_LBFGS(_Searching):
 
     Args:
         memory: The number of stored pairs. Each takes the space of two points. The default
-            goes from 8 on large points to 100 on small ones.
+            goes from 5 on large points to 100 on small ones.
         nonmonotonicity: As in `TGP_NA`.
         **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
             is the first guess of the inverse Hessian. Without one the guess is learnt, and a slow

@@ -20,8 +20,10 @@ from pymanopt_tgp.support.arrays import Blocks, Point, Vector, adjoint, cast_lik
 _DECAY = 0.8
 # How much of the mean is mixed into each average, to steady it.
 _FRAME_PRIOR = 0.03
-_PLANE_PRIOR = 1e-8
 _BLOCK_PRIOR = 0.3
+# The curvature of planes of rotation can span eight decades, so their share of it fades by this
+# factor with each lesson, to this limit.
+_PLANE_FADE, _LEAST_PLANE_PRIOR = 0.5, 1e-7
 # Below this share of the squared steps, the rotations within the span count as unused.
 _AT_REST = 1e-2
 _POWERS = (0, 1)
@@ -180,6 +182,7 @@ class _FrameWeights:
         self._W, self._R = np.ones((), np.float32), np.eye(columns, dtype=point.dtype)
         self._padding = np.eye(columns) * self._outside_rows
         self._weighs_planes = rotates
+        self._plane_prior = 1.0
 
     def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> _Spread:
         point = self._frame(point)
@@ -195,11 +198,12 @@ class _FrameWeights:
         if not (total_s > 0 and total_y > 0):
             return _UNUSABLE if total_s or total_y else _SILENT
         priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
+        self._plane_prior = max(self._plane_prior * _PLANE_FADE, _LEAST_PLANE_PRIOR)
         matched = 0.0
         # A cost that ignores rotations within the span is spared two products at each use.
         self._weighs_planes = not self._outside_rows or turning[0] > _AT_REST * total_s
         if self._weighs_planes:
-            ss, yy = np.sqrt(inside + priors * (_PLANE_PRIOR / _FRAME_PRIOR / 2))
+            ss, yy = np.sqrt(inside + priors * (self._plane_prior / 2))
             self._W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
             matched += float(np.vdot(ss, yy))
         if self._outside_rows:

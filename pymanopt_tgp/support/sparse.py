@@ -30,6 +30,6 @@ def triangular_solver(lower: Any) -> Any:
 
 
 def _with_narrow_indices(matrix: Any) -> Any:
-    columns = matrix.tocsc()
+    columns = matrix.tocsc(copy=True)  # splu sorts it in place.
     parts = columns.data, columns.indices.astype(np.intc), columns.indptr.astype(np.intc)
     return type(columns)(parts, shape=columns.shape)
