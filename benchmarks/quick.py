@@ -42,12 +42,8 @@ def main():
         rows.append([name, *times, f"{'>' * is_bound}{ratio:.1f}"])
     header = ["Problem", "TGP_LBFGS", "TGP_Newton", "SteepestDescent", "Best of CG, TR", "Speed-up"]
     print_table("Milliseconds to the same gradient norm, from the same start", header, rows)
-    print(
-        "\nCG: ConjugateGradient. TR: TrustRegions. The speed-up is that of TGP_LBFGS over the better."
-    )
-    print(
-        f"*: stalled, or stopped after {SECONDS:g} s. ^: a higher minimum. Peers are not tuned here."
-    )
+    print("\nCG: ConjugateGradient. TR: TrustRegions. Speed-up: of TGP_LBFGS over the better.")
+    print(f"*: stalled, or stopped after {SECONDS:g} s. ^: a higher minimum. No peer is tuned.")
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ PEERS = ("SteepestDescent", "ConjugateGradient", "TrustRegions")
 BETA_RULES = ("HestenesStiefel", "PolakRibiere", "HagerZhang")
 MARKS = {"solved": "", "higher minimum": "^", "unconverged": "*", "error": "!"}
 REPEATS = 5
-# A solver is repeated until it has run for this many seconds, and its settings get as long at first.
-ENOUGH = 0.6
+# In seconds: how long a solver is repeated for, and how long each of its settings first gets.
+ENOUGH, FIRST_HEAT = 1.2, 0.3
 
 
 class PatientTrustRegions(TrustRegions):
@@ -81,7 +81,7 @@ class Race:
         self.options = {"min_gradient_norm": self.tolerance, "max_iterations": 10**6}
 
     def _identity(self, point, vector):
-        """pymanopt's default preconditioner, with a time limit on the inner loop of TrustRegions."""
+        """pymanopt's default preconditioner, with a time limit on TrustRegions' inner loop."""
         if time.perf_counter() > self._deadline:
             raise TimeoutError
         return vector
@@ -125,7 +125,7 @@ class Race:
 
     def best_entry(self, entries):
         """The fastest to get there. Until one does, the better half goes on for twice as long."""
-        seconds = ENOUGH / 2
+        seconds = FIRST_HEAT
         while len(entries) > 1:
             runs = [self.measure(*entry, seconds) for entry in entries]
             if any(map(self.reached, runs)):
@@ -149,7 +149,10 @@ class Race:
         tries = {name: [] for name in entries}
         for _ in range(repeats):
             for name, entry in entries.items():
-                if sum(run.time for run in tries[name]) < 2 * ENOUGH:
+                if (
+                    all(map(self.reached, tries[name]))
+                    and sum(run.time for run in tries[name]) < ENOUGH
+                ):
                     tries[name].append(self.measure(*entry))
         runs = {name: min(each, key=lambda run: run.time) for name, each in tries.items()}
         lowest = min(run.cost for run in runs.values() if run.error is None)

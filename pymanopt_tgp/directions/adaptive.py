@@ -105,7 +105,7 @@ class AdaptiveGuide(Guide):
         pace, remaining = stretch.mark(self._work), self._remaining(stretch, current)
         if self._mode is _Mode.PLAIN:
             self._plain_pace = pace
-            self._try_remedy(current, remaining)
+            self._try_remedy(current, remaining, stretch.has_outliers)
             return
         had_credit, self._has_credit = self._has_credit, pace.beats(self._plain_pace)
         if had_credit or self._has_credit:
@@ -121,7 +121,7 @@ class AdaptiveGuide(Guide):
             return min(remaining, _FORESIGHT * self._work)
         return min(remaining, (_BLIND_RISK * self._work - self._surveyor.spent) / _PROFIT)
 
-    def _try_remedy(self, current: Iterate, remaining: float) -> None:
+    def _try_remedy(self, current: Iterate, remaining: float, has_outliers: bool) -> None:
         dropped, self._dropped_pace = self._dropped_pace, None
         # The remedy was judged against an old pace. Against the present one it may have won.
         was_better = dropped and not self._plain_pace.beats(dropped._replace(rate=math.inf))
@@ -132,7 +132,7 @@ class AdaptiveGuide(Guide):
             return
         is_in_sight = self._surveyor.price < 1.5 * _RISK * _FORESIGHT * self._work
         is_long = self._work >= _NEWTON_AFTER and remaining >= _NEWTON_BEFORE
-        if was_better or (is_long and not is_in_sight):
+        if was_better or has_outliers or (is_long and not is_in_sight):
             self._fallback.learned = self._main.learned
             self._enter(_Mode.FALLBACK, self._fallback, current)
 

@@ -49,6 +49,9 @@ class Stretch:
         is_quadratic: Whether the cost was close to a quadratic over the latest window. If not, the
             run is slow because its way winds. Then a measured Hessian is stale at once, and the
             pace says nothing of the work that remains.
+        has_outliers: Whether the curvature has spanned more than the square of the work, which is
+            all that so many steps can reveal of an even spectrum. Then a few eigenvalues stand
+            far above the rest, and conjugate gradients remove those in as many steps.
     """
 
     def __init__(self, work: float, norm: float) -> None:
@@ -58,12 +61,18 @@ class Stretch:
         self._errors: list[float] = []
         self._next_sample = work
         self.is_quadratic = False
+        self.has_outliers = False
+        self._curvatures: list[float] = []
+        self._largest_curvature = 0.0
 
     def add(self, step: Step, work: float) -> None:
         fall = -step.change
         self._fall += fall if fall > step.end.cost_noise else 0.5 * step.tau * step.curve.slope
         self._norm = min(self._norm, step.end.gradient_norm)
         self._steps += 1
+        excess = step.tau * step.curve.slope - fall
+        if excess > step.end.cost_noise and step.length:
+            self._curvatures.append(excess / step.length / step.length)
         if work >= self._next_sample or not self._errors:
             self._next_sample = work + _SAMPLING
             self._errors.append(_error_of_parabola(step))
@@ -79,7 +88,10 @@ class Stretch:
         self.is_quadratic = error < _QUADRATIC
         if not self.is_quadratic:
             self._marks = [before._replace(fall=0.0), now._replace(fall=0.0)]
-        self._fall, self._steps, self._errors = 0.0, 0, []
+        curvatures = self._curvatures or [math.inf]
+        self._largest_curvature = max([self._largest_curvature, *self._curvatures])
+        self.has_outliers = self._largest_curvature > work * work * statistics.median(curvatures)
+        self._fall, self._steps, self._errors, self._curvatures = 0.0, 0, [], []
         return Pace(now.fall, rate, (before.work + work) / 2)
 
     def remaining(self, goal: float) -> float:

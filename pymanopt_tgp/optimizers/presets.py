@@ -186,7 +186,7 @@ class TGP_LBFGS(_Searching):
 class TGP_Newton(_Searching):
     """Transformed gradient projection with a truncated Newton step as the tangent component.
 
-    It uses the problem's Hessian if one is given, else autodiff's, else differences of the gradient.
+    It uses the problem's Hessian if one is given, else autodiff's, else gradient differences.
 
     Args:
         kappa: Each inner solve shrinks its residual at least by this factor.

@@ -156,8 +156,8 @@ class Nodes:
         return scipy.sparse.csr_array(layout, shape=(len(starts) - 1, offset))
 
 
-def nodes_of(geometries: list[Geometry], parts: list[Point]) -> Nodes | None:
-    """None if some factor does not fall into small nodes."""
+def factors_of(geometries: list[Geometry], parts: list[Point]) -> list[Factor]:
+    """None at all if some factor does not fall into small nodes."""
     factors = [_factor(geometry, part) for geometry, part in zip(geometries, parts, strict=True)]
     known = [factor for factor in factors if factor is not None]
-    return Nodes(known, parts) if len(known) == len(factors) else None
+    return known if len(known) == len(factors) else []

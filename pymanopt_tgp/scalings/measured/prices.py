@@ -16,6 +16,11 @@ PROBE = 0.6
 DIFFERENCE_PRODUCT, EXACT_PRODUCT = 0.8, 0.5
 
 
+def cheapest_sparse(block_entries: int) -> float:
+    """A sparse measurement at its best. The tangent bases of large blocks are dear."""
+    return 45 + block_entries**2 / 3
+
+
 class Prices:
     def __init__(self, entries: int) -> None:
         self._step = _STEP + _STEP_PER_ENTRY * entries

@@ -9,25 +9,26 @@ from pymanopt_tgp.evaluation.hessian import ProbeFailed
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.scalings.measured import dense
-from pymanopt_tgp.scalings.measured.nodes import nodes_of
+from pymanopt_tgp.scalings.measured import dense, prices
+from pymanopt_tgp.scalings.measured.nodes import Nodes, TangentBlocks, factors_of
 from pymanopt_tgp.scalings.measured.probes import as_parts
 from pymanopt_tgp.scalings.measured.sparse import SparseHessian
 from pymanopt_tgp.support.arrays import flatten
 
-# No sparse measurement takes fewer steps than this, so with less to spend it is not looked into.
-_CHEAPEST_SPARSE = 50.0
-
 
 class Surveyor:
-    """One run's measurements. All prices are in steps of the run."""
+    """One run's measurements. All prices are in steps of the run.
+
+    Attributes:
+        surcharge: That on each use of the latest measurement.
+    """
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._routes: list[dense.DenseHessian | SparseHessian] = []
-        self._may_be_dense = objective.geometry.is_plain
-        self._may_be_sparse = objective.geometry.is_plain
-        self.surcharge = 0.0  # On each use of the latest measurement.
+        self._has_looked = False
+        self._cheapest_sparse = math.inf  # With less to spend, sparsity is not looked into.
+        self.surcharge = 0.0
 
     @property
     def spent(self) -> float:
@@ -46,12 +47,16 @@ class Surveyor:
             worth: The highest price.
             stake: The highest price if the way there is untried, and may lead to nothing.
         """
-        stake = min(stake, worth)
-        if self._may_be_dense:
-            self._look_at_size(current)
-        if self._may_be_sparse and min(stake, self.price) >= _CHEAPEST_SPARSE:
+        geometry, stake = self._objective.geometry, min(stake, worth)
+        if not isinstance(geometry, PlainGeometry) or stake <= 0:
+            return None
+        if not self._has_looked:
+            self._look_at_point(geometry, current)
+        if self._cheapest_sparse <= min(stake, self.price):
+            self._cheapest_sparse = math.inf
             with contextlib.suppress(ProbeFailed):
-                self._look_at_sparsity(current)
+                nodes = Nodes(self._factors, as_parts(geometry, current.point))
+                self._routes.append(SparseHessian(self._objective, geometry, nodes, current))
         while self.price <= worth:
             route = min(self._routes, key=lambda route: route.price)
             if route.price > stake and not route.is_proven:
@@ -66,17 +71,14 @@ class Surveyor:
                 route.price = math.inf
         return None
 
-    def _look_at_size(self, current: Iterate) -> None:
-        self._may_be_dense = False
-        geometry, entries = self._objective.geometry, flatten(current.gradient).size
-        if isinstance(geometry, PlainGeometry) and entries <= dense.MOST_ENTRIES:
+    def _look_at_point(self, geometry: PlainGeometry, current: Iterate) -> None:
+        self._has_looked = True
+        entries = flatten(current.gradient).size
+        if entries <= dense.MOST_ENTRIES:
             self._routes.append(dense.DenseHessian(self._objective, geometry, entries))
-
-    def _look_at_sparsity(self, current: Iterate) -> None:
-        self._may_be_sparse = False
-        geometry = self._objective.geometry
-        nodes = nodes_of(
-            getattr(geometry, "factors", [geometry]), as_parts(geometry, current.point)
-        )
-        if nodes is not None and isinstance(geometry, PlainGeometry):
-            self._routes.append(SparseHessian(self._objective, geometry, nodes, current))
+        geometries = getattr(geometry, "factors", [geometry])
+        self._factors = factors_of(geometries, as_parts(geometry, current.point))
+        if self._factors:
+            blocks = [factor for factor in self._factors if isinstance(factor, TangentBlocks)]
+            largest = max((factor.entries.shape[1] for factor in blocks), default=0)
+            self._cheapest_sparse = prices.cheapest_sparse(largest)
