@@ -9,7 +9,8 @@ import math
 
 from pymanopt_tgp.directions.base import Guide, ScaledGuide
 from pymanopt_tgp.directions.pace import Pace, Stretch
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.measured.prices import EXACT_PRODUCT
 from pymanopt_tgp.scalings.measured.surveyor import Surveyor
 from pymanopt_tgp.steps.curve import Heading, Step

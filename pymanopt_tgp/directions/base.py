@@ -4,7 +4,8 @@ import abc
 import math
 from typing import Any
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.learned import LearnedScaling
 from pymanopt_tgp.steps.curve import Heading, Step

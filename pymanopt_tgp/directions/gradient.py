@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pymanopt_tgp.directions.base import Direction, Guide
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.steps.curve import Heading, Step
 

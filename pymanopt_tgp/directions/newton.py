@@ -8,7 +8,8 @@ from pymanopt_tgp.directions import truncated_cg
 from pymanopt_tgp.directions.adaptive import AdaptiveGuide
 from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
 from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, by_autodiff, given
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
@@ -22,7 +23,7 @@ _FIRST_RADIUS = 0.5  # As a share of the geometry's reach.
 _PRODUCTS_PER_UNKNOWN = 4
 # No inner solve goes further below the run's tolerance than this.
 _OVERSOLVING = 0.5
-_SOLVES_PER_DIGIT = 2.0
+_SOLVES_PER_DIGIT = 2.0  # Like the latest one, for each digit of the gradient norm.
 # One lesson for each step gives rough weights, so they must promise more than in L-BFGS.
 _WORTHWHILE = 0.5
 

@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pymanopt_tgp.directions.base import Direction, Guide
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.steps.curve import Heading, Step
 from pymanopt_tgp.support import checks

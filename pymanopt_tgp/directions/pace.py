@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from pymanopt_tgp.steps.curve import Step
 
+# The share of its rate that a method is expected to keep, however long it goes on.
 _SLOWEST = 0.7
 # The error of a parabola for each unit of work is about 1e-2 while a run wanders between basins,
 # and below 1e-3 in the one that it ends in. It is sampled once in this much work.
@@ -29,7 +30,6 @@ class Pace(NamedTuple):
 
     def beats(self, earlier: "Pace") -> bool:
         # On a hard problem a method's error falls as 1 / work^2, and so its pace as 1 / work^3.
-        # Its rate slows down too, but to a limit.
         share = earlier.work / self.work
         return self.fall > earlier.fall * share**3 or self.rate > earlier.rate * max(
             share, _SLOWEST

@@ -9,7 +9,8 @@ from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
 from pymanopt_tgp.directions.newton import Newton, NewtonGuide
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
 from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, given
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn

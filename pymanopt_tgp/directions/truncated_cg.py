@@ -7,7 +7,7 @@ import numpy as np
 
 from pymanopt_tgp.evaluation.backends.base import Product
 from pymanopt_tgp.evaluation.hessian import ProbeFailed
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten

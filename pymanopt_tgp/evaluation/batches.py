@@ -1,10 +1,15 @@
-"""Whether the cost draws a new mini-batch at each call."""
+"""Whether the cost draws mini-batches. The witness is the start, where the loss is still large."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
+
+if TYPE_CHECKING:
+    from pymanopt_tgp.evaluation.objective import Objective
 
 # Draws that must agree. A zero gradient says little, since most batches may have no loss.
 _DRAWS = 3
@@ -14,40 +19,69 @@ _COST_TOLERANCE = 1e-5
 _GRADIENT_TOLERANCE = 1e-2
 
 
-def draws_batches(objective: Objective) -> bool:
-    """Found once in a run, by repeated calls at its start, where the loss is still large."""
-    if objective.is_stochastic is None:
-        objective.is_stochastic = _varies(objective, objective.first_point)
-    return objective.is_stochastic
+class BatchTest:
+    """One run's tests, each made only when something hangs on it.
 
+    Attributes:
+        found: Whether a test so far has shown mini-batches.
+    """
 
-def _varies(objective: Objective, point: Point) -> bool:
-    first = objective.probe(point)
-    if first and not first.gradient_norm:
-        # Beside an exact minimum, a few draws decide.
-        first = objective.probe(_beside(objective, point)) or first
-    if first is None:
+    def __init__(self, objective: "Objective", start: Iterate) -> None:
+        self._objective, self._point = objective, start.point
+        self._sizes = start.cost, start.gradient_norm
+        self._has_repeated = False
+        self._has_changed = False
+        self._looked_at = start.serial
+        self.found = False
+
+    def on_each_call(self) -> bool:
+        """Whether calls in a row differ."""
+        if not (self.found or self._has_repeated):
+            self.found, self._has_repeated = self._varies(), True
+        return self.found
+
+    def on_calls_or_steps(self) -> bool:
+        """Also true if the cost has changed since the last look, as a callback can make it do.
+
+        One change may have been the end of an annealing. Two in a row mean batches.
+        """
+        objective = self._objective
+        is_due = objective.cost_evaluations > self._looked_at
+        if not self.on_each_call() and is_due and (now := objective.probe(self._point)):
+            earlier, self._sizes = self._sizes, (now.cost, now.gradient_norm)
+            has_changed = self._differs(now, earlier[0], abs(now.gradient_norm - earlier[1]))
+            self.found = has_changed and self._has_changed
+            self._has_changed = has_changed
+        self._looked_at = objective.cost_evaluations
+        return self.found or self._has_changed
+
+    def _varies(self) -> bool:
+        objective = self._objective
+        first = objective.probe(self._point)
+        if first and not first.gradient_norm:
+            first = objective.probe(self._beside()) or first  # Beside a minimum, few draws decide.
+        if first is None:
+            return False
+        for _ in range((_DRAWS if first.gradient_norm else _DRAWS_WHILE_FLAT) - 1):
+            if again := objective.probe(first.point):
+                gap = objective.geometry.norm(first.point, first.gradient - again.gradient)
+                if self._differs(first, again.cost, gap):
+                    return True
         return False
-    for _ in range((_DRAWS if first.gradient_norm else _DRAWS_WHILE_FLAT) - 1):
-        again = objective.probe(first.point)
-        if again and _differ(objective, first, again):
+
+    def _beside(self) -> Point | None:
+        geometry, point = self._objective.geometry, self._point
+        takes_arrays = arrays.is_numeric(point) and not self._objective.is_riemannian
+        if not (geometry.is_plain or takes_arrays):
+            return None
+        direction = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
+        speed = geometry.norm(point, direction)
+        if not speed:
+            return None
+        return geometry.move(point, direction, 1e-3 * geometry.extent(point) / speed)
+
+    def _differs(self, draw: Iterate, other_cost: float, gradient_gap: float) -> bool:
+        size = abs(draw.cost) + draw.gradient_norm * self._objective.geometry.extent(draw.point)
+        if abs(draw.cost - other_cost) > _COST_TOLERANCE * size + draw.cost_noise:
             return True
-    return False
-
-
-def _beside(objective: Objective, point: Point) -> Point | None:
-    geometry = objective.geometry
-    if objective.is_riemannian and not geometry.is_plain:
-        return None
-    direction = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
-    speed = geometry.norm(point, direction)
-    return geometry.move(point, direction, 1e-3 * geometry.extent(point) / speed) if speed else None
-
-
-def _differ(objective: Objective, a: Iterate, b: Iterate) -> bool:
-    geometry = objective.geometry
-    size = abs(a.cost) + a.gradient_norm * geometry.extent(a.point)
-    if abs(a.cost - b.cost) > _COST_TOLERANCE * size + a.cost_noise:
-        return True
-    difference = geometry.norm(a.point, a.gradient - b.gradient)
-    return difference > _GRADIENT_TOLERANCE * a.gradient_norm + a.gradient_noise
+        return gradient_gap > _GRADIENT_TOLERANCE * draw.gradient_norm + draw.gradient_noise

@@ -7,7 +7,8 @@ import numpy as np
 from pymanopt.manifolds import Product as ProductManifold
 
 from pymanopt_tgp.evaluation.backends.base import Product
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Vector
 from pymanopt_tgp.support.status import Halt

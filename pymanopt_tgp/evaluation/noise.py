@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.batches import draws_batches
-from pymanopt_tgp.evaluation.objective import Iterate, Noise, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Noise, Objective
 from pymanopt_tgp.support.status import Halt
 
 # Uneven, so that the steps of a rounded value cannot fall in with them. The iterate is left
@@ -42,7 +42,7 @@ def measure_noise(objective: Objective, iterate: Iterate) -> bool:
     with contextlib.suppress(Halt):  # The user's limit on evaluations.
         noise = _measure(objective, iterate)
         is_large = noise.cost > 1e3 * before
-        found = Noise() if is_large and draws_batches(objective) else noise
+        found = Noise() if is_large and objective.batches.on_each_call() else noise
     objective.noise = found._replace(serial=iterate.serial)
     iterate.cost_noise = max(before, found.cost)
     iterate.gradient_noise = max(iterate.gradient_noise, found.gradient)

@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
+from pymanopt_tgp.evaluation.batches import BatchTest
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.support import arrays, bridge
@@ -17,37 +18,6 @@ from pymanopt_tgp.support.status import Halt, Status
 
 # How many machine epsilons of error a computed cost or gradient is taken to carry.
 _ROUNDING = 16.0
-
-
-class Iterate:
-    """A point with its cost, and its gradient once `Objective.differentiate` has run."""
-
-    __slots__ = (
-        "cost",
-        "cost_noise",
-        "euclidean_gradient",
-        "finish",
-        "gradient",
-        "gradient_noise",
-        "gradient_norm",
-        "magnitude",
-        "point",
-        "serial",
-    )
-    gradient: Vector
-    gradient_norm: float
-    euclidean_gradient: Vector | None
-    magnitude: float
-    cost_noise: float
-    gradient_noise: float
-
-    def __init__(
-        self, point: Point, cost: float, finish: Callable[[], Vector] | None, serial: int
-    ) -> None:
-        self.point = point
-        self.cost = cost
-        self.finish = finish
-        self.serial = serial  # Which cost evaluation of the run this was.
 
 
 class Noise(NamedTuple):
@@ -77,8 +47,7 @@ class Objective:
         eps: The machine epsilon of the least precise type among point, cost and gradient.
         noise: The latest measurement of noise that the types do not show.
         goal: About the gradient norm at which the run will end, for those who plan work.
-        first_point: The start.
-        is_stochastic: Whether the cost draws mini-batches; None until that is tested.
+        batches: The test for mini-batches, from the first iterate on.
         is_surveyed: Whether the geometry knows how long a step should be.
     """
 
@@ -96,8 +65,7 @@ class Objective:
         self.gradient_eps = 1.0
         self.noise = Noise()
         self.goal = 0.0
-        self.first_point: Point = None
-        self.is_stochastic: bool | None = None
+        self.batches: BatchTest
         self.is_surveyed = not geometry.needs_survey
         self.problem = problem
         self.backend = backend_of(problem)

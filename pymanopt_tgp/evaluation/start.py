@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.batches import BatchTest
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, map_leaves
@@ -49,11 +51,12 @@ def feasible_start(geometry: Geometry, given: Any) -> Point:
 
 
 def _evaluated(objective: Objective, point: Point) -> Iterate:
-    objective.first_point = point
     iterate = objective.evaluate(point)
     if iterate.cost == math.inf:
         raise ValueError("The cost is not finite at the initial point")
     try:
-        return objective.differentiate(iterate)
+        objective.differentiate(iterate)
     except Halt:
         raise ValueError("The gradient is not finite at the initial point") from None
+    objective.batches = BatchTest(objective, iterate)
+    return iterate

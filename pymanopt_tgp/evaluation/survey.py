@@ -2,7 +2,8 @@
 
 import math
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 
 # The first probe, as a share of the geometry's unit. It only decides how many probes follow.
 _FIRST_PROBE = 1e-2

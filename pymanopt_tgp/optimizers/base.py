@@ -47,7 +47,7 @@ class TGPOptimizer(Optimizer):
         callback: Called with the state after each step. Returning True or raising StopIteration
             ends the run.
         seed: For the random start and exploration. Without it, `np.random.seed` governs.
-        max_time: The limit in seconds, checked between steps.
+        max_time: The limit in seconds, checked between steps and between probes of curvature.
         max_iterations: The limit on steps.
         min_gradient_norm: The run has converged below this norm of the Riemannian gradient. A
             given value is absolute. By default the norm must be below 1e-6 and below 1e-6 of the
@@ -135,6 +135,21 @@ class TGPOptimizer(Optimizer):
         duplicate._seed = seed if self._seed is None else self._seed
         return duplicate
 
+    def _options(self) -> dict[str, Any]:
+        options = bridge.options_of(self)
+        is_default = options["min_gradient_norm"] == DEFAULT_TOLERANCE
+        return options | {
+            "has_default_tolerance": is_default and not self._settings["gives_tolerance"]
+        }
+
+    def _objective(self, problem: Problem, options: dict[str, Any], start_time: float) -> Objective:
+        geometry, evaluations = self._geometry(problem.manifold), options["max_cost_evaluations"]
+        objective = Objective(problem, geometry, evaluations, start_time + options["max_time"])
+        hooks = self._callback, self._settings.get("step_size"), self._settings.get("trial_step")
+        max_steps = min(options["max_iterations"], evaluations)
+        objective.backend.begin(max_steps, data_may_change=any(map(callable, hooks)))
+        return objective
+
     def run(
         self,
         problem: Problem,
@@ -158,17 +173,8 @@ class TGPOptimizer(Optimizer):
         checks.problem(problem)
         heeded = keywords.sift(str(self), others, keywords.OF_RUN, self._heeded_by_run)
         start_time = time.perf_counter()
-        options, settings = bridge.options_of(self), self._settings
-        options["has_default_tolerance"] = (
-            options["min_gradient_norm"] == DEFAULT_TOLERANCE and not settings["gives_tolerance"]
-        )
-        geometry = self._geometry(problem.manifold)
-        objective = Objective(
-            problem, geometry, options["max_cost_evaluations"], start_time + options["max_time"]
-        )
-        hooks = self._callback, settings.get("step_size"), settings.get("trial_step")
-        max_steps = min(options["max_iterations"], options["max_cost_evaluations"])
-        objective.backend.begin(max_steps, data_may_change=any(map(callable, hooks)))
+        options, settings = self._options(), self._settings
+        objective = self._objective(problem, options, start_time)
         tangent = dataclasses.replace(self._tangent_direction(), **heeded)  # type: ignore[type-var]
         direction = WithNormal(tangent, settings["normal"], settings["gradient"])
         step_rule = self._step_rule()

@@ -2,8 +2,8 @@
 
 import math
 
-from pymanopt_tgp.evaluation.batches import draws_batches
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.optimizers.tolerance import Tolerance
 from pymanopt_tgp.steps.audit import GradientAudit
 from pymanopt_tgp.steps.curve import Step
@@ -25,16 +25,20 @@ class Convergence:
     def observe(self, step: Step) -> None:
         self._last = step
         self._tolerance.observe(step)
-        if not self._objective.is_stochastic:
+        if not self._objective.batches.found:
             self._audit.inspect(step)
 
     def status(self, current: Iterate, is_stuck: bool = False) -> Status | None:
-        if self._objective.is_stochastic and not self._descends:
+        if self._objective.batches.found and not self._descends:
             return None
         if not self._tolerance.is_met(current, is_stuck):
             return None
-        if self._may_be_one_batch(current) and draws_batches(self._objective):
-            return Status.WRONG_GRADIENT if self._descends else None
+        if self._may_be_one_batch(current):
+            batches = self._objective.batches
+            if self._descends and batches.on_each_call():
+                return Status.WRONG_GRADIENT
+            if not self._descends and batches.on_calls_or_steps():
+                return None
         if self._last and self._descends:
             self._audit.look_back(self._last)
         return Status.WRONG_GRADIENT if self._audit.has_doubts(current) else Status.CONVERGED
@@ -42,7 +46,7 @@ class Convergence:
     def _may_be_one_batch(self, current: Iterate) -> bool:
         """False if what the run has seen shows one function, which saves the test."""
         step = self._last
-        if self._objective.is_stochastic or self._audit.has_seen_any:
+        if self._objective.batches.found or self._audit.has_seen_any:
             return True
         if step is None:
             # No batch is normal to the manifold by chance.

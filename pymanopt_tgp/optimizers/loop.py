@@ -3,7 +3,8 @@
 from typing import Any
 
 from pymanopt_tgp.directions.base import Direction
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.stopping import Stopping
 from pymanopt_tgp.steps.curve import Curve, Step

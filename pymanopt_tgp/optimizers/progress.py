@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.optimizers.report import Report
 from pymanopt_tgp.optimizers.result import State
 from pymanopt_tgp.steps.curve import Step

@@ -7,7 +7,7 @@ from typing import Any
 
 from pymanopt.tools import printer
 
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.support import bridge
 
 

@@ -2,9 +2,9 @@
 
 import math
 
-from pymanopt_tgp.evaluation.batches import draws_batches
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.noise import measure_noise
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.optimizers.tolerance import STUCK_MARGIN
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.support.status import Status
@@ -48,7 +48,7 @@ class Stagnation:
                 is_crawling and end.gradient_norm < STUCK_MARGIN * end.gradient_noise
             ):
                 # Tiny steps alone end no schedule, which may be warming up.
-                self.is_stuck = not draws_batches(self._objective)
+                self.is_stuck = not self._objective.batches.on_calls_or_steps()
 
     def _finds_noise(self, step: Step, idle: int) -> bool:
         """Idle steps that leave the cost as it is may be led by noise in the gradient."""

@@ -3,7 +3,8 @@
 import contextlib
 from typing import Any
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.optimizers.convergence import Convergence
 from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.stagnation import Stagnation

@@ -2,7 +2,8 @@
 
 import math
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Step
 
 DEFAULT_TOLERANCE = 1e-6

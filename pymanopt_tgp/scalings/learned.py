@@ -26,7 +26,7 @@ _BLOCK_PRIOR = 0.3
 _PLANE_FADE, _LEAST_PLANE_PRIOR = 0.5, 1e-7
 # Below this share of the squared steps, the rotations within the span count as unused.
 _AT_REST = 1e-2
-_POWERS = (0, 1)
+# Weights that follow the values of a positive point must shrink the spread to this share.
 _CLEARLY_BETTER = 0.9
 
 
@@ -139,7 +139,7 @@ class _BlockWeights:
 
 
 class _ValueWeights:
-    """Block weights, times a power of the entries or eigenvalues of a positive point.
+    """Block weights, divided by the entries or eigenvalues of a positive point if that fits better.
 
     The metric suits a likelihood, whose curvature is even in relative terms. That of a squared
     error grows with the values, and would leave the small ones behind.
@@ -147,22 +147,21 @@ class _ValueWeights:
 
     def __init__(self, geometry: RelativeGeometry) -> None:
         self._weighted = geometry.weighted
-        self._learners = {power: _BlockWeights(geometry.block_axes) for power in _POWERS}
-        self._power = 0
+        self._plain = _BlockWeights(geometry.block_axes)
+        self._divided = _BlockWeights(geometry.block_axes)
+        self._divides = False
 
     def observe(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> _Spread:
-        plain = self._learners[0].observe(point, s, y, sy)
-        self._power, best = 0, plain.matched
-        for power in _POWERS[1:]:
-            pair = self._weighted(point, s, power / 2), self._weighted(point, y, -power / 2)
-            matched = self._learners[power].observe(point, *pair, sy).matched
-            if 0 < matched < _CLEARLY_BETTER * best:
-                self._power, best = power, matched
-        return plain._replace(matched=best)
+        spread = self._plain.observe(point, s, y, sy)
+        pair = self._weighted(point, s, 0.5), self._weighted(point, y, -0.5)
+        matched = self._divided.observe(point, *pair, sy).matched
+        self._divides = 0 < matched < _CLEARLY_BETTER * spread.matched
+        return spread._replace(matched=matched) if self._divides else spread
 
     def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        weighted = self._weighted(point, vector, -self._power) if self._power else vector
-        return self._learners[self._power](point, weighted)
+        if self._divides:
+            return self._divided(point, self._weighted(point, vector, -1))
+        return self._plain(point, vector)
 
 
 class _FrameWeights:

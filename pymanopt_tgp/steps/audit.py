@@ -1,7 +1,8 @@
 """Evidence, from the steps of a run, that the gradient does not belong to the cost."""
 
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.noise import measure_noise
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Step
 
 # Over a step this short, as a share of the geometry's reach, the slope is taken to be monotone.

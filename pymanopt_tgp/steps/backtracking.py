@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.noise import measure_noise
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.audit import contradiction
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.steps.rule import Search, StepRule

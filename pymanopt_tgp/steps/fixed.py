@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
-from pymanopt_tgp.evaluation.batches import draws_batches
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.steps.rule import Search, StepRule
 from pymanopt_tgp.steps.trial import Schedule
@@ -49,6 +49,6 @@ class _FixedSearch(Search):
             # A point that stays put may yet be moved by a longer step, or by the next batch.
             if halt.status is not Status.PRECISION_LIMIT:
                 raise
-            if self._is_constant and not draws_batches(self._objective):
+            if self._is_constant and not self._objective.batches.on_calls_or_steps():
                 raise
             return self._objective.evaluate(curve.point_at(tau))

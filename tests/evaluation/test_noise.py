@@ -142,6 +142,32 @@ def test_a_line_search_takes_no_batchs_word(make, loss):
         )
 
 
+def test_batches_that_a_callback_swaps(rng):
+    data = 300 * rng.standard_normal((400, 10))
+    data *= np.sign(data[:, :1])
+    rows = np.arange(16)
+    problem = by_autograd(m.Sphere(10), lambda x: anp.mean(LOSSES[1](data[rows] @ x)))
+
+    def swap(state):
+        rows[:] = rng.integers(400, size=16)
+
+    result = TGP_F(1e-3, max_iterations=300, callback=swap, verbosity=0).run(problem)
+    assert (result.status, result.iterations) == (Status.MAX_ITERATIONS, 300)
+
+
+@over(EVERY)
+def test_a_cost_that_a_callback_anneals_converges(make):
+    target = np.ones(3)
+    problem = by_autograd(m.Euclidean(3), lambda x: anp.sum([3, 5, 8] * (x - target) ** 2))
+
+    def anneal(state):
+        target[:] += 0.01 * (state.iteration == 1)
+
+    result = make(callback=anneal).run(problem, initial_point=np.zeros(3))
+    assert result.converged
+    np.testing.assert_allclose(result.point, 1.01, atol=1e-6)
+
+
 def test_a_schedule_may_warm_up_in_single_precision():
     def schedule(iteration):
         return min(1e-9 * 1.1**iteration, 0.04)

@@ -5,7 +5,7 @@ import pytest
 from pymanopt import manifolds as m
 
 from benchmarks import families
-from pymanopt_tgp import TGP_A, TGP_LBFGS, Shift, Status, fused_problem
+from pymanopt_tgp import TGP_A, TGP_LBFGS, Shift, Status, TGP_Newton, fused_problem
 from tests.helpers import (
     EVERY,
     PROJECTING,
@@ -91,7 +91,8 @@ def test_a_tolerance_of_zero_stops_at_the_precision_limit(build, size, make, rng
     result = make(min_gradient_norm=0, max_iterations=3000).run(watched)
     assert (result.status, result.converged) == (Status.PRECISION_LIMIT, False)
     assert result.gradient_norm < 1e-12 * np.linalg.norm(problem.euclidean_gradient(result.point))
-    assert len(set(seen)) == len(seen)
+    # A Newton step that is tried afresh takes its differences again.
+    assert len(set(seen)) == len(seen) or make.func is TGP_Newton
 
 
 @over(SEARCHING)

@@ -14,6 +14,7 @@ from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 # space of a symmetry, and the last makes any matrix definite.
 _SHIFTS = np.geomspace(1.1e-9, 1.1, 10)
 RUNGS = len(_SHIFTS)
+_ROUNDING_SHIFT = 4e-14  # All that is needed where sigma does the work.
 _MARGIN_GROWTH = 6.0
 
 
@@ -33,9 +34,7 @@ class _FrameShift:
         weights = weights / weights.max() + 1e-8 if weights.any() else weights + 1
         multiplier = hermitian_part(adjoint(X) @ G) / np.sqrt(np.outer(weights, weights))
         values = np.linalg.eigvalsh(multiplier)
-        residual = arrays.norm(
-            factor.geometry.gradient(*(a.reshape(X.shape) for a in (X, G))) / weights
-        )
+        residual = arrays.norm(factor.geometry.gradient(X, G) / weights)
         self._bound, self._margin = values[0], (values[-1] - values[0] + residual) / 2
         metric = getattr(factor.geometry.manifold, "metric_matrix", scipy.sparse.identity(rows))
         block = scipy.sparse.kron(
@@ -45,13 +44,13 @@ class _FrameShift:
             (block.data, (block.row + span.start, block.col + span.start)), shape=hessian.shape
         )
 
-    def term(self, attempt: int) -> Any:
-        sigma = self._bound - self._margin * _MARGIN_GROWTH**attempt
-        earlier = (
-            self._bound - self._margin * _MARGIN_GROWTH ** (attempt - 1) if attempt else self._bound
-        )
+    def _sigma(self, rung: int) -> float:
+        return self._bound - (self._margin * _MARGIN_GROWTH**rung if rung >= 0 else 0.0)
+
+    def term(self, rung: int) -> Any:
+        sigma = self._sigma(rung)
         # Many matrices are semidefinite, and then zero is both safe and close.
-        return self._unit * (0.0 if sigma < 0 < earlier else -sigma)
+        return self._unit * (0.0 if sigma < 0 < self._sigma(rung - 1) else -sigma)
 
 
 class Ladder:
@@ -72,7 +71,7 @@ class Ladder:
     def matrix(self, rung: int) -> Any:
         share = _SHIFTS[rung]
         if self.has_only_frames and rung < RUNGS - 1:
-            share = _SHIFTS[0] ** 1.5
+            share = _ROUNDING_SHIFT
         return sum(
             (frame.term(rung) for frame in self._frames), self._hessian + self._diagonal * share
         )

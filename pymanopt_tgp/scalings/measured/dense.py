@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, ProbeFailed
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured.prices import PROBE, Prices

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymanopt_tgp.evaluation.hessian import ProbeFailed, difference_step, probed_gradient
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.product import ProductGeometry
 from pymanopt_tgp.scalings.measured.nodes import Nodes, TangentBlocks
 from pymanopt_tgp.support import arrays

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from pymanopt_tgp.evaluation.hessian import ProbeFailed
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured import dense, prices

@@ -1,0 +1,41 @@
+"""A point with what is known there."""
+
+from collections.abc import Callable
+
+from pymanopt_tgp.support.arrays import Point, Vector
+
+
+class Iterate:
+    """A point with its cost, and its gradient once `Objective.differentiate` has run.
+
+    Attributes:
+        cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
+        euclidean_gradient: None unless the objective has been asked to keep it.
+    """
+
+    __slots__ = (
+        "cost",
+        "cost_noise",
+        "euclidean_gradient",
+        "finish",
+        "gradient",
+        "gradient_noise",
+        "gradient_norm",
+        "magnitude",
+        "point",
+        "serial",
+    )
+    gradient: Vector
+    gradient_norm: float
+    euclidean_gradient: Vector | None
+    magnitude: float
+    cost_noise: float
+    gradient_noise: float
+
+    def __init__(
+        self, point: Point, cost: float, finish: Callable[[], Vector] | None, serial: int
+    ) -> None:
+        self.point = point
+        self.cost = cost
+        self.finish = finish
+        self.serial = serial  # Which cost evaluation of the run this was.
