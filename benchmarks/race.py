@@ -158,7 +158,9 @@ class Race:
         lowest = min(run.cost for run in runs.values() if run.error is None)
         return {
             name: Outcome(
-                self._verdict(run, lowest), run.time, run.cost_evaluations + run.hessian_evaluations
+                self._verdict(run, lowest),
+                min(run.time, self.seconds),
+                run.cost_evaluations + run.hessian_evaluations,
             )
             for name, run in runs.items()
         }

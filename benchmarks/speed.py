@@ -135,7 +135,7 @@ def main():
     add("--g2o", type=Path, nargs="+", default=[], help='pose graphs, which make the kind "files"')
     add("--kinds", nargs="+", choices=kinds([]), default=list(kinds([])))
     add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    add("--seeds", type=int, nargs="+", default=[0, 1])
+    add("--seeds", type=int, nargs="+", default=[100, 101])
     add("--seconds", type=float, default=10, help="the limit on one run (default: 10)")
     add("--reduction", type=float, help="one share of the first gradient norm for all kinds")
     add("--threads", type=int, default=1, help="BLAS threads (default: 1)")
