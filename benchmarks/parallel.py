@@ -6,12 +6,12 @@ import numpy as np
 from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
-from benchmarks import families, output
+from benchmarks import families, hard, output
 from pymanopt_tgp import TGP_LBFGS, multistart
 
 PROBLEMS = {
-    "Ill-conditioned, 300 x 2": (families.ill_conditioned, (300, 2), 1e-3),
-    "Max-cut, 30 x 5200": (families.max_cut, (5200, 30), 1e-3),
+    "Digits, 64 x 64": (lambda rng: hard.digits(), (), 1e-3),
+    "Max-cut, 20 x 2000": (families.max_cut, (2000, 20), 1e-3),
 }
 
 
@@ -28,7 +28,7 @@ def one_round(optimizer, problem, starts):
 
 
 def main():
-    starts, rounds = (4, 1) if output.parser(__doc__).parse_args().quick else (16, 3)
+    starts, rounds = (4, 1) if output.parser(__doc__).parse_args().quick else (8, 3)
     rows = []
     for name, (build, size, tolerance) in PROBLEMS.items():
         problem = build(np.random.default_rng(0), *size).problem()
