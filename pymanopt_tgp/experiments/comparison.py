@@ -20,6 +20,7 @@ from pymanopt_tgp.experiments.launch import (
     seeded_run,
 )
 from pymanopt_tgp.experiments.meter import Meter
+from pymanopt_tgp.optimizers.result import TGPResult
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result
 
@@ -35,7 +36,8 @@ class Run:
         function_time: The part of that spent in the problem's functions.
         cost: The cost at the returned point.
         gradient_norm: The norm of the Riemannian gradient there.
-        curve: Pairs (seconds, gradient norm), one for each point whose gradient was computed.
+        curve: Pairs (seconds, gradient norm), one for each point whose gradient was computed,
+            up to the returned one.
     """
 
     result: OptimizerResult | None = field(repr=False)
@@ -173,5 +175,14 @@ def _measure(optimizer: Optimizer, problem: Problem, start: Start, trace: bool) 
         meter.counts["hessian"],
         cost,
         gradient_norm,
-        meter.curve,
+        _up_to_result(meter.curve, result),
     )
+
+
+def _up_to_result(curve: list[tuple[float, float]], result: OptimizerResult | None) -> list:
+    """A TGP optimizer may probe other points before it returns, which would end in a spike."""
+    if isinstance(result, TGPResult):
+        for end in range(len(curve), 0, -1):
+            if curve[end - 1][1] == result.gradient_norm:
+                return curve[:end]
+    return curve

@@ -7,7 +7,7 @@ from pymanopt import manifolds as m
 from pymanopt.optimizers import ConjugateGradient, NelderMead, SteepestDescent, TrustRegions
 
 from pymanopt_tgp import TGP_A, TGP_LBFGS, compare
-from tests.helpers import by_autograd, by_hand, ray, ray_with, recorder
+from tests.helpers import by_autograd, by_hand, ray, ray_with, recorder, unit
 from tests.zoo import distance_problem
 
 D = np.arange(1.0, 11)
@@ -115,3 +115,10 @@ def test_ctrl_c_keeps_the_finished_runs():
     with pytest.raises(KeyboardInterrupt) as caught:
         compare([TGP_LBFGS(), TGP_A(callback=interrupt)], ray(10))
     assert caught.value.partial_result.runs["TGP_LBFGS"][0].cost == pytest.approx(1)
+
+
+def test_a_curve_ends_at_the_returned_point_and_not_at_a_probe():
+    start = unit(np.eye(10)[0] + 1e-4)
+    [run] = compare([TGP_A()], ray(10), [start], verbose=False).runs["TGP_A"]
+    assert run.gradient_evaluations > len(run.curve)
+    assert run.curve[-1][1] == run.gradient_norm
