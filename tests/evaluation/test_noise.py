@@ -4,7 +4,7 @@ import autograd.numpy as anp
 import numpy as np
 import pymanopt
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt import manifolds as m
 
@@ -47,7 +47,6 @@ def divergence(rng, n, dtype):
 
 
 @over(SEARCHING)
-@settings(max_examples=30)
 @given(st.sampled_from(NAMES), st.booleans(), st.booleans(), st.integers(0, 99))
 def test_resuming_never_blames_a_right_gradient(make, name, is_single, cancels, seed):
     np.random.seed(seed)

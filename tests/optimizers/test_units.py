@@ -3,7 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt import manifolds as m
 
@@ -45,7 +45,6 @@ def peak(center, width=1.0):
 
 
 @over(SEARCHING)
-@settings(max_examples=40)
 @given(st.sampled_from(NAMES), st.integers(-12, 12), st.integers(0, 99))
 def test_scaling_the_cost_leaves_minimizer_and_status(make, name, exponent, seed):
     np.random.seed(seed)
