@@ -1,5 +1,7 @@
 """Transformed Gradient Projection solvers for pymanopt."""
 
+import copyreg
+
 from pymanopt_tgp import old_pickles, problems
 from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
@@ -50,9 +52,24 @@ __all__ = [
     "register_projection",
 ]
 
-# A pickle names each class by its module. This one is the only module that will never move.
+
+def _unpickle(name: str, *value: object) -> object:
+    """An instance of the class `name`, whose state a pickle then fills in, or a `Status`."""
+    kind = globals()[name]
+    return kind(*value) if value else kind.__new__(kind)
+
+
+def _reduce(instance: object) -> tuple:
+    name = type(instance).__name__
+    if isinstance(instance, Status):
+        return _unpickle, (name, instance.value)
+    return _unpickle, (name,), *instance.__reduce_ex__(2)[2:]
+
+
+# A pickle would name the module that defines each class, which may move in a later release.
+# Through `_unpickle` it names only this one.
 for _kind in (*map(globals().get, __all__), Comparison, Failure, MultistartResult, Run, State):
     if isinstance(_kind, type):
-        _kind.__module__ = __name__
+        copyreg.pickle(_kind, _reduce)
 
 old_pickles.install()

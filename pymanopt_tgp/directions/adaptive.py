@@ -7,13 +7,13 @@ Newton steps. Work is counted in steps, and never timed.
 import enum
 import math
 
-from pymanopt_tgp.directions.base import Guide, ScaledGuide
+from pymanopt_tgp.directions.base import DirectionState, PreconditionedState
 from pymanopt_tgp.directions.pace import Pace, Stretch
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.measured.prices import EXACT_PRODUCT
 from pymanopt_tgp.scalings.measured.surveyor import Surveyor
-from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Vector
 
 # The run is reviewed after this much work, and then each time that its work has grown by a share.
@@ -36,7 +36,7 @@ class _Mode(enum.Enum):
     FALLBACK = enum.auto()
 
 
-class AdaptiveGuide(Guide):
+class AdaptiveState(DirectionState):
     """Chooses between guides, and between their scalings.
 
     Args:
@@ -48,7 +48,7 @@ class AdaptiveGuide(Guide):
     uses_curvature = True
 
     def __init__(
-        self, objective: Objective, main: ScaledGuide, fallback: ScaledGuide | None
+        self, objective: Objective, main: PreconditionedState, fallback: PreconditionedState | None
     ) -> None:
         self._objective, self._main, self._fallback = objective, main, fallback
         self._surveyor = Surveyor(objective)
@@ -65,8 +65,8 @@ class AdaptiveGuide(Guide):
     def like_gradient(self, vector: Vector) -> Vector:
         return self._active.like_gradient(vector)
 
-    def __call__(self, current: Iterate, last: Step | None) -> Heading:
-        before = self._active
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
+        before, self._target = self._active, target
         if self._stretch is None:
             self._new_evaluations()
             self._stretch = Stretch(0.0, current.gradient_norm)
@@ -79,7 +79,7 @@ class AdaptiveGuide(Guide):
         elif self._mode is not _Mode.PLAIN:  # The last direction has failed.
             self._drop_remedy(current, None)
             self._open_window()
-        return self._active(current, last if self._active is before else None)
+        return self._active(current, last if self._active is before else None, target)
 
     def _new_evaluations(self) -> tuple[int, int]:
         """Those of the cost and of the Hessian since the last call."""
@@ -116,7 +116,7 @@ class AdaptiveGuide(Guide):
 
     def _remaining(self, stretch: Stretch, current: Iterate) -> float:
         """The work that a remedy can hope to save."""
-        goal = max(self._objective.goal, current.gradient_noise, 1e-300)
+        goal = max(self._target, current.gradient_noise, 1e-300)
         remaining = min(stretch.remaining(goal), self._active.work_left(current, goal))
         if stretch.is_quadratic:
             return min(remaining, _FORESIGHT * self._work)
@@ -155,6 +155,6 @@ class AdaptiveGuide(Guide):
         self._main.use(None)
         self._enter(_Mode.PLAIN, self._main, current)
 
-    def _enter(self, mode: _Mode, guide: ScaledGuide, current: Iterate) -> None:
+    def _enter(self, mode: _Mode, guide: PreconditionedState, current: Iterate) -> None:
         self._mode, self._active = mode, guide
         self._stretch = Stretch(self._work, current.gradient_norm)

@@ -8,10 +8,10 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.learned import LearnedScaling
-from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.steps.curve import SearchDirection, Step
 
 
-class Guide(abc.ABC):
+class DirectionState(abc.ABC):
     """One run's direction.
 
     Attributes:
@@ -21,7 +21,7 @@ class Guide(abc.ABC):
     uses_curvature = False
 
     @abc.abstractmethod
-    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         """H at `current`, which `last` led to. With None, all that was learnt is forgotten."""
 
     def like_gradient(self, vector: Any) -> Any:
@@ -33,14 +33,14 @@ class Direction(abc.ABC):
     """The settings of a direction."""
 
     @abc.abstractmethod
-    def start(self, objective: Objective) -> Guide: ...
+    def start(self, objective: Objective) -> DirectionState: ...
 
     def parameters(self) -> dict[str, Any]:
         """The entries of the log, in plain values and public classes."""
         return dict(vars(self))
 
 
-class ScaledGuide(Guide):
+class PreconditionedState(DirectionState):
     """A guide that can start from a measured inverse Hessian.
 
     Attributes:

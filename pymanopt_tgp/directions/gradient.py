@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pymanopt_tgp.directions.base import Direction, Guide
+from pymanopt_tgp.directions.base import Direction, DirectionState
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
-from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.steps.curve import SearchDirection, Step
 
 
 @dataclass(frozen=True)
@@ -16,14 +16,14 @@ class ScaledGradient(Direction):
 
     scaling: Callable | None
 
-    def start(self, objective: Objective) -> Guide:
-        return _GradientGuide(bind_scaling(self.scaling, objective))
+    def start(self, objective: Objective) -> DirectionState:
+        return _GradientState(bind_scaling(self.scaling, objective))
 
 
-class _GradientGuide(Guide):
+class _GradientState(DirectionState):
     def __init__(self, scale: Scale | None) -> None:
         self._scale = scale
 
-    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         H = self._scale(current.point, current.gradient) if self._scale else current.gradient
-        return Heading(H, H, "gradient")
+        return SearchDirection(H, H, "gradient")

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pymanopt_tgp.directions import truncated_cg
-from pymanopt_tgp.directions.adaptive import AdaptiveGuide
-from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
+from pymanopt_tgp.directions.adaptive import AdaptiveState
+from pymanopt_tgp.directions.base import Direction, DirectionState, PreconditionedState
 from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, by_autodiff, given
+from pymanopt_tgp.evaluation.initial_step import step_scale
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
 from pymanopt_tgp.scalings.measured.prices import DIFFERENCE_PRODUCT, EXACT_PRODUCT
-from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Vector
 
@@ -49,16 +49,16 @@ class Newton(Direction):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), "(0, inf]")
 
-    def start(self, objective: Objective) -> Guide:
+    def start(self, objective: Objective) -> DirectionState:
         scale = bind_scaling(self.scaling, objective)
         if not objective.is_riemannian:
             objective.keep_euclidean_gradient()
         hessians = Hessians(objective, (given, by_autodiff, *DIFFERENCES), may_fail=False)
-        guide = NewtonGuide(self, objective, hessians, scale)
-        return guide if scale else AdaptiveGuide(objective, guide, None)
+        guide = NewtonState(self, objective, hessians, scale)
+        return guide if scale else AdaptiveState(objective, guide, None)
 
 
-class NewtonGuide(ScaledGuide):
+class NewtonState(PreconditionedState):
     """Keeps a radius as a trust region does, but leaves a bad step to the line search."""
 
     work_per_evaluation = DIFFERENCE_PRODUCT
@@ -95,7 +95,7 @@ class NewtonGuide(ScaledGuide):
         digits = math.log10(max(current.gradient_norm / goal, 1.0))
         return EXACT_PRODUCT * self._latest.products * digits * _SOLVES_PER_DIGIT
 
-    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         geometry, settings = self._objective.geometry, self._settings
         if last is None:
             self._radius = settings.Delta0 or self._first_radius(current)
@@ -106,25 +106,25 @@ class NewtonGuide(ScaledGuide):
             self._scale = self._choose_scale(current, last)
         self._largest_norm = max(self._largest_norm, current.gradient_norm)
         self._latest = truncated_cg.solve(
-            geometry, current, self._hessian(current), self._scale, self._limits(current)
+            geometry, current, self._hessian(current), self._scale, self._limits(current, target)
         )
         H = self._latest.direction
         # The weight fades, or a normal component would spoil the fast convergence at the end.
         self._gradient_weight = geometry.norm(current.point, H) / self._largest_norm
-        return Heading(H, H, self._method)
+        return SearchDirection(H, H, self._method)
 
     def like_gradient(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
     def _first_radius(self, current: Iterate) -> float:
-        reach = surveyed_reach(self._objective, current)
-        is_surveyed = self._objective.geometry.needs_survey
-        return _FIRST_RADIUS * (reach if is_surveyed else min(reach, current.magnitude))
+        reach = step_scale(self._objective, current)
+        is_surveyed = self._objective.geometry.is_unbounded
+        return _FIRST_RADIUS * (reach if is_surveyed else min(reach, current.rounding_scale))
 
-    def _limits(self, current: Iterate) -> truncated_cg.Limits:
+    def _limits(self, current: Iterate, target: float) -> truncated_cg.Limits:
         settings, norm = self._settings, current.gradient_norm
         share = min(settings.kappa, (norm / self._largest_norm) ** settings.theta)
-        floor = max(_OVERSOLVING * self._objective.goal, current.gradient_noise)
+        floor = max(_OVERSOLVING * target, current.gradient_noise)
         residual = max(share * norm, min(floor, 0.5 * norm))
         most = settings.maxinner
         if most is None:
@@ -139,14 +139,14 @@ class NewtonGuide(ScaledGuide):
         if last.curve.has_normal:
             # Then tau is the normal component's doing, and says nothing of the model.
             self._radius = 2 * last.curve.speed if is_cut else self._radius
-            self._radius = min(self._radius, self._objective.geometry.reach(last.end.point))
+            self._radius = min(self._radius, self._objective.geometry.step_scale(last.end.point))
         elif tau < last.trial:
             self._radius = max(last.length, self._radius / 4) if is_cut else last.length
         elif agreement < 0.25:
             self._radius = last.length / 2
         elif agreement > 0.7 and is_cut:
             # The geometry's reach limits the step anyway.
-            longest = 4 * self._objective.geometry.reach(last.end.point)
+            longest = 4 * self._objective.geometry.step_scale(last.end.point)
             self._radius = min(
                 self._radius * (4 if agreement > 0.9 else 2), max(longest, self._radius)
             )

@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pymanopt_tgp.directions.base import Direction, Guide
+from pymanopt_tgp.directions.base import Direction, DirectionState
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.returned import to_vector
@@ -100,19 +100,21 @@ class WithNormal(Direction):
     hook: Any
     gradient: str
 
-    def start(self, objective: Objective) -> Guide:
-        guide = self.tangent.start(objective)
+    def start(self, objective: Objective) -> DirectionState:
+        state = self.tangent.start(objective)
         euclidean = self.gradient == "euclidean"
         if self.hook is None and not euclidean:
-            return guide
-        return _NormalGuide(guide, objective, self.hook, euclidean)
+            return state
+        return _NormalState(state, objective, self.hook, euclidean)
 
     def parameters(self) -> dict[str, Any]:
         return self.tangent.parameters() | {"gradient": self.gradient, "normal": self.hook}
 
 
-class _NormalGuide(Guide):
-    def __init__(self, tangent: Guide, objective: Objective, hook: Any, euclidean: bool) -> None:
+class _NormalState(DirectionState):
+    def __init__(
+        self, tangent: DirectionState, objective: Objective, hook: Any, euclidean: bool
+    ) -> None:
         feature = 'gradient="euclidean"' if hook is None else "normal="
         self._geometry = require_projection(objective.geometry, feature)
         self._tangent, self._hook, self._euclidean = tangent, hook, euclidean
@@ -123,9 +125,9 @@ class _NormalGuide(Guide):
             if euclidean and not available:
                 raise ValueError(_NO_EUCLIDEAN_GRADIENT.format('gradient="euclidean"'))
 
-    def __call__(self, current: Iterate, last: Step | None) -> Heading:
-        heading = self._tangent(current, last)
-        return heading._replace(whole=heading.tangent + self._normal(current))
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
+        direction = self._tangent(current, last, target)
+        return direction._replace(whole=direction.tangent + self._normal(current))
 
     def _normal(self, current: Iterate) -> Vector:
         point, G = current.point, current.euclidean_gradient

@@ -40,7 +40,7 @@ class AmbientPairs:
 
     def follow(self, last: Step, s: Vector) -> None:
         """Nothing is carried along, so a long step leaves the older pairs out of date."""
-        if self._geometry.outdates(last.end.point, s, last.length):
+        if self._geometry.invalidates_pairs(last.end.point, s, last.length):
             self._added, self._overlaps = 0, np.zeros(0)
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:

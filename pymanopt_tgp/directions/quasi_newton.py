@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pymanopt_tgp.directions.adaptive import AdaptiveGuide
-from pymanopt_tgp.directions.base import Direction, Guide, ScaledGuide
-from pymanopt_tgp.directions.newton import Newton, NewtonGuide
+from pymanopt_tgp.directions.adaptive import AdaptiveState
+from pymanopt_tgp.directions.base import Direction, DirectionState, PreconditionedState
+from pymanopt_tgp.directions.newton import Newton, NewtonState
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
 from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, given
+from pymanopt_tgp.evaluation.initial_step import step_scale
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
-from pymanopt_tgp.steps.curve import Heading, Step
+from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Point, Vector
 
 # Li and Fukushima's cautious update: the least curvature of a pair, per unit of gradient norm.
@@ -38,19 +38,19 @@ class QuasiNewton(Direction):
     memory: int | None  # The number of pairs; None picks it by size.
     adapts: bool = True  # Whether a slow run may measure its scaling, or turn to Newton steps.
 
-    def start(self, objective: Objective) -> Guide:
+    def start(self, objective: Objective) -> DirectionState:
         scale = bind_scaling(self.scaling, objective)
-        guide = _BFGSGuide(objective, scale, self.memory)
+        guide = _BFGSState(objective, scale, self.memory)
         if scale or not self.adapts:
             return guide
         hessians = Hessians(objective, (given, *DIFFERENCES), may_fail=True)
-        return AdaptiveGuide(objective, guide, NewtonGuide(Newton(), objective, hessians, None))
+        return AdaptiveState(objective, guide, NewtonState(Newton(), objective, hessians, None))
 
     def parameters(self) -> dict[str, Any]:
         return {"scaling": self.scaling, "memory": self.memory}
 
 
-class _BFGSGuide(ScaledGuide):
+class _BFGSState(PreconditionedState):
     def __init__(self, objective: Objective, scale: Scale | None, memory: int | None) -> None:
         geometry = objective.geometry
         self._objective, self._geometry, self._memory = objective, geometry, memory
@@ -67,13 +67,13 @@ class _BFGSGuide(ScaledGuide):
         self._scale, self._is_measured, self._is_new = measured, measured is not None, True
         self._learns = measured is None and can_learn(self._geometry)
 
-    def __call__(self, current: Iterate, last: Step | None) -> Heading:
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         if last is None or self._is_new:
             self._restart(current, last)
         else:
             self._learn(last)
         H = self._pairs.multiply(current, self._scale, self._multiple)
-        return Heading(H, H, "L-BFGS, measured scaling" if self._is_measured else "L-BFGS")
+        return SearchDirection(H, H, "L-BFGS, measured scaling" if self._is_measured else "L-BFGS")
 
     def like_gradient(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
@@ -87,7 +87,7 @@ class _BFGSGuide(ScaledGuide):
         if self._learns:
             self._scale, self.learned = None, LearnedScaling(geometry, point)
             self._seen, self._next_lesson = 0, 2
-        length = last.length if last else surveyed_reach(self._objective, current)
+        length = last.length if last else step_scale(self._objective, current)
         self._gradient_weight = length / current.gradient_norm
         self._multiple = 1.0
         if not self._is_measured:
@@ -102,7 +102,7 @@ class _BFGSGuide(ScaledGuide):
         sy = inner(point, s, y)
         self._pairs.follow(last, s)
         least = _CAUTION * end.gradient_norm * last.length
-        least *= last.length / self._geometry.reach(point)
+        least *= last.length / self._geometry.step_scale(point)
         if not (sy > (0 if self._is_measured else least) and curve.stays_near(last.tau, end)):
             self._multiple *= 2 * last.tau  # Without curvature, only the line search guides.
             return

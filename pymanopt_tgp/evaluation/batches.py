@@ -1,15 +1,11 @@
 """Whether the cost draws mini-batches. The witness is the start, where the loss is still large."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from pymanopt_tgp.evaluation.evaluator import Evaluator
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
-
-if TYPE_CHECKING:
-    from pymanopt_tgp.evaluation.objective import Objective
 
 # Draws that must agree. A zero gradient says little, since most batches may have no loss.
 _DRAWS = 3
@@ -26,8 +22,8 @@ class BatchTest:
         found: Whether a test so far has shown mini-batches.
     """
 
-    def __init__(self, objective: "Objective", start: Iterate) -> None:
-        self._objective, self._point = objective, start.point
+    def __init__(self, evaluator: Evaluator, start: Iterate) -> None:
+        self._evaluator, self._point = evaluator, start.point
         self._sizes = start.cost, start.gradient_norm
         self._has_repeated = False
         self._has_changed = False
@@ -45,43 +41,45 @@ class BatchTest:
 
         One change may have been the end of an annealing. Two in a row mean batches.
         """
-        objective = self._objective
-        is_due = objective.cost_evaluations > self._looked_at
-        if not self.on_each_call() and is_due and (now := objective.probe(self._point)):
+        evaluator = self._evaluator
+        is_due = evaluator.cost_evaluations > self._looked_at
+        if not self.on_each_call() and is_due and (now := evaluator.probe(self._point)):
             earlier, self._sizes = self._sizes, (now.cost, now.gradient_norm)
             has_changed = self._differs(now, earlier[0], abs(now.gradient_norm - earlier[1]))
             self.found = has_changed and self._has_changed
             self._has_changed = has_changed
-        self._looked_at = objective.cost_evaluations
+        self._looked_at = evaluator.cost_evaluations
         return self.found or self._has_changed
 
     def _varies(self) -> bool:
-        objective = self._objective
-        first = objective.probe(self._point)
+        evaluator = self._evaluator
+        first = evaluator.probe(self._point)
         if first and not first.gradient_norm:
-            first = objective.probe(self._beside()) or first  # Beside a minimum, few draws decide.
+            first = evaluator.probe(self._beside()) or first  # Beside a minimum, few draws decide.
         if first is None:
             return False
         for _ in range((_DRAWS if first.gradient_norm else _DRAWS_WHILE_FLAT) - 1):
-            if again := objective.probe(first.point):
-                gap = objective.geometry.norm(first.point, first.gradient - again.gradient)
+            if again := evaluator.probe(first.point):
+                gap = evaluator.geometry.norm(first.point, first.gradient - again.gradient)
                 if self._differs(first, again.cost, gap):
                     return True
         return False
 
     def _beside(self) -> Point | None:
-        geometry, point = self._objective.geometry, self._point
-        takes_arrays = arrays.is_numeric(point) and not self._objective.is_riemannian
+        geometry, point = self._evaluator.geometry, self._point
+        takes_arrays = arrays.is_numeric(point) and not self._evaluator.is_riemannian
         if not (geometry.is_plain or takes_arrays):
             return None
         direction = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
         speed = geometry.norm(point, direction)
         if not speed:
             return None
-        return geometry.move(point, direction, 1e-3 * geometry.extent(point) / speed)
+        return geometry.move(point, direction, 1e-3 * geometry.difference_scale(point) / speed)
 
     def _differs(self, draw: Iterate, other_cost: float, gradient_gap: float) -> bool:
-        size = abs(draw.cost) + draw.gradient_norm * self._objective.geometry.extent(draw.point)
+        size = abs(draw.cost) + draw.gradient_norm * self._evaluator.geometry.difference_scale(
+            draw.point
+        )
         if abs(draw.cost - other_cost) > _COST_TOLERANCE * size + draw.cost_noise:
             return True
         return gradient_gap > _GRADIENT_TOLERANCE * draw.gradient_norm + draw.gradient_noise

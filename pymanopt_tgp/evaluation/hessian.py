@@ -22,8 +22,8 @@ class ProbeFailed(Exception):
 
 def difference_step(objective: Objective, iterate: Iterate) -> float:
     """The length that balances the rounding of a forward difference against its truncation."""
-    extent = objective.geometry.extent(iterate.point)
-    blur = objective.eps * max(iterate.magnitude, extent)
+    extent = objective.geometry.difference_scale(iterate.point)
+    blur = objective.eps * max(iterate.rounding_scale, extent)
     if objective.noise.curvature:
         blur = max(blur, objective.noise.gradient / objective.noise.curvature)
     return 4 * math.sqrt(blur * extent)

@@ -6,10 +6,12 @@ from pymanopt_tgp.support.arrays import Point, Vector
 
 
 class Iterate:
-    """A point with its cost, and its gradient once `Objective.differentiate` has run.
+    """A point with its cost, and its gradient once `Evaluator.differentiate` has run.
 
     Attributes:
         cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
+        rounding_scale: The geometry's at this point.
+        finish: Computes the user's gradient. None once that is done.
         euclidean_gradient: None unless the objective has been asked to keep it.
     """
 
@@ -21,14 +23,14 @@ class Iterate:
         "gradient",
         "gradient_noise",
         "gradient_norm",
-        "magnitude",
         "point",
+        "rounding_scale",
         "serial",
     )
     gradient: Vector
     gradient_norm: float
     euclidean_gradient: Vector | None
-    magnitude: float
+    rounding_scale: float
     cost_noise: float
     gradient_noise: float
 

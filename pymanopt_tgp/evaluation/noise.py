@@ -5,14 +5,12 @@ line, cost and gradient are close to polynomials, and what a fit leaves over is 
 More and Wild, "Estimating computational noise", 2011). A wrong gradient leaves nothing over.
 """
 
-import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymanopt_tgp.evaluation.evaluator import Evaluator, Noise
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Noise, Objective
-from pymanopt_tgp.support.status import Halt
 
 # Uneven, so that the steps of a rounded value cannot fall in with them. The iterate is left
 # out, since a search that is stuck sits on a lucky value or on a kink.
@@ -33,29 +31,15 @@ class _Sample(NamedTuple):
     is_consistent: bool  # Whether the noise covers all that cost and gradient disagree on.
 
 
-def measure_noise(objective: Objective, iterate: Iterate) -> bool:
-    """Update the levels of the objective and the iterate. True if that of the cost has risen."""
-    if objective.noise.serial == iterate.serial or not iterate.gradient_norm:
-        return False
-    found, before = Noise(), iterate.cost_noise
-    objective.noise = Noise()
-    with contextlib.suppress(Halt):  # The user's limit on evaluations.
-        noise = _measure(objective, iterate)
-        is_large = noise.cost > 1e3 * before
-        found = Noise() if is_large and objective.batches.on_each_call() else noise
-    objective.noise = found._replace(serial=iterate.serial)
-    iterate.cost_noise = max(before, found.cost)
-    iterate.gradient_noise = max(iterate.gradient_noise, found.gradient)
-    return iterate.cost_noise > before
-
-
-def _measure(objective: Objective, iterate: Iterate) -> Noise:
+def estimate_noise(evaluator: Evaluator, iterate: Iterate) -> Noise:
     """Widen the line until its noise explains it. If none does, the gradient is wrong."""
-    geometry, point = objective.geometry, iterate.point
-    spacing = max(_FINEST * geometry.extent(point), 8 * objective.eps * iterate.magnitude)
+    geometry, point = evaluator.geometry, iterate.point
+    spacing = max(
+        _FINEST * geometry.difference_scale(point), 8 * evaluator.eps * iterate.rounding_scale
+    )
     finest: Noise | None = None
-    while spacing <= _COARSEST * max(geometry.unit(point), iterate.magnitude):
-        sample = _sample(objective, iterate, spacing)
+    while spacing <= _COARSEST * max(geometry.manifold_scale(point), iterate.rounding_scale):
+        sample = _sample(evaluator, iterate, spacing)
         if sample is None:
             break
         if sample.has_trend:
@@ -66,14 +50,14 @@ def _measure(objective: Objective, iterate: Iterate) -> Noise:
     return finest or Noise()
 
 
-def _sample(objective: Objective, origin: Iterate, spacing: float) -> _Sample | None:
-    geometry, point = objective.geometry, origin.point
+def _sample(evaluator: Evaluator, origin: Iterate, spacing: float) -> _Sample | None:
+    geometry, point = evaluator.geometry, origin.point
     costs, slopes = [], []
     scatter: Any = 0.0 * origin.gradient
     trend: Any = 0.0 * origin.gradient
     centered = _NODES - _NODES.mean()
     for node, weight, lever in zip(_NODES, _RESIDUALS[-1], centered, strict=True):
-        end = objective.probe(
+        end = evaluator.probe(
             geometry.move(point, origin.gradient, float(node) * spacing / origin.gradient_norm)
         )
         if end is None:
@@ -92,7 +76,7 @@ def _sample(objective: Objective, origin: Iterate, spacing: float) -> _Sample | 
     # Rounding that disturbs the gradient disturbs the cost, even where these few values hide it.
     cost_level = max(
         _COST_MARGIN * float(np.sqrt(np.mean((_RESIDUALS @ mismatch) ** 2))),
-        gradient_scatter * geometry.extent(point),
+        gradient_scatter * geometry.difference_scale(point),
     )
     rate = geometry.norm(point, trend)
     return _Sample(

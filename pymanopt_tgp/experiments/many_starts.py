@@ -20,7 +20,7 @@ from pymanopt_tgp.experiments.launch import (
     prepare,
     seeded_run,
 )
-from pymanopt_tgp.experiments.shipment import MAPPED_BYTES, Shipment
+from pymanopt_tgp.experiments.serialized import MAPPED_BYTES, SerializedProblem
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result
@@ -102,8 +102,8 @@ def multistart(
     if cost_tolerance is not None:
         checks.number("cost_tolerance", cost_tolerance, "[0, inf)")
     planned = plan_starts(problem, starts, seed)
-    shipment = Shipment(optimizer, problem)
-    tasks = (joblib.delayed(_attempt)(i, shipment, start) for i, start in enumerate(planned))
+    serialized = SerializedProblem(optimizer, problem)
+    tasks = (joblib.delayed(_attempt)(i, serialized, start) for i, start in enumerate(planned))
     parallel = joblib.Parallel(n_jobs, return_as=_return_mode(), max_nbytes=MAPPED_BYTES)
     outcomes: dict[int, OptimizerResult | Failure] = {}
     any_drew = False
@@ -135,9 +135,9 @@ def _return_mode() -> str:
     return "generator_unordered" if backend.supports_return_generator else "list"
 
 
-def _attempt(index: int, shipment: Shipment, start: Start) -> tuple[int, Any, bool]:
+def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[int, Any, bool]:
     """The index, the result or the failure, and whether the run drew random numbers."""
-    with shipment.opened() as (optimizer, problem), seeded_run(optimizer, start) as has_drawn:
+    with serialized.opened() as (optimizer, problem), seeded_run(optimizer, start) as has_drawn:
         try:
             optimizer, point = prepare(optimizer, problem, start)
             outcome = optimizer.run(problem, initial_point=point)

@@ -1,4 +1,8 @@
-"""The Poincare ball, whose boundary attracts long steps and has no gradient to repel them."""
+"""The Poincare ball, stepped along its geodesics.
+
+The Riemannian gradient vanishes at the boundary whatever the cost, so a long step that lands near
+it would look converged. Trial steps are therefore capped at a hyperbolic distance of 1.
+"""
 
 from typing import Any
 

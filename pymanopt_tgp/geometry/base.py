@@ -25,10 +25,23 @@ class Geometry(abc.ABC):
     is_plain = False
     has_projection = False
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
-    needs_survey = False  # Whether only the cost can say how long a step should be.
+    is_unbounded = False  # Whether some factor is a linear space, which has no size of its own.
 
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
+
+    @property
+    def factors(self) -> list["Geometry"]:
+        """The factors of a product. Any other manifold is its own only factor."""
+        return [self]
+
+    def split(self, value: Point | Vector) -> list:
+        """A point or a vector as a list, with an entry for each of `factors`."""
+        return [value]
+
+    def join(self, parts: list) -> Vector:
+        """The inverse of `split`, for a vector."""
+        return parts[0]
 
     @abc.abstractmethod
     def read(self, given: Any, name: str) -> Point:
@@ -99,29 +112,35 @@ class Geometry(abc.ABC):
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
         """A checked copy of what the user's function `name` returned."""
 
-    def unit(self, point: Point) -> float:
-        """The manifold's own length, such as a sphere's radius. Without one it is 1."""
+    def manifold_scale(self, point: Point) -> float:
+        """The size of the manifold itself, such as the radius of a sphere; 1 if it has none."""
         return 1.0
 
-    def magnitude(self, point: Point) -> float:
+    def rounding_scale(self, point: Point) -> float:
         """The length that rounding is relative to: a step of eps times it changes nothing."""
-        return self.unit(point)
+        return self.manifold_scale(point)
 
-    def reach(self, point: Point) -> float:
-        """The length of a long step: the first one, and the yardstick of all others."""
-        return self.unit(point)
+    def step_scale(self, point: Point) -> float:
+        """The length of a long step. It sizes the first step, and caps later ones."""
+        return self.manifold_scale(point)
 
-    def extent(self, point: Point) -> float:
-        """A length on which the cost is taken to vary. Probes are a small share of it."""
-        return min(self.unit(point), max(self.magnitude(point), self.reach(point)))
+    def difference_scale(self, point: Point) -> float:
+        """The length over which the cost is taken to vary. Finite differences are a share of it."""
+        larger = max(self.rounding_scale(point), self.step_scale(point))
+        return min(self.manifold_scale(point), larger)
 
-    def anchor(self, point: Point, length: float) -> None:
-        """Take the start, and the length that a survey of the cost found there."""
+    @property
+    def lacks_step_scale(self) -> bool:
+        """True on an unbounded manifold until `set_step_scale` has been called."""
+        return False
+
+    def set_step_scale(self, start: Point, length: float) -> None:
+        """Record the start point and the initial step length. Only linear factors use them."""
         return
 
-    def outdates(self, point: Point, step: Vector, length: float) -> bool:
+    def invalidates_pairs(self, point: Point, step: Vector, length: float) -> bool:
         """Whether the tangent space has turned so far over a step that older vectors mislead."""
-        return length > 0.25 * self.unit(point)
+        return length > 0.25 * self.manifold_scale(point)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         """A cap on adaptive trial steps, for a manifold on which long ones do harm."""

@@ -34,7 +34,7 @@ class StiefelGeometry(ProjectedGeometry):
         normal = multiply(point, hermitian_part(multiply(adjoint(point), ambient)))
         return np.subtract(ambient, normal, out=normal)
 
-    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+    def weingarten(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
         multiplier = hermitian_part(adjoint(point) @ euclidean_gradient)
         return lambda vector: vector @ multiplier
 

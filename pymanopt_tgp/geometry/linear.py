@@ -8,42 +8,45 @@ import numpy as np
 from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support.arrays import hermitian_part, norm, skew_part
 
-# A step may be this many times as long as the way from the start.
+# A step may be this many times as long as the distance from the start point.
 _GROWTH = 4.0
 
 
 class EuclideanGeometry(ProjectedGeometry):
-    """No length of a step depends on where the origin lies: the start takes its place."""
+    """Step lengths are relative to the start point, so that they do not depend on the origin."""
 
-    needs_survey = True
+    is_unbounded = True
     block_axes = ()
     _start: np.ndarray | None = None
     _first_length = 1.0
 
-    def unit(self, point: np.ndarray) -> float:
+    def manifold_scale(self, point: np.ndarray) -> float:
         return 1.0
 
-    def magnitude(self, point: np.ndarray) -> float:
+    def rounding_scale(self, point: np.ndarray) -> float:
         return norm(point)
 
-    def anchor(self, point: np.ndarray, length: float) -> None:
-        self._start, self._first_length = point, length
-        self._measured_at = point
-        self._reach = length
+    @property
+    def lacks_step_scale(self) -> bool:
+        return self._start is None
 
-    def reach(self, point: np.ndarray) -> float:
+    def set_step_scale(self, start: np.ndarray, length: float) -> None:
+        self._start, self._first_length = start, length
+        self._measured_at, self._step_scale = start, length
+
+    def step_scale(self, point: np.ndarray) -> float:
         if self._start is None:
             return self._first_length
         if point is not self._measured_at:
             self._measured_at = point
-            self._reach = max(self._first_length, _GROWTH * norm(point - self._start))
-        return self._reach
+            self._step_scale = max(self._first_length, _GROWTH * norm(point - self._start))
+        return self._step_scale
 
     def largest_tau(self, point: np.ndarray, direction: np.ndarray) -> float:
         speed = norm(direction)
-        return self.reach(point) / speed if speed else math.inf
+        return self.step_scale(point) / speed if speed else math.inf
 
-    def outdates(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+    def invalidates_pairs(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
         return False
 
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
@@ -52,7 +55,7 @@ class EuclideanGeometry(ProjectedGeometry):
     def accepts(self, shape: tuple[int, ...]) -> bool:
         return math.prod(shape) == math.prod(self.shape())
 
-    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+    def weingarten(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
         return lambda vector: 0.0
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:

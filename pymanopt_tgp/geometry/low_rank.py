@@ -6,22 +6,22 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp.geometry.base import HessianRule, PlainGeometry, read_array, read_sequence
-from pymanopt_tgp.geometry.companions import Companions
+from pymanopt_tgp.geometry.cache import PointCache
 from pymanopt_tgp.geometry.polar import polar
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.returned import to_vector
 
-# These manifolds are cones, so the norm of the point is their unit. A step may be this many
+# These manifolds are cones, so the norm of the point is their scale. A step may be this many
 # times as long, which brings a random start to the size of the data in a few steps.
-_REACH = 8.0
+_LONGEST_STEP = 8.0
 # Singular values that differ by less than this power of eps count as equal.
 _TIE = 1 / 3
 
 
 class _ConeGeometry(PlainGeometry):
-    def reach(self, point: Point) -> float:
-        return _REACH * self.unit(point)
+    def step_scale(self, point: Point) -> float:
+        return _LONGEST_STEP * self.manifold_scale(point)
 
 
 class FactorGeometry(_ConeGeometry):
@@ -49,7 +49,7 @@ class FactorGeometry(_ConeGeometry):
         moved = point - tau * direction
         return moved if np.isfinite(moved).all() else None
 
-    def unit(self, point: np.ndarray) -> float:
+    def manifold_scale(self, point: np.ndarray) -> float:
         return arrays.norm(point)
 
 
@@ -69,7 +69,7 @@ class FixedRankGeometry(_ConeGeometry):
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)
         self._rows, self._columns, self._rank = bridge.fixed_rank_sizes(manifold)
-        self._rotations = Companions()
+        self._rotations = PointCache()
 
     def _rotations_of(self, point: Point) -> np.ndarray:
         known = self._rotations.get(point[0])
@@ -168,5 +168,5 @@ class FixedRankGeometry(_ConeGeometry):
         u, _, vt = point
         return self._join(point, *to_vector(native, [u, u[: self._rank], vt.T], name))
 
-    def unit(self, point: Point) -> float:
+    def manifold_scale(self, point: Point) -> float:
         return arrays.norm(point[1])

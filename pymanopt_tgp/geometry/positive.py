@@ -13,16 +13,16 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp.geometry.base import HessianRule, PlainGeometry
-from pymanopt_tgp.geometry.companions import Companions
+from pymanopt_tgp.geometry.cache import PointCache
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 from pymanopt_tgp.support.returned import to_vector
 
-# Up to this size of its entries or eigenvalues, a step is short. A longer one outdates the pairs,
-# since the curvature of a typical cost follows the values.
+# Up to this size of its entries or eigenvalues, a step is short. A longer one makes L-BFGS
+# drop its pairs, since the curvature of a typical cost follows the values.
 _SHORT = 0.5
 # A long step changes each value by about this much, before asinh shortens it.
-_REACH = 2.0
+_LONG_STEP = 2.0
 
 
 class RelativeGeometry(PlainGeometry):
@@ -30,8 +30,8 @@ class RelativeGeometry(PlainGeometry):
     def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:
         """The vector, with each part multiplied by a power of the value that it changes."""
 
-    def reach(self, point: np.ndarray) -> float:
-        return _REACH * self.magnitude(point)
+    def step_scale(self, point: np.ndarray) -> float:
+        return _LONG_STEP * self.rounding_scale(point)
 
     def embed(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return self.to_native(point, vector)
@@ -74,7 +74,7 @@ class PositiveGeometry(RelativeGeometry):
     ) -> np.ndarray:
         return np.arcsinh(direction * -tau)
 
-    def outdates(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+    def invalidates_pairs(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
         return bool(length > _SHORT and np.abs(step).max() > _SHORT)
 
     def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ class PositiveGeometry(RelativeGeometry):
     def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
         return to_vector(native, point, name) / point
 
-    def magnitude(self, point: np.ndarray) -> float:
+    def rounding_scale(self, point: np.ndarray) -> float:
         return math.sqrt(point.size)
 
 
@@ -94,9 +94,9 @@ class DefiniteGeometry(RelativeGeometry):
 
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)
-        self._factors = Companions()
-        self._long_steps = Companions()
-        self._spectra = Companions()
+        self._factors = PointCache()
+        self._long_steps = PointCache()
+        self._spectra = PointCache()
 
     def _factor(self, point: np.ndarray) -> np.ndarray:
         factor = self._factors.get(point)
@@ -173,7 +173,7 @@ class DefiniteGeometry(RelativeGeometry):
         step = self._long_steps.get(target)
         return direction * -tau if step is None else step
 
-    def outdates(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+    def invalidates_pairs(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
         return self._long_steps.get(point) is not None
 
     def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -185,7 +185,7 @@ class DefiniteGeometry(RelativeGeometry):
         half = np.linalg.solve(factor, to_vector(native, point, name))
         return self.tangent(point, np.linalg.solve(factor, adjoint(half)))
 
-    def magnitude(self, point: np.ndarray) -> float:
+    def rounding_scale(self, point: np.ndarray) -> float:
         return math.sqrt(point.size / point.shape[-1])
 
 

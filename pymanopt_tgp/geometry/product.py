@@ -16,12 +16,22 @@ from pymanopt_tgp.support.arrays import Blocks, Point, Vector
 class ProductGeometry(Geometry):
     def __init__(self, manifold: Manifold, factors: list[Geometry]) -> None:
         super().__init__(manifold)
-        self.factors = factors
+        self._factors = factors
         self.is_ambient = all(factor.is_ambient for factor in factors)
-        self.needs_survey = any(factor.needs_survey for factor in factors)
+        self.is_unbounded = any(factor.is_unbounded for factor in factors)
+
+    @property
+    def factors(self) -> list[Geometry]:
+        return self._factors
+
+    def split(self, value: Point | Vector) -> list:
+        return list(value)
+
+    def join(self, parts: list) -> Vector:
+        return Blocks(parts)
 
     def _each(self, method: str, *per_factor: Any) -> Blocks:
-        groups = zip(self.factors, *per_factor, strict=True)
+        groups = zip(self._factors, *per_factor, strict=True)
         return Blocks([getattr(factor, method)(*arguments) for factor, *arguments in groups])
 
     def _names(self, name: str) -> list[str]:
@@ -84,23 +94,27 @@ class ProductGeometry(Geometry):
         factors = read_sequence(native, name, len(self.factors))
         return self._each("from_native", point, factors, self._names(name))
 
-    def reach(self, point: Point) -> float:
-        return math.hypot(*self._each("reach", point))
+    def step_scale(self, point: Point) -> float:
+        return math.hypot(*self._each("step_scale", point))
 
-    def magnitude(self, point: Point) -> float:
-        return math.hypot(*self._each("magnitude", point))
+    def rounding_scale(self, point: Point) -> float:
+        return math.hypot(*self._each("rounding_scale", point))
 
-    def unit(self, point: Point) -> float:
-        return math.hypot(*self._each("unit", point))
+    def manifold_scale(self, point: Point) -> float:
+        return math.hypot(*self._each("manifold_scale", point))
 
-    def extent(self, point: Point) -> float:
-        return math.hypot(*self._each("extent", point))
+    def difference_scale(self, point: Point) -> float:
+        return math.hypot(*self._each("difference_scale", point))
 
-    def anchor(self, point: Point, length: float) -> None:
-        self._each("anchor", point, [length] * len(point))
+    @property
+    def lacks_step_scale(self) -> bool:
+        return self.is_unbounded and any(factor.lacks_step_scale for factor in self._factors)
 
-    def outdates(self, point: Point, step: Vector, length: float) -> bool:
-        return any(self._each("outdates", point, step, self._each("norm", point, step)))
+    def set_step_scale(self, start: Point, length: float) -> None:
+        self._each("set_step_scale", start, [length] * len(start))
+
+    def invalidates_pairs(self, point: Point, step: Vector, length: float) -> bool:
+        return any(self._each("invalidates_pairs", point, step, self._each("norm", point, step)))
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         return min(self._each("largest_tau", point, direction))

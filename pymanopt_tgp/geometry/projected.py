@@ -1,4 +1,7 @@
-"""Manifolds with a nearest-point map, on which a step may have a normal component."""
+"""Manifolds with a nearest-point map P, on which a step is P(X - tau H).
+
+H may have a normal component. Without one, the step is the projection retraction.
+"""
 
 import abc
 from collections.abc import Callable
@@ -49,8 +52,12 @@ class ProjectedGeometry(PlainGeometry):
         """The point as a vector."""
         return point
 
-    def bending(self, point: Point, euclidean_gradient: Vector) -> Callable | None:
-        """V -> V S for the Lagrange multiplier S, which the Hessian lacks. None if unknown."""
+    def weingarten(self, point: Point, euclidean_gradient: Vector) -> Callable | None:
+        """The curvature term of the Hessian, or None if no formula for it is known.
+
+        The Riemannian Hessian is the tangent part of the Euclidean one minus this term, which is
+        the Weingarten map up to its sign and a normal part. On Stiefel it is V -> V sym(X'G).
+        """
         return None
 
     def normal(self, point: Point, ambient: Vector) -> Vector:
@@ -68,7 +75,8 @@ class ProjectedGeometry(PlainGeometry):
             gradient: The Euclidean gradient there.
 
         Returns:
-            The Lagrange multiplier of each part (the larger, the less the part earns), and a
+            The Lagrange multiplier of each part (a large one marks a part that does
+            little to lower the cost), and a
             function that sums the parts with the given weights.
         """
         whole = self.normal(point, point)
@@ -98,11 +106,11 @@ class ProjectedGeometry(PlainGeometry):
         return self.chart.users_vector(vector)
 
     def hessian(self, point: Point, euclidean_gradient: Vector) -> HessianRule:
-        bend = self.bending(point, euclidean_gradient)
-        if bend is None:
+        term = self.weingarten(point, euclidean_gradient)
+        if term is None:
             return super().hessian(point, euclidean_gradient)
         pull = self.chart.gradient
-        return lambda vector, product: self.tangent(point, pull(product) - bend(vector))
+        return lambda vector, product: self.tangent(point, pull(product) - term(vector))
 
     def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
         ambient = direction * -tau
@@ -112,7 +120,7 @@ class ProjectedGeometry(PlainGeometry):
     def displacement(self, source: Point, target: Point, direction: Vector, tau: float) -> Vector:
         return self.coordinates(target) - self.coordinates(source)
 
-    def unit(self, point: Point) -> float:
+    def manifold_scale(self, point: Point) -> float:
         if not (self._norm and self.has_constant_norm):
             self._norm = arrays.norm(self.coordinates(point)) or 1.0
         return self._norm

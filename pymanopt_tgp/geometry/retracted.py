@@ -20,39 +20,41 @@ class RetractedGeometry(Geometry):
     """Vectors are native.
 
     Args:
-        twin: Our own geometry of the manifold. It checks points, sizes steps where the manifold
+        built_in: Our own geometry of the manifold. It checks points, sizes steps where the manifold
             is unbounded, and converts gradients, which pymanopt gets wrong on `UnitaryGroup` and
             at equal singular values.
     """
 
-    def __init__(self, twin: PlainGeometry) -> None:
-        super().__init__(twin.manifold)
-        self._twin = twin
-        self.needs_survey = twin.needs_survey
+    def __init__(self, built_in: PlainGeometry) -> None:
+        super().__init__(built_in.manifold)
+        self._built_in = built_in
+        self.is_unbounded = built_in.is_unbounded
         # On a compact manifold the baseline keeps pymanopt's unit step.
-        self._is_compact = twin.has_projection and not twin.needs_survey
+        self._is_compact = built_in.has_projection and not built_in.is_unbounded
 
     def read(self, given: Any, name: str) -> Point:
-        return self._twin.read(given, name)
+        return self._built_in.read(given, name)
 
     def settle(self, point: Point, name: str) -> Point:
-        return self._twin.settle(point, name)
+        return self._built_in.settle(point, name)
 
     def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
-        return self._twin.to_native(point, self._twin.gradient(point, euclidean_gradient))
+        return self._built_in.to_native(point, self._built_in.gradient(point, euclidean_gradient))
 
     def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
-        return self._twin.gradient_size(point, euclidean_gradient, norm)
+        return self._built_in.gradient_size(point, euclidean_gradient, norm)
 
     def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
-        if isinstance(self._twin, SubspaceSphereGeometry):
-            return self._twin.move(point, direction, tau)  # The same, but pymanopt's drifts off.
+        if isinstance(self._built_in, SubspaceSphereGeometry):
+            return self._built_in.move(
+                point, direction, tau
+            )  # The same, but pymanopt's drifts off.
         moved = retract(self.manifold, point, -tau * direction)
-        return moved if moved is not None and self._twin.contains(moved) else None
+        return moved if moved is not None and self._built_in.contains(moved) else None
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
-        if isinstance(self._twin, CircleGeometry):
-            return self._twin.inner(point, a, b)  # The same, but pymanopt's fails on a column.
+        if isinstance(self._built_in, CircleGeometry):
+            return self._built_in.inner(point, a, b)  # The same, but pymanopt's fails on a column.
         return float(np.real(self.manifold.inner_product(point, a, b)))
 
     def norm(self, point: Point, vector: Vector) -> float:
@@ -63,34 +65,38 @@ class RetractedGeometry(Geometry):
             carried = attempt(lambda: self.manifold.transport(source, target, vector))
             if carried is not None:
                 return carried
-        twin = self._twin
-        return twin.to_native(target, twin.tangent(target, self._working(source, vector)))
+        built_in = self._built_in
+        return built_in.to_native(target, built_in.tangent(target, self._working(source, vector)))
 
     def _working(self, point: Point, vector: Vector) -> Vector:
-        return self._twin.from_native(point, vector, "A tangent vector")
+        return self._built_in.from_native(point, vector, "A tangent vector")
 
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return vector
 
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
-        return self._twin.to_native(point, self._twin.from_native(point, native, name))
+        return self._built_in.to_native(point, self._built_in.from_native(point, native, name))
 
-    def unit(self, point: Point) -> float:
-        return 1.0 if self._is_compact else self._twin.unit(point)
+    def manifold_scale(self, point: Point) -> float:
+        return 1.0 if self._is_compact else self._built_in.manifold_scale(point)
 
-    def magnitude(self, point: Point) -> float:
-        return self._twin.magnitude(point)
+    def rounding_scale(self, point: Point) -> float:
+        return self._built_in.rounding_scale(point)
 
-    def reach(self, point: Point) -> float:
-        return 1.0 if self._is_compact else self._twin.reach(point)
+    def step_scale(self, point: Point) -> float:
+        return 1.0 if self._is_compact else self._built_in.step_scale(point)
 
-    def anchor(self, point: Point, length: float) -> None:
-        self._twin.anchor(point, length)
+    @property
+    def lacks_step_scale(self) -> bool:
+        return self._built_in.lacks_step_scale
+
+    def set_step_scale(self, start: Point, length: float) -> None:
+        self._built_in.set_step_scale(start, length)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
-        if type(self._twin).largest_tau is Geometry.largest_tau:  # This saves a conversion.
+        if type(self._built_in).largest_tau is Geometry.largest_tau:  # This saves a conversion.
             return math.inf
-        return self._twin.largest_tau(point, self._working(point, direction))
+        return self._built_in.largest_tau(point, self._working(point, direction))
 
 
 def attempt(call: Callable[[], Any]) -> Any:

@@ -28,7 +28,7 @@ class SphereGeometry(ProjectedGeometry):
         tangent += ambient
         return tangent
 
-    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+    def weingarten(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
         multiplier = np.vdot(point, euclidean_gradient)
         return lambda vector: vector * multiplier
 
@@ -95,7 +95,7 @@ class ObliqueGeometry(ProjectedGeometry):
         normal = point * self._dots(point, ambient)
         return np.subtract(ambient, normal, out=normal)
 
-    def bending(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
+    def weingarten(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
         multipliers = self._dots(point, euclidean_gradient)
         return lambda vector: vector * multipliers
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.geometry.companions import Companions
+from pymanopt_tgp.geometry.cache import PointCache
 from pymanopt_tgp.geometry.frames import StiefelGeometry
 from pymanopt_tgp.geometry.projected import Chart
 from pymanopt_tgp.support import arrays
@@ -63,7 +63,7 @@ class WeightedStiefelGeometry(StiefelGeometry):
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)
         self.chart = manifold.whitening
-        self._frames = Companions()
+        self._frames = PointCache()
 
     def accepts(self, shape: tuple[int, ...]) -> bool:
         return shape == self.shape()

@@ -1,9 +1,8 @@
-"""What all presets share: checked options, and `run`."""
+"""The base class of the optimizers: the options that all share, and `run`."""
 
 import abc
 import copy
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -17,16 +16,11 @@ from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.normal import WithNormal
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.evaluation.start import first_iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.optimizers import keywords
-from pymanopt_tgp.optimizers.exploration import Explorer
-from pymanopt_tgp.optimizers.loop import Descent, minimize
-from pymanopt_tgp.optimizers.progress import Progress
-from pymanopt_tgp.optimizers.report import Report
-from pymanopt_tgp.optimizers.result import State, TGPResult, describe
-from pymanopt_tgp.optimizers.stopping import Stopping
+from pymanopt_tgp.optimizers.result import State, TGPResult
+from pymanopt_tgp.optimizers.run import OptimizerRun
 from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
 from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.support import bridge, checks, seeding
@@ -60,7 +54,8 @@ class TGPOptimizer(Optimizer):
             warning names those that have no effect.
     """
 
-    _heeded_by_run: frozenset[str] = frozenset()  # Fields of the direction.
+    # The keywords of `run` that this preset passes on to its direction.
+    _heeded_by_run: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -138,9 +133,17 @@ class TGPOptimizer(Optimizer):
     def _options(self) -> dict[str, Any]:
         options = bridge.options_of(self)
         is_default = options["min_gradient_norm"] == DEFAULT_TOLERANCE
-        return options | {
-            "has_default_tolerance": is_default and not self._settings["gives_tolerance"]
-        }
+        has_default = is_default and not self._settings["gives_tolerance"]
+        return self._settings | options | {"has_default_tolerance": has_default, "seed": self._seed}
+
+    def __repr__(self) -> str:
+        """The class, and the keywords that differ from their defaults."""
+        values = self._options() | {"callback": self._callback}
+        if values["has_default_tolerance"]:
+            values["min_gradient_norm"] = None
+        if values["max_cost_evaluations"] == math.inf:
+            values["max_cost_evaluations"] = None
+        return keywords.as_call(type(self), values)
 
     def _objective(self, problem: Problem, options: dict[str, Any], start_time: float) -> Objective:
         geometry, evaluations = self._geometry(problem.manifold), options["max_cost_evaluations"]
@@ -173,61 +176,23 @@ class TGPOptimizer(Optimizer):
         checks.problem(problem)
         heeded = keywords.sift(str(self), others, keywords.OF_RUN, self._heeded_by_run)
         start_time = time.perf_counter()
-        options, settings = self._options(), self._settings
+        options = self._options()
         objective = self._objective(problem, options, start_time)
         tangent = dataclasses.replace(self._tangent_direction(), **heeded)  # type: ignore[type-var]
-        direction = WithNormal(tangent, settings["normal"], settings["gradient"])
-        step_rule = self._step_rule()
-        new_descent = functools.partial(Descent, direction, step_rule, objective)
-        descent = new_descent()
+        direction = WithNormal(tangent, options["normal"], options["gradient"])
+        run = OptimizerRun(objective, direction, self._step_rule(), options)
         if initial_point is None:
             initial_point = seeding.random_point(problem.manifold, self._seed)
-        solve = minimize
-        if settings["explore"]:
-            solve = Explorer(objective, new_descent, self._seed).minimize
-        parameters = {"memory": 0, "explore": settings["explore"], "seed": self._seed}
-        parameters |= direction.parameters() | step_rule.parameters()
         # A trial outside the cost's domain is a rejected step, and nothing to warn about.
         with np.errstate(all="ignore"):
-            start = first_iterate(objective, initial_point)
-            report = Report(str(self), options, parameters)
-            progress = Progress(start, report, self._callback, start_time)
-            stopping = Stopping(objective, start, options, step_rule.descends)
-            del initial_point, start  # They take as much memory as three points.
+            run.begin(str(self), initial_point, self._callback, start_time)
+            del initial_point  # The run has its own copy.
             try:
-                status = solve(descent, progress, stopping)
+                status = run.solve()
             except BaseException as error:
-                partial = _result(Status.INTERRUPTED, objective, progress, report, options)
-                attach_partial_result(error, partial)
+                attach_partial_result(error, run.result(Status.INTERRUPTED))
                 raise
-        return _result(status, objective, progress, report, options)
-
-
-def _result(
-    status: Status,
-    objective: Objective,
-    progress: Progress,
-    report: Report,
-    options: dict[str, Any],
-) -> TGPResult:
-    seconds, current = progress.seconds(), progress.current
-    message = describe(status, options, progress.iterations, seconds, current.point)
-    report.close(message)
-    return TGPResult(
-        point=current.point,
-        cost=current.cost,
-        iterations=progress.iterations,
-        stopping_criterion=message,
-        time=seconds,
-        cost_evaluations=objective.cost_evaluations,
-        step_size=progress.step_size if progress.iterations else 0.0,
-        gradient_norm=current.gradient_norm,
-        log=report.log,
-        status=status,
-        converged=status is Status.CONVERGED,
-        gradient_evaluations=objective.gradient_evaluations,
-        hessian_evaluations=objective.hessian_evaluations,
-    )
+        return run.result(status)
 
 
 def _level(name: str, value: Any) -> int:

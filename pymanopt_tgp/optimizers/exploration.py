@@ -60,6 +60,8 @@ class Explorer:
     def minimize(self, descent: Descent, progress: Progress, stopping: Stopping) -> Status:
         """Descend to a minimum, and again after each jump to a lower point."""
 
+        self._stopping = stopping
+
         def may_go_on() -> bool:
             return not (progress.is_called_off or stopping.spent_limit(progress))
 
@@ -128,7 +130,7 @@ class Explorer:
         shuffled = ranks + 0.5 * count * self._random.gumbel(size=len(ranks))
         W = combine(1.0 * (shuffled <= np.sort(shuffled)[count - 1]))
         Z = self._geometry.tangent(X, self._gaussian(X))
-        nudge = Z * (_NUDGE * self._geometry.unit(X) / arrays.norm(Z))
+        nudge = Z * (_NUDGE * self._geometry.manifold_scale(X) / arrays.norm(Z))
         return self._land(nudge - W + self._geometry.coordinates(X))
 
     def _gaussian(self, template: Point) -> Vector:
@@ -152,7 +154,7 @@ class Explorer:
                     return None
                 if not (trial.gradient_norm and self._has_allowance() and may_go_on()):
                     return None
-                trial = descent.step(trial).end
+                trial = descent.step(trial, self._stopping.target).end
                 costs.append(trial.cost)
         except Halt:
             return None

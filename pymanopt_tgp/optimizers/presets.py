@@ -1,11 +1,7 @@
-"""The named optimizers.
-
-Each takes pymanopt's seven options, `scaling`, `gradient`, `normal`, `callback` and `seed`
-(see `TGPOptimizer`), beside those in its signature.
-"""
+"""The named optimizers. Each pairs a direction with a step rule."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pymanopt.manifolds.manifold import Manifold
 
@@ -17,19 +13,68 @@ from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import own_geometry_of
 from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.optimizers.keywords import (
+    NormalKeywords,
+    RunKeywords,
+    TruncationKeywords,
+    with_inherited,
+)
 from pymanopt_tgp.steps.backtracking import Backtracking
 from pymanopt_tgp.steps.fixed import FixedStep
 from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep, UnitStep
 from pymanopt_tgp.support import checks
 
-_MAX_BACKTRACKS = 50
+if TYPE_CHECKING:
+    from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
+
+
+class _BacktrackingKeywords(RunKeywords, total=False):
+    trial_step: TrialStep | float | Callable[[int], float] | None
+    sufficient_decrease: float | None
+    contraction_factor: float | None
+    max_backtracks: int
+
+
+class _FixedStepKeywords(RunKeywords, NormalKeywords, TruncationKeywords):
+    pass
+
+
+class _NewtonKeywords(_BacktrackingKeywords, NormalKeywords, total=False):
+    explore: bool
+
+
+class _SearchKeywords(_NewtonKeywords, TruncationKeywords):
+    pass
+
+
+class _RetractingKeywords(_BacktrackingKeywords, TruncationKeywords, total=False):
+    nonmonotonicity: float
 
 
 class _Searching(TGPOptimizer):
-    """The presets that backtrack."""
+    """The presets that backtrack. `TGP_A` describes the keywords."""
 
     _default_trial: TrialStep = BarzilaiBorwein()
+
+    def __init__(
+        self,
+        *,
+        trial_step: TrialStep | float | Callable[[int], float] | None = None,
+        sufficient_decrease: float | None = None,
+        contraction_factor: float | None = None,
+        max_backtracks: int = 50,
+        explore: bool = False,
+        **options: "Unpack[_FixedStepKeywords]",
+    ) -> None:
+        super().__init__(**options)
+        self._settings |= {
+            "trial_step": trial_step,
+            "sufficient_decrease": sufficient_decrease,
+            "contraction_factor": contraction_factor,
+            "max_backtracks": max_backtracks,
+            "explore": explore,
+        }
 
     def _tangent_direction(self) -> Direction:
         return ScaledGradient(self._settings["scaling"])
@@ -48,13 +93,14 @@ class _Searching(TGPOptimizer):
     def _trial_step(self) -> TrialStep:
         given = self._settings["trial_step"]
         if given is None:
-            # A shift is sized against a unit step.
+            # With a normal component, whose size the user chose for tau near 1, trials start at 1.
             return self._default_trial if self._settings["normal"] is None else GrowShrink(1.0)
         if isinstance(given, type):
             raise TypeError(f"trial_step must be an instance: write {given.__name__}()")
         return given if isinstance(given, TrialStep) else Schedule(given, "trial_step")
 
 
+@with_inherited(_SearchKeywords)
 class TGP_A(_Searching):
     """Transformed gradient projection with Armijo backtracking: the cost never rises.
 
@@ -70,26 +116,12 @@ class TGP_A(_Searching):
         **options: `scaling`, `gradient`, `normal`, `callback`, `seed` and pymanopt's options.
     """
 
-    def __init__(
-        self,
-        *,
-        trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float | None = None,
-        contraction_factor: float | None = None,
-        max_backtracks: int = _MAX_BACKTRACKS,
-        explore: bool = False,
-        **options: Any,
-    ) -> None:
+    def __init__(self, **options: "Unpack[_SearchKeywords]") -> None:
         super().__init__(**options)
-        self._configure(
-            trial_step=trial_step,
-            sufficient_decrease=sufficient_decrease,
-            contraction_factor=contraction_factor,
-            max_backtracks=max_backtracks,
-            explore=explore,
-        )
+        self._configure()
 
 
+@with_inherited(_SearchKeywords)
 class TGP_NA(_Searching):
     """Transformed gradient projection with Zhang and Hager's nonmonotone backtracking.
 
@@ -104,25 +136,15 @@ class TGP_NA(_Searching):
         *,
         nonmonotonicity: float = 0.85,
         shrink_nonmonotonicity: bool = False,
-        trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float | None = None,
-        contraction_factor: float | None = None,
-        max_backtracks: int = _MAX_BACKTRACKS,
-        explore: bool = False,
-        **options: Any,
+        **options: "Unpack[_SearchKeywords]",
     ) -> None:
         super().__init__(**options)
         self._configure(
-            nonmonotonicity=nonmonotonicity,
-            shrink_nonmonotonicity=shrink_nonmonotonicity,
-            trial_step=trial_step,
-            sufficient_decrease=sufficient_decrease,
-            contraction_factor=contraction_factor,
-            max_backtracks=max_backtracks,
-            explore=explore,
+            nonmonotonicity=nonmonotonicity, shrink_nonmonotonicity=shrink_nonmonotonicity
         )
 
 
+@with_inherited(_FixedStepKeywords)
 class TGP_F(TGPOptimizer):
     """Transformed gradient projection with a fixed step and no line search.
 
@@ -131,7 +153,9 @@ class TGP_F(TGPOptimizer):
         **options: `scaling`, `gradient`, `normal`, `callback`, `seed` and pymanopt's options.
     """
 
-    def __init__(self, step_size: float | Callable[[int], float], **options: Any) -> None:
+    def __init__(
+        self, step_size: float | Callable[[int], float], **options: "Unpack[_FixedStepKeywords]"
+    ) -> None:
         super().__init__(**options)
         self._configure(step_size=step_size)
 
@@ -142,6 +166,7 @@ class TGP_F(TGPOptimizer):
         return FixedStep(Schedule(self._settings["step_size"], "step_size"))
 
 
+@with_inherited(_SearchKeywords)
 class TGP_LBFGS(_Searching):
     """Transformed gradient projection with a limited-memory BFGS tangent component.
 
@@ -161,28 +186,17 @@ class TGP_LBFGS(_Searching):
         memory: int | None = None,
         *,
         nonmonotonicity: float = 0.0,
-        trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float | None = None,
-        contraction_factor: float | None = None,
-        max_backtracks: int = _MAX_BACKTRACKS,
-        explore: bool = False,
-        **options: Any,
+        **options: "Unpack[_SearchKeywords]",
     ) -> None:
         super().__init__(**options)
-        self._configure(
-            memory=None if memory is None else checks.count("memory", memory, 1),
-            nonmonotonicity=nonmonotonicity,
-            trial_step=trial_step,
-            sufficient_decrease=sufficient_decrease,
-            contraction_factor=contraction_factor,
-            max_backtracks=max_backtracks,
-            explore=explore,
-        )
+        memory = None if memory is None else checks.count("memory", memory, 1)
+        self._configure(memory=memory, nonmonotonicity=nonmonotonicity)
 
     def _tangent_direction(self) -> Direction:
         return QuasiNewton(self._settings["scaling"], self._settings["memory"])
 
 
+@with_inherited(_NewtonKeywords)
 class TGP_Newton(_Searching):
     """Transformed gradient projection with a truncated Newton step as the tangent component.
 
@@ -201,30 +215,21 @@ class TGP_Newton(_Searching):
     def __init__(
         self,
         *,
-        kappa: float | None = None,
-        theta: float | None = None,
-        trial_step: TrialStep | float | None = None,
-        sufficient_decrease: float | None = None,
-        contraction_factor: float | None = None,
-        max_backtracks: int = _MAX_BACKTRACKS,
-        explore: bool = False,
-        **options: Any,
+        kappa: float | None = Newton.kappa,
+        theta: float | None = Newton.theta,
+        **options: "Unpack[_NewtonKeywords]",
     ) -> None:
         super().__init__(**options)
         self._configure(
             kappa=Newton.kappa if kappa is None else kappa,
             theta=Newton.theta if theta is None else theta,
-            trial_step=trial_step,
-            sufficient_decrease=sufficient_decrease,
-            contraction_factor=contraction_factor,
-            max_backtracks=max_backtracks,
-            explore=explore,
         )
 
     def _tangent_direction(self) -> Direction:
         return Newton(self._settings["scaling"], self._settings["kappa"], self._settings["theta"])
 
 
+@with_inherited(_RetractingKeywords)
 class RiemannianLBFGS(TGP_LBFGS):
     """Limited-memory BFGS on the manifold's own retraction, transport and metric.
 
@@ -234,7 +239,7 @@ class RiemannianLBFGS(TGP_LBFGS):
             `gradient`, `normal` and `explore`.
     """
 
-    def __init__(self, memory: int = 30, **options: Any) -> None:
+    def __init__(self, memory: int = 30, **options: "Unpack[_RetractingKeywords]") -> None:
         for name in options.keys() & {"gradient", "normal", "explore"}:
             raise TypeError(f"{self} has no option {name!r}, since it retracts: use TGP_LBFGS")
         super().__init__(memory, **options)

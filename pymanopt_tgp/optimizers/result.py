@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from pymanopt_tgp.support.arrays import Point, leaves
@@ -58,9 +59,11 @@ def describe(
     return f"{message} {_CONJUGATE}" if blames_gradient and is_complex else message
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class TGPResult(OptimizerResult):
     """pymanopt's result, whose cost and gradient norm belong to the returned point.
+
+    It prints as a short summary, without the entries of `point` and the `log`.
 
     Attributes:
         status: Why the run ended.
@@ -74,6 +77,32 @@ class TGPResult(OptimizerResult):
     converged: bool
     gradient_evaluations: int
     hessian_evaluations: int = 0
+
+    def _summary(self) -> dict[str, str]:
+        """The rows that a result prints as."""
+        counts = self.cost_evaluations, self.gradient_evaluations, self.hessian_evaluations
+        return {
+            "status": self.status.name,
+            "cost": f"{self.cost:.12g}",
+            "gradient_norm": "None" if self.gradient_norm is None else f"{self.gradient_norm:.3g}",
+            "iterations": str(self.iterations),
+            "evaluations": "{} costs, {} gradients, {} Hessian products".format(*counts),
+            "time": f"{self.time:.3g} s",
+            "point": _outline(self.point),
+            "stopping_criterion": self.stopping_criterion,
+        }
+
+    def __repr__(self) -> str:
+        rows = self._summary()
+        width = max(map(len, rows))
+        return "\n".join(f"{name:>{width}}: {value}" for name, value in rows.items())
+
+
+def _outline(point: Point) -> str:
+    """What kind of point this is, without its entries."""
+    if isinstance(point, np.ndarray):
+        return f"{point.dtype} array of shape {point.shape}"
+    return f"{len(point)} factors" if isinstance(point, list | tuple) else type(point).__name__
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import math
 
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.noise import measure_noise
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.optimizers.tolerance import STUCK_MARGIN
 from pymanopt_tgp.steps.curve import Step
@@ -56,12 +55,12 @@ class Stagnation:
         if idle < self._next_measurement or abs(step.change) > end.cost_noise:
             return False
         self._next_measurement = 4 * idle
-        measure_noise(self._objective, end)
+        self._objective.measure_noise(end)
         return end.gradient_norm < end.gradient_noise
 
     def diagnose(self, current: Iterate) -> Status:
         """The gradient is blamed only if the fall that it promises stands clear of the noise."""
-        measure_noise(self._objective, current)
+        self._objective.measure_noise(current)
         norm, curvature = current.gradient_norm, self._objective.noise.curvature
         reduced = self._objective.eps ** (2 / 3) * self._first_norm
         if norm < max(STUCK_MARGIN * current.gradient_noise, reduced):

@@ -30,13 +30,18 @@ class Stopping:
     ) -> None:
         self._options, self._descends = options, descends
         given = options["min_gradient_norm"]
-        tolerance = (
+        self._tolerance = (
             DefaultTolerance(objective, start)
             if options["has_default_tolerance"]
             else Tolerance(objective, given)
         )
-        self._convergence = Convergence(objective, tolerance, descends)
+        self._convergence = Convergence(objective, self._tolerance, descends)
         self._stagnation = Stagnation(objective, start, descends)
+
+    @property
+    def target(self) -> float:
+        """About the gradient norm at which the run will end."""
+        return self._tolerance.target
 
     def observe(self, step: Step) -> None:
         self._convergence.observe(step)

@@ -17,11 +17,15 @@ STUCK_MARGIN = 64.0
 
 
 class Tolerance:
-    """The user's."""
+    """The user's absolute tolerance.
+
+    Attributes:
+        target: About the gradient norm at which the run will end.
+    """
 
     def __init__(self, objective: Objective, value: float) -> None:
         self._objective, self._value = objective, value
-        objective.goal = value
+        self.target = value
 
     def observe(self, step: Step) -> None:
         return
@@ -42,13 +46,13 @@ class DefaultTolerance(Tolerance):
         self._scale = start.gradient_norm
         self._way = 0.0  # In units.
         self._probed_at = -math.inf
-        objective.goal = DEFAULT_TOLERANCE * min(self._scale, 1.0)
+        self.target = DEFAULT_TOLERANCE * min(self._scale, 1.0)
 
     def observe(self, step: Step) -> None:
-        length = step.length / self._objective.geometry.unit(step.end.point)
+        length = step.length / self._objective.geometry.manifold_scale(step.end.point)
         self._way += length
         self._scale = max(self._scale * math.exp(-_FORGETTING * length), step.end.gradient_norm)
-        self._objective.goal = DEFAULT_TOLERANCE * min(self._scale, 1.0)
+        self.target = DEFAULT_TOLERANCE * min(self._scale, 1.0)
 
     def is_met(self, current: Iterate, is_stuck: bool) -> bool:
         norm = current.gradient_norm
@@ -69,7 +73,7 @@ class DefaultTolerance(Tolerance):
 
     def _probed_scale(self, current: Iterate) -> float:
         geometry = self._objective.geometry
-        unit = geometry.unit(current.point)
+        unit = geometry.manifold_scale(current.point)
         probed = self._objective.probe_downhill(current, _PROBE * unit)
         if probed is None:
             return 0.0
@@ -78,5 +82,5 @@ class DefaultTolerance(Tolerance):
         if not curvature:
             return 0.0
         # If all the lengths in sight are far below the unit, the unknowns are in smaller units.
-        lengths = current.magnitude, self._way * unit, math.sqrt(abs(current.cost) / curvature)
+        lengths = current.rounding_scale, self._way * unit, math.sqrt(abs(current.cost) / curvature)
         return curvature * min(unit, max(lengths))

@@ -78,7 +78,7 @@ class LearnedScaling:
 
 
 def can_learn(geometry: Geometry) -> bool:
-    return any(factor.is_plain for factor in getattr(geometry, "factors", [geometry]))
+    return any(factor.is_plain for factor in geometry.factors)
 
 
 def _learner(geometry: Geometry, point: Point) -> Any:

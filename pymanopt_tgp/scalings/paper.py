@@ -63,7 +63,7 @@ class StiefelScaling(Scaling):
             raise ValueError("No descent: 1 + f_i e_j must be positive for F's and E's eigenvalues")
 
     def check_geometry(self, geometry: Geometry) -> None:
-        for factor in getattr(geometry, "factors", [geometry]):
+        for factor in geometry.factors:
             is_one_column = isinstance(factor, SphereGeometry) and factor.shape()[1:] in ((), (1,))
             has_frames = isinstance(factor, _HAS_FRAMES) and factor.is_ambient
             if factor.has_projection and not (is_one_column or has_frames):

@@ -1,7 +1,6 @@
 """Evidence, from the steps of a run, that the gradient does not belong to the cost."""
 
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.noise import measure_noise
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Step
 
@@ -24,7 +23,7 @@ def contradiction(objective: Objective, step: Step) -> float | None:
     if -1.5 * step.tau * curve.slope <= change < 0:  # The usual case needs no pass over arrays.
         return 0.0
     length = objective.geometry.norm(end.point, curve.displacement(step.tau, end))
-    if length > _SHORT * objective.geometry.reach(end.point):
+    if length > _SHORT * objective.geometry.step_scale(end.point):
         return None
     return _excess(change, curve.slopes(step.tau, end))
 
@@ -69,9 +68,9 @@ class GradientAudit:
         objective, end = self._objective, step.end
         geometry, s = objective.geometry, step.curve.displacement(step.tau, end)
         length = geometry.norm(end.point, s)
-        if not length > _SHORT * geometry.reach(end.point):
+        if not length > _SHORT * geometry.step_scale(end.point):
             return
-        share = _SHORT**3 * geometry.extent(end.point) / length
+        share = _SHORT**3 * geometry.difference_scale(end.point) / length
         before = objective.probe(geometry.move(end.point, s, share))
         if before is not None:
             ends = geometry.transport(before.point, end.point, before.gradient), end.gradient
@@ -81,5 +80,5 @@ class GradientAudit:
     def has_doubts(self, current: Iterate) -> bool:
         if abs(self._streak) < self._patience:
             return False
-        measure_noise(self._objective, current)
+        self._objective.measure_noise(current)
         return self._largest > _CLEAR * current.cost_noise

@@ -6,11 +6,10 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.noise import measure_noise
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.audit import contradiction
 from pymanopt_tgp.steps.curve import Curve, Step
-from pymanopt_tgp.steps.rule import Search, StepRule
+from pymanopt_tgp.steps.rule import StepRule, StepRuleState
 from pymanopt_tgp.steps.trial import TrialStep
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.status import Halt, Status
@@ -48,7 +47,7 @@ class Backtracking(StepRule):
         checks.number("nonmonotonicity", self.nonmonotonicity, "[0, 1)")
         checks.flag("shrink_nonmonotonicity", self.shrink_nonmonotonicity)
 
-    def start(self, objective: Objective) -> Search:
+    def start(self, objective: Objective) -> StepRuleState:
         return _LineSearch(self, objective)
 
     def parameters(self) -> dict[str, Any]:
@@ -57,7 +56,7 @@ class Backtracking(StepRule):
         return {"trial_step": trial_step, "step_rule": SimpleNamespace(**settings)}
 
 
-class _LineSearch(Search):
+class _LineSearch(StepRuleState):
     """One run's backtracking. Where rounding hides a change of the cost, the gradient decides."""
 
     def __init__(self, rule: Backtracking, objective: Objective) -> None:
@@ -127,12 +126,12 @@ class _LineSearch(Search):
             return False
         if self._objective.cost_evaluations < self._quiet_until or later.excess == math.inf:
             return False
-        return earlier.tau * curve.speed < _SHORT * self._objective.geometry.extent(
+        return earlier.tau * curve.speed < _SHORT * self._objective.geometry.difference_scale(
             curve.origin.point
         )
 
     def _finds_noise(self, origin: Iterate) -> bool:
-        has_risen = measure_noise(self._objective, origin)
+        has_risen = self._objective.measure_noise(origin)
         self._quiet_until = 2 * self._objective.cost_evaluations
         return has_risen
 

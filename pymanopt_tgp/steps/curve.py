@@ -12,7 +12,7 @@ from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.status import Halt, Status
 
 
-class Heading(NamedTuple):
+class SearchDirection(NamedTuple):
     """The direction H of one iteration.
 
     Attributes:
@@ -52,13 +52,13 @@ class Curve:
         self,
         objective: Objective,
         origin: Iterate,
-        heading: Heading,
+        direction: SearchDirection,
         point_at: Callable[[float], Point | None],
     ) -> None:
         self._objective, self.point_at = objective, point_at
-        tangent = heading.tangent
-        self.origin, self.tangent, self.method = origin, tangent, heading.method
-        self.has_normal = heading.whole is not tangent
+        tangent = direction.tangent
+        self.origin, self.tangent, self.method = origin, tangent, direction.method
+        self.has_normal = direction.whole is not tangent
         if tangent is origin.gradient:
             self.speed = origin.gradient_norm
             self.slope = self.speed * self.speed
@@ -77,7 +77,7 @@ class Curve:
         return self._objective.evaluate(point)
 
     def is_at_rounding_level(self, tau: float, ulps: float = 64) -> bool:
-        return tau * self.speed < ulps * self._objective.eps * self.origin.magnitude
+        return tau * self.speed < ulps * self._objective.eps * self.origin.rounding_scale
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""

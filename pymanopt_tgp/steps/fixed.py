@@ -8,7 +8,7 @@ from typing import Any
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Curve, Step
-from pymanopt_tgp.steps.rule import Search, StepRule
+from pymanopt_tgp.steps.rule import StepRule, StepRuleState
 from pymanopt_tgp.steps.trial import Schedule
 from pymanopt_tgp.support.status import Halt, Status
 
@@ -20,14 +20,14 @@ class FixedStep(StepRule):
     schedule: Schedule
     descends = False
 
-    def start(self, objective: Objective) -> Search:
-        return _FixedSearch(self.schedule, objective)
+    def start(self, objective: Objective) -> StepRuleState:
+        return _FixedState(self.schedule, objective)
 
     def parameters(self) -> dict[str, Any]:
         return {"trial_step": self.schedule.as_option(), "step_rule": SimpleNamespace()}
 
 
-class _FixedSearch(Search):
+class _FixedState(StepRuleState):
     def __init__(self, schedule: Schedule, objective: Objective) -> None:
         self._objective = objective
         self._propose = schedule.start(objective)

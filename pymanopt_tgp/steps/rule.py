@@ -1,4 +1,4 @@
-"""What every step rule offers."""
+"""The interface of a step rule, which chooses the step size tau along a curve."""
 
 import abc
 from typing import Any
@@ -7,11 +7,11 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Curve, Step
 
 
-class Search(abc.ABC):
-    """One run's step rule.
+class StepRuleState(abc.ABC):
+    """The state of a step rule during one run.
 
     Attributes:
-        uses_curvature: Whether earlier steps shape the trial, so that it may be stale.
+        uses_curvature: Whether the trial step depends on earlier steps, which may be outdated.
     """
 
     uses_curvature = False
@@ -31,7 +31,7 @@ class StepRule(abc.ABC):
     descends = True
 
     @abc.abstractmethod
-    def start(self, objective: Objective) -> Search: ...
+    def start(self, objective: Objective) -> StepRuleState: ...
 
     @abc.abstractmethod
     def parameters(self) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from pymanopt_tgp.evaluation.initial_step import step_scale
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.evaluation.survey import surveyed_reach
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.support import checks
 
@@ -25,7 +25,7 @@ _GROWTH_WITHOUT_CURVATURE = 10.0
 def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
     origin = curve.origin
-    reach = surveyed_reach(objective, origin)
+    reach = step_scale(objective, origin)
     # 0.9 keeps a fresh start after a failed search from trying the same points.
     length = max(reach, 2 * last.length) if last else 0.9 * reach
     return min(length / curve.speed, objective.geometry.largest_tau(origin.point, curve.tangent))

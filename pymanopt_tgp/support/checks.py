@@ -2,12 +2,22 @@
 
 import math
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.support.returned import to_array
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's line, however deep in this package it arises."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymanopt_tgp."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
 
 
 def number(name: str, value: Any, interval: str = "(-inf, inf)") -> float:

@@ -12,7 +12,6 @@ from benchmarks import poses
 from pymanopt_tgp import GeneralizedStiefel, MatrixScaling, TGP_Newton, compare, fused_problem
 from pymanopt_tgp.evaluation import hessian
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.evaluation.start import first_iterate
 from pymanopt_tgp.geometry.registry import geometry_of
 from tests.geometry.test_other_manifolds import C
 from tests.helpers import (
@@ -56,7 +55,7 @@ def test_products_give_the_second_derivative_along_the_curve(manifold, rng):
     geometry = geometry_of(manifold)
     objective = Objective(problem, geometry, np.inf, np.inf)
     objective.keep_euclidean_gradient()
-    at = first_iterate(objective, start)
+    at = objective.first_iterate(start)
     X, V = at.point, geometry.gradient(at.point, gaussian_like(rng, at.point))
     h = 1e-3 / geometry.norm(X, V)
     ahead, behind = (problem.cost(geometry.move(X, V, tau)) for tau in (h, -h))

@@ -42,7 +42,7 @@ class DenseHessian:
         hessian = basis @ images.T
         if not np.isfinite(hessian).all():
             raise ProbeFailed
-        damping = _DAMPING * current.gradient_norm / geometry.reach(current.point)
+        damping = _DAMPING * current.gradient_norm / geometry.step_scale(current.point)
         # Unknowns in very different units would drown the smaller eigenvalues.
         weights = 1 / np.sqrt(np.abs(hessian.diagonal()) + damping)
         hessian *= np.outer(weights, weights)

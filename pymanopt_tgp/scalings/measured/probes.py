@@ -42,7 +42,7 @@ class Probes:
         self._spread = self.basis.T
         per_node = 1 / np.sqrt(nodes.count)
         self._step = 4 * per_node * difference_step(objective, current)
-        size = max(current.magnitude, objective.geometry.extent(current.point))
+        size = max(current.rounding_scale, objective.geometry.difference_scale(current.point))
         self._last_bits = 4 * per_node * objective.eps * size
         # The iterate's own raw gradient is gone, and no point is evaluated twice.
         self.parts = self._moved(self._uneven(self._last_bits))[1]

@@ -77,8 +77,7 @@ class Surveyor:
         entries = flatten(current.gradient).size
         if entries <= dense.MOST_ENTRIES:
             self._routes.append(dense.DenseHessian(self._objective, geometry, entries))
-        geometries = getattr(geometry, "factors", [geometry])
-        self._factors = factors_of(geometries, as_parts(geometry, current.point))
+        self._factors = factors_of(geometry.factors, as_parts(geometry, current.point))
         if self._factors:
             blocks = [factor for factor in self._factors if isinstance(factor, TangentBlocks)]
             largest = max((factor.entries.shape[1] for factor in blocks), default=0)

@@ -1,4 +1,4 @@
-"""What a geometry has worked out for a point, such as a factor, kept as long as the point is."""
+"""A cache of what was computed for a point, such as its Cholesky factor, freed with the point."""
 
 import weakref
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 
-class Companions:
-    """A table keyed by the identity of arrays, which are never edited once they are points."""
+class PointCache:
+    """A cache keyed by the identity of arrays, which are never edited once they are points."""
 
     def __init__(self) -> None:
         self._entries: dict[int, tuple[weakref.ref, Any]] = {}
@@ -16,12 +16,12 @@ class Companions:
         entry = self._entries.get(id(array))
         return None if entry is None else entry[1]
 
-    def put(self, array: np.ndarray, companion: Any) -> Any:
+    def put(self, array: np.ndarray, value: Any) -> Any:
         key, table = id(array), weakref.ref(self)  # A cycle would keep large factors alive.
 
         def forget(_: weakref.ref) -> None:
             if (alive := table()) is not None:
                 alive._entries.pop(key, None)
 
-        self._entries[key] = weakref.ref(array, forget), companion
-        return companion
+        self._entries[key] = weakref.ref(array, forget), value
+        return value

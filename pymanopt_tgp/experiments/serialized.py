@@ -1,4 +1,4 @@
-"""What every start of a `multistart` needs, sent to each worker process once."""
+"""The optimizer and the problem of a `multistart`, serialized once for all worker processes."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ MAPPED_BYTES = 2**14
 _unpacked = threading.local()
 
 
-class Shipment:
+class SerializedProblem:
     """The optimizer and the problem, with the settings of this process that they depend on.
 
     It is pickled once, and only if it leaves the process. A worker keeps the latest that it

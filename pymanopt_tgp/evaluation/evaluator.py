@@ -1,0 +1,190 @@
+"""The cost and the gradient: checked, counted and computed once per point."""
+
+import math
+import time
+from typing import NamedTuple
+
+from pymanopt import Problem
+
+from pymanopt_tgp.evaluation.backends import backend_of
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.registry import require_projection
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.returned import to_scalar
+from pymanopt_tgp.support.status import Halt, Status
+
+# How many machine epsilons of error a computed cost or gradient is taken to carry.
+_ROUNDING = 16.0
+
+
+class Noise(NamedTuple):
+    """What a measurement found: changes of the cost or gradient below these levels mean nothing.
+
+    Attributes:
+        curvature: How fast the gradient changed along itself. Infinite if that was unclear.
+        serial: That of the iterate at which it was made.
+    """
+
+    cost: float = 0.0
+    gradient: float = 0.0
+    curvature: float = math.inf
+    serial: int = 0
+
+
+class Evaluator:
+    """Calls the user's functions for one run.
+
+    Args:
+        problem: The problem.
+        geometry: The geometry of its manifold.
+        max_evaluations: The limit on cost evaluations.
+        deadline: The value of `time.perf_counter` after which no curvature is probed.
+
+    Attributes:
+        eps: The machine epsilon of the least precise type among point, cost and gradient.
+        noise: The latest estimate of the noise beyond that rounding error. See `Objective`.
+    """
+
+    def __init__(
+        self, problem: Problem, geometry: Geometry, max_evaluations: float, deadline: float
+    ) -> None:
+        self.geometry = geometry
+        self.preconditioner = bridge.preconditioner_of(problem)
+        self.cost_evaluations = 0
+        self.gradient_evaluations = 0
+        self.max_evaluations = max_evaluations
+        self.hessian_evaluations = 0
+        self._deadline = deadline
+        self.eps = 0.0
+        self.gradient_eps = 1.0
+        self.noise = Noise()
+        self.problem = problem
+        self.backend = backend_of(problem)
+        self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        self._keeps_euclidean = False
+        self._largest_cost = 0.0
+        self._visited: set[int] = set()
+
+    def keep_euclidean_gradient(self) -> bool:
+        """Store the Euclidean gradient in each iterate. False if the problem has none."""
+        self._keeps_euclidean = bridge.euclidean_gradient_of(self.problem) is not None
+        return self._keeps_euclidean
+
+    def require_new(self, point: Point, origin: Point) -> None:
+        """Halt if a step at the level of rounding has led to a point that was seen before."""
+        self._visited.add(arrays.fingerprint(origin))
+        fingerprint = arrays.fingerprint(point)
+        if fingerprint in self._visited:
+            raise Halt(Status.PRECISION_LIMIT)
+        self._visited.add(fingerprint)
+
+    def check_time(self) -> None:
+        """For work within a step that takes many evaluations."""
+        if time.perf_counter() >= self._deadline:
+            raise Halt(Status.MAX_TIME)
+
+    def count_evaluation(self) -> None:
+        if self.cost_evaluations >= self.max_evaluations:
+            raise Halt(Status.MAX_COST_EVALUATIONS)
+        self.cost_evaluations += 1
+
+    def evaluate(self, point: Point | None) -> Iterate:
+        """The cost at a point; infinite if it is not finite, or a step has led to no point."""
+        if point is None:
+            return Iterate(None, math.inf, None, 0)
+        self.count_evaluation()
+        value, finish = self.backend(point)
+        cost = float(value) if isinstance(value, float) else self._to_real(value)
+        return Iterate(
+            point, cost if math.isfinite(cost) else math.inf, finish, self.cost_evaluations
+        )
+
+    def _to_real(self, value: object) -> float:
+        number, eps = to_scalar(value)
+        self.eps = max(self.eps, eps)
+        if not math.isfinite(abs(number)):
+            return math.inf
+        self._largest_cost = max(self._largest_cost, abs(number.real))
+        if abs(number.imag) > math.sqrt(eps) * self._largest_cost + 1e3 * eps:
+            raise ValueError(f"The cost must be real, but returned the complex number {number}")
+        return number.real
+
+    def differentiate(self, iterate: Iterate) -> Iterate:
+        """Add the gradient to an iterate, if it has none yet."""
+        if iterate.finish is None:
+            return iterate
+        geometry, point = self.geometry, iterate.point
+        if iterate.serial != self.cost_evaluations and not self.backend.keeps_gradients:
+            iterate.finish = self.evaluate(point).finish or iterate.finish
+        self.gradient_evaluations += 1
+        returned, iterate.finish = iterate.finish(), None
+        if self.is_riemannian:
+            whole = None
+            gradient = geometry.from_native(point, returned, "The Riemannian gradient")
+            size = geometry.norm(point, gradient)
+            gradient = geometry.tangent(point, gradient)
+        else:
+            whole = geometry.read_gradient(point, returned)
+            gradient = geometry.gradient(point, whole)
+        iterate.gradient = gradient
+        iterate.gradient_norm = geometry.norm(point, gradient)
+        if self.gradient_evaluations == 1:
+            self.gradient_eps = arrays.epsilon(returned)
+            self.eps = max(self.eps, self.gradient_eps, arrays.epsilon(point))
+        # Rounding in the point acts through the whole gradient, normal part included.
+        if not self.is_riemannian:
+            size = geometry.gradient_size(point, whole, iterate.gradient_norm)
+        iterate.gradient_noise = max(_ROUNDING * self.eps * size, self.noise.gradient)
+        iterate.rounding_scale = geometry.rounding_scale(point)
+        rounding = _ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.rounding_scale)
+        iterate.cost_noise = max(rounding, self.noise.cost)
+        if not iterate.gradient_norm + rounding < math.inf:
+            raise Halt(Status.NON_FINITE)
+        iterate.euclidean_gradient = None
+        if self._keeps_euclidean and self.is_riemannian:
+            iterate.euclidean_gradient = self._completed_by_autodiff(iterate)
+        elif self._keeps_euclidean:
+            iterate.euclidean_gradient = arrays.copied(whole)
+        return iterate
+
+    def probe(self, point: Point | None) -> Iterate | None:
+        """Cost and gradient at a point that is no step of the run; None unless both are finite."""
+        iterate = self.evaluate(point)
+        if iterate.cost == math.inf:
+            return None
+        try:
+            return self.differentiate(iterate)
+        except Halt:
+            return None
+
+    def raw_gradient(self, point: Point | None) -> Vector | None:
+        """The user's gradient with nothing projected out; None where the cost is not finite.
+
+        It may be the user's own buffer. A Riemannian one is in the geometry's coordinates.
+        """
+        self.check_time()
+        iterate = self.evaluate(point)
+        if iterate.finish is None or iterate.cost == math.inf:
+            return None
+        self.gradient_evaluations += 1
+        if self.is_riemannian:
+            return self.geometry.from_native(point, iterate.finish(), "The Riemannian gradient")
+        return self.geometry.read_gradient(point, iterate.finish())
+
+    def probe_downhill(self, origin: Iterate, length: float) -> tuple[Iterate, Vector] | None:
+        """A probe at this distance against the gradient, and the change of the gradient."""
+        geometry, point = self.geometry, origin.point
+        end = self.probe(geometry.move(point, origin.gradient, length / origin.gradient_norm))
+        if end is None:
+            return None
+        return end, end.gradient - geometry.transport(point, end.point, origin.gradient)
+
+    def _completed_by_autodiff(self, iterate: Iterate) -> Vector:
+        """A user's Riemannian gradient, with the normal part that it lacks."""
+        geometry, point = require_projection(self.geometry, "A normal component"), iterate.point
+        self.gradient_evaluations += 1
+        whole = geometry.read_gradient(point, self.problem.euclidean_gradient(point))
+        normal = geometry.normal(point, geometry.chart.gradient(whole))
+        return geometry.chart.users_gradient(iterate.gradient + normal)
