@@ -70,14 +70,23 @@ def _parameters(kind: type) -> dict[str, inspect.Parameter]:
     return found
 
 
-def with_inherited(inherited: Any) -> Callable[[_Class], _Class]:
-    """A class decorator that adds the keywords of a typed dictionary to the run-time signature."""
+def with_inherited(inherited: Any, **defaults: Any) -> Callable[[_Class], _Class]:
+    """A class decorator that adds the keywords of a typed dictionary to the run-time signature.
+
+    Args:
+        inherited: The typed dictionary.
+        **defaults: The defaults that this class gives them in place of its base class's.
+    """
 
     def decorate(kind: _Class) -> _Class:
         constructor = vars(kind)["__init__"]
         signature = inspect.signature(constructor)
         names = signature.parameters.keys() | inherited.__optional_keys__
-        named = [parameter for name, parameter in _parameters(kind).items() if name in names]
+        named = [
+            parameter.replace(default=defaults.get(name, parameter.default))
+            for name, parameter in _parameters(kind).items()
+            if name in names
+        ]
         others = inspect.Parameter("pymanopt_keywords", inspect.Parameter.VAR_KEYWORD)
         constructor.__signature__ = signature.replace(parameters=[*named, others])
         return kind

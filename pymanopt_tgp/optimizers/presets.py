@@ -28,6 +28,9 @@ from pymanopt_tgp.support import checks
 if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
 
+# A step of L-BFGS is cheap, and pymanopt's limit of 1,000 would cut off healthy runs.
+_LBFGS_ITERATIONS = 10_000
+
 
 class _BacktrackingKeywords(RunKeywords, total=False):
     trial_step: TrialStep | float | Callable[[int], float] | None
@@ -166,7 +169,7 @@ class TGP_F(TGPOptimizer):
         return FixedStep(Schedule(self._settings["step_size"], "step_size"))
 
 
-@with_inherited(_SearchKeywords)
+@with_inherited(_SearchKeywords, max_iterations=_LBFGS_ITERATIONS)
 class TGP_LBFGS(_Searching):
     """Transformed gradient projection with a limited-memory BFGS tangent component.
 
@@ -174,9 +177,9 @@ class TGP_LBFGS(_Searching):
         memory: The number of stored pairs. Each takes the space of two points. The default
             goes from 5 on large points to 100 on small ones.
         nonmonotonicity: As in `TGP_NA`.
-        **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
-            is the first guess of the inverse Hessian. Without one the guess is learnt, and a slow
-            run measures it or turns to Newton steps.
+        **options: Everything that `TGP_A` takes. The default trial step is 1, and the default
+            `max_iterations` is 10,000. `scaling` is the initial inverse Hessian. Without one, the
+            run estimates its own, and may turn to Newton steps if it is slow.
     """
 
     _default_trial = UnitStep()
@@ -188,6 +191,7 @@ class TGP_LBFGS(_Searching):
         nonmonotonicity: float = 0.0,
         **options: "Unpack[_SearchKeywords]",
     ) -> None:
+        options.setdefault("max_iterations", _LBFGS_ITERATIONS)
         super().__init__(**options)
         memory = None if memory is None else checks.count("memory", memory, 1)
         self._configure(memory=memory, nonmonotonicity=nonmonotonicity)
