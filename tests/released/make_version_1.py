@@ -51,7 +51,7 @@ def main():
     warnings.simplefilter("ignore")
     stored = {
         "optimizers": optimizers(),
-        "third_costs": {name: _third_cost(optimizer) for name, optimizer in optimizers().items()},
+        "third_costs": {name: third_cost(logged_run(one)) for name, one in optimizers().items()},
         "grassmann": tgp.TGP_A(scaling=tgp.GrassmannScaling(1, 2), verbosity=0),
         "result": tgp.TGP_LBFGS(log_verbosity=1, verbosity=0).run(PROBLEM, initial_point=START),
         "multistart": tgp.multistart(
@@ -61,14 +61,23 @@ def main():
             [tgp.TGP_A(), SteepestDescent(), TrustRegions()], PROBLEM, [START], verbose=False
         ),
     }
-    for name, value in stored.items():
-        path = Path(__file__).parent / "version_1" / f"{name}.pickle"
+    store("version_1", stored)
+
+
+def store(folder, values):
+    for name, value in values.items():
+        path = Path(__file__).parent / folder / f"{name}.pickle"
+        path.parent.mkdir(exist_ok=True)
         path.write_bytes(pickle.dumps(value, protocol=4))
 
 
-def _third_cost(optimizer):
+def logged_run(optimizer):
     optimizer._log_verbosity = 1
-    return optimizer.run(PROBLEM, initial_point=START).log["iterations"]["cost"][3]
+    return optimizer.run(PROBLEM, initial_point=START)
+
+
+def third_cost(result):
+    return result.log["iterations"]["cost"][3]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What users stored with an earlier release opens whole."""
+"""What users stored with release 0.1.0 opens whole."""
 
 import io
 import pickle
@@ -9,15 +9,15 @@ import pytest
 from matplotlib.figure import Figure
 
 import pymanopt_tgp as tgp
-from tests.released.make_version_1 import PROBLEM, START, optimizers
+from tests.released.make_version_1 import PROBLEM, START, logged_run, optimizers, third_cost
 from tests.zoo import distance_problem
 
 # They were written with numpy 1.24, whose pickles every later numpy opens.
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
 
 
-def load(name):
-    return pickle.loads((Path(__file__).parent / "version_1" / f"{name}.pickle").read_bytes())
+def load(name, folder="version_1"):
+    return pickle.loads((Path(__file__).parent / folder / f"{name}.pickle").read_bytes())
 
 
 def modules_named_by(value):
@@ -36,14 +36,11 @@ def modules_named_by(value):
 def test_an_optimizer_keeps_its_settings_and_runs(name):
     old, new = load("optimizers")[name], optimizers()[name]
     assert type(old) is type(new)
-    results = []
-    for optimizer in (old, new, pickle.loads(pickle.dumps(old))):
-        optimizer._log_verbosity = 1
-        results.append(optimizer.run(PROBLEM, initial_point=START))
+    results = [logged_run(optimizer) for optimizer in (old, new, pickle.loads(pickle.dumps(old)))]
     for result in results:
         assert result.converged
         assert result.cost == pytest.approx(0.5)
-        assert result.log["iterations"]["cost"][3] == pytest.approx(load("third_costs")[name])
+        assert third_cost(result) == pytest.approx(load("third_costs")[name])
         assert result.log["iterations"]["cost"] == results[0].log["iterations"]["cost"]
         assert result.log["stopping_criteria"] == results[0].log["stopping_criteria"]
 
