@@ -89,7 +89,12 @@ def test_single_precision_inside_a_double_precision_cost(make, seed):
 
     problem = fused_problem(m.Stiefel(30, 1), value_and_gradient)
     result = make(min_gradient_norm=1e-10, seed=seed).run(problem)
-    assert result.status is Status.PRECISION_LIMIT
+    # The rounded gradient may happen to vanish, and only then has the run converged.
+    assert result.status is (
+        Status.CONVERGED if result.gradient_norm < 1e-10 else Status.PRECISION_LIMIT
+    )
+    norm = np.linalg.norm(problem.riemannian_gradient(result.point))
+    assert result.gradient_norm == pytest.approx(norm, abs=1e-13)
     assert result.iterations < 250
     assert result.cost == pytest.approx(np.linalg.eigvalsh(A)[0], abs=1e-3)
     assert result.gradient_norm < 1e-4
@@ -107,8 +112,8 @@ def test_single_precision_inside_a_torch_cost(make, rng):
         return torch.trace(X.float().T @ S @ X.float()) + 0.5 * torch.sum((X - target) ** 2)
 
     result = make().run(pymanopt.Problem(manifold, cost))
-    assert result.status is Status.PRECISION_LIMIT
-    assert result.gradient_norm < 1e-3
+    assert result.status in NO_BLAME
+    assert result.gradient_norm < (1e-4 if result.converged else 1e-3)
 
 
 def classifier(loss, rng):

@@ -74,15 +74,15 @@ class TestExploration:
 
     def test_the_scale_of_the_cost_does_not_matter(self, make):
         for instance in INSTANCES[::3]:
-            original, outcomes = instance.problem, set()
+            original, outcomes = instance.problem, []
             for scale in (2.0**-30, 1.0, 2.0**30):
                 problem = fused_problem(
                     original.manifold,
                     lambda X, c=scale, p=original: (c * p.cost(X), c * p.euclidean_gradient(X)),
                 )
                 optimizer = make(explore=True, seed=0, min_gradient_norm=1e-6 * scale)
-                outcomes.add(round(optimizer.run(problem).cost / scale, 7))
-            assert len(outcomes) == 1
+                outcomes.append(optimizer.run(problem).cost / scale)
+            assert np.ptp(outcomes) < 1e-7
 
     def test_a_seed_repeats_a_run(self, make):
         instance = INSTANCES[-1]

@@ -89,7 +89,9 @@ def test_a_tolerance_of_zero_stops_at_the_precision_limit(build, size, make, rng
         problem.manifold, lambda X: (record(X, problem.cost(X)), problem.euclidean_gradient(X))
     )
     result = make(min_gradient_norm=0, max_iterations=3000).run(watched)
-    assert (result.status, result.converged) == (Status.PRECISION_LIMIT, False)
+    # Rounding may make the gradient exactly zero, which meets even this tolerance.
+    assert result.status is (Status.PRECISION_LIMIT if result.gradient_norm else Status.CONVERGED)
+    assert result.converged == (result.gradient_norm == 0)
     assert result.gradient_norm < 1e-12 * np.linalg.norm(problem.euclidean_gradient(result.point))
     # A Newton step that is tried afresh takes its differences again.
     assert len(set(seen)) == len(seen) or make.func is TGP_Newton
