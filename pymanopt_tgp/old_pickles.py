@@ -1,6 +1,7 @@
-"""All that the pickles of release 0.1.0 need: its inner names, and its optimizers' layout.
+"""Keeps the pickles of earlier releases opening.
 
-Later pickles name only `pymanopt_tgp` itself, so this file does not grow when a module moves.
+Those of 0.1.0 name inner modules that have moved, and lay out an optimizer differently. Later ones
+name only `pymanopt_tgp` itself, and may just lack a setting.
 """
 
 import sys
@@ -26,6 +27,8 @@ _MOVED: dict[str, list[type]] = {
     "many_starts": [Failure, MultistartResult],
     "status": [Status],
 }
+# The defaults of the settings that earlier releases did not have.
+_LATER_SETTINGS: dict[str, Any] = {"jit": None}
 
 
 def install() -> None:
@@ -42,12 +45,16 @@ def install() -> None:
 
 def _restore_optimizer(optimizer: Any, state: dict[str, Any]) -> None:
     vars(optimizer).update(state)
-    if "_settings" in state:
-        return
+    if "_settings" not in state:
+        optimizer._settings = _settings_of_first_release(optimizer)
+    optimizer._settings = _LATER_SETTINGS | optimizer._settings
+
+
+def _settings_of_first_release(optimizer: Any) -> dict[str, Any]:
     settings = dict(vars(vars(optimizer).pop("_method")))
     settings |= vars(settings.pop("step_rule"))
     settings["explore"] = vars(optimizer).pop("_explore")
     settings["gives_tolerance"] = False  # Unknown. Any value but the default stays absolute.
     trial_step = settings.pop("trial_step").as_option()
     settings["step_size" if isinstance(optimizer, TGP_F) else "trial_step"] = trial_step
-    optimizer._settings = settings
+    return settings

@@ -1,8 +1,14 @@
-"""The cost and the gradient: checked, counted and computed once per point."""
+"""The cost and the Riemannian gradient: checked, counted and computed once for each point.
+
+After the start, the run chooses the points. An error of arithmetic or linear algebra at such a
+point means that it lies outside the function's domain, and counts as an infinite cost. Every other
+error is raised as it is.
+"""
 
 import math
 import time
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from pymanopt import Problem
 
@@ -12,6 +18,7 @@ from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import Halt, Status
 
@@ -20,11 +27,11 @@ _ROUNDING = 16.0
 
 
 class Noise(NamedTuple):
-    """What a measurement found: changes of the cost or gradient below these levels mean nothing.
+    """Estimated noise: changes of the cost or the gradient below these levels mean nothing.
 
     Attributes:
         curvature: How fast the gradient changed along itself. Infinite if that was unclear.
-        serial: That of the iterate at which it was made.
+        serial: That of the iterate at which it was estimated.
     """
 
     cost: float = 0.0
@@ -45,6 +52,12 @@ class Evaluator:
     Attributes:
         eps: The machine epsilon of the least precise type among point, cost and gradient.
         noise: The latest estimate of the noise beyond that rounding error. See `Objective`.
+        domain_error: The latest error that was taken for an infinite cost.
+        domain_error_serial: The count of cost evaluations at that time.
+        differentiates_trials: Whether each trial gets its gradient at once. True after the gradient
+            has raised at a finite cost, so that the line search rejects such points.
+        hessian_records: What the run has found out about each source of Hessian products.
+        is_verbose: Whether a change of that source is printed.
     """
 
     def __init__(
@@ -63,6 +76,12 @@ class Evaluator:
         self.problem = problem
         self.backend = backend_of(problem)
         self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        self.domain_error: Exception | None = None
+        self.domain_error_serial = 0
+        self.differentiates_trials = False
+        self.hessian_records: dict[Callable, Any] = {}
+        self.is_verbose = False
+        self._has_started = False
         self._keeps_euclidean = False
         self._largest_cost = 0.0
         self._visited: set[int] = set()
@@ -81,7 +100,7 @@ class Evaluator:
         self._visited.add(fingerprint)
 
     def check_time(self) -> None:
-        """For work within a step that takes many evaluations."""
+        """Halt after the deadline. Work that takes many evaluations within a step calls this."""
         if time.perf_counter() >= self._deadline:
             raise Halt(Status.MAX_TIME)
 
@@ -92,10 +111,35 @@ class Evaluator:
 
     def evaluate(self, point: Point | None) -> Iterate:
         """The cost at a point; infinite if it is not finite, or a step has led to no point."""
+        iterate = self._evaluate_cost(point)
+        if self.differentiates_trials and iterate.cost < math.inf:
+            try:
+                self.differentiate(iterate)
+            except Halt:
+                iterate.cost = math.inf
+        return iterate
+
+    def evaluate_again(self, outdated: Iterate) -> Iterate | None:
+        """As `probe`, at the same point. With no evaluation left, it replaces the last one."""
+        if self.cost_evaluations >= self.max_evaluations:
+            self.cost_evaluations -= 1
+        return self.probe(outdated.point)
+
+    def _record_domain_error(self, error: Exception) -> None:
+        """Remember an error that means a point outside the domain, and raise any other."""
+        if not (self._has_started and is_domain_error(error)):
+            raise error
+        self.domain_error, self.domain_error_serial = error, self.cost_evaluations
+
+    def _evaluate_cost(self, point: Point | None) -> Iterate:
         if point is None:
             return Iterate(None, math.inf, None, 0)
         self.count_evaluation()
-        value, finish = self.backend(point)
+        try:
+            value, finish = self.backend(point)
+        except Exception as error:
+            self._record_domain_error(error)
+            return Iterate(point, math.inf, None, self.cost_evaluations)
         cost = float(value) if isinstance(value, float) else self._to_real(value)
         return Iterate(
             point, cost if math.isfinite(cost) else math.inf, finish, self.cost_evaluations
@@ -117,9 +161,15 @@ class Evaluator:
             return iterate
         geometry, point = self.geometry, iterate.point
         if iterate.serial != self.cost_evaluations and not self.backend.keeps_gradients:
-            iterate.finish = self.evaluate(point).finish or iterate.finish
+            iterate.finish = self._evaluate_cost(point).finish or iterate.finish
         self.gradient_evaluations += 1
-        returned, iterate.finish = iterate.finish(), None
+        try:
+            returned, iterate.finish = iterate.finish(), None
+        except Exception as error:
+            self._record_domain_error(error)
+            self.differentiates_trials = True
+            raise Halt(Status.NON_FINITE) from None
+        self._has_started = True
         if self.is_riemannian:
             whole = None
             gradient = geometry.from_native(point, returned, "The Riemannian gradient")
@@ -151,7 +201,7 @@ class Evaluator:
 
     def probe(self, point: Point | None) -> Iterate | None:
         """Cost and gradient at a point that is no step of the run; None unless both are finite."""
-        iterate = self.evaluate(point)
+        iterate = self._evaluate_cost(point)
         if iterate.cost == math.inf:
             return None
         try:
@@ -160,18 +210,24 @@ class Evaluator:
             return None
 
     def raw_gradient(self, point: Point | None) -> Vector | None:
-        """The user's gradient with nothing projected out; None where the cost is not finite.
+        """The user's gradient with nothing projected out; None outside the cost's domain.
 
-        It may be the user's own buffer. A Riemannian one is in the geometry's coordinates.
+        It may be the user's own buffer. A Riemannian one is in the geometry's coordinates. The cost
+        is called first, since it tells the domain and the gradient may reuse its work.
         """
         self.check_time()
-        iterate = self.evaluate(point)
+        iterate = self._evaluate_cost(point)
         if iterate.finish is None or iterate.cost == math.inf:
             return None
         self.gradient_evaluations += 1
+        try:
+            returned = iterate.finish()
+        except Exception as error:
+            self._record_domain_error(error)
+            return None
         if self.is_riemannian:
-            return self.geometry.from_native(point, iterate.finish(), "The Riemannian gradient")
-        return self.geometry.read_gradient(point, iterate.finish())
+            return self.geometry.from_native(point, returned, "The Riemannian gradient")
+        return self.geometry.read_gradient(point, returned)
 
     def probe_downhill(self, origin: Iterate, length: float) -> tuple[Iterate, Vector] | None:
         """A probe at this distance against the gradient, and the change of the gradient."""

@@ -1,45 +1,75 @@
-"""Products with the Riemannian Hessian: the user's, else autodiff's, else by differences."""
+"""Products with the Riemannian Hessian: the user's, else autodiff's, else by finite differences.
+
+    Hess f(x)[v] = P(H v) + W(v, G)
+
+G and H are the Euclidean gradient and Hessian, P projects onto the tangent space, and W is the
+Weingarten map. By differences, H v is (G(x + t v) - G(x)) / t.
+
+The user's and autodiff's products are compared with differences, at the first iterate and at ever
+fewer later ones: autodiff silently drops the terms that it cannot differentiate twice.
+"""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from pymanopt.manifolds import Product as ProductManifold
 
 from pymanopt_tgp.evaluation.backends.base import Product
+from pymanopt_tgp.evaluation.hessian_check import DifferenceCheck
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.domain import MISTAKES, is_domain_error
 from pymanopt_tgp.support.status import Halt
 
 Source = Callable[[Objective, Iterate], Product]
 
 
 class ProbeFailed(Exception):
-    """The cost or the gradient is not to be had at a point beside the iterate."""
+    """The cost or the gradient cannot be evaluated at a point near the iterate."""
 
 
 def difference_step(objective: Objective, iterate: Iterate) -> float:
     """The length that balances the rounding of a forward difference against its truncation."""
-    extent = objective.geometry.difference_scale(iterate.point)
-    blur = objective.eps * max(iterate.rounding_scale, extent)
+    scale = objective.geometry.difference_scale(iterate.point)
+    resolution = objective.eps * max(iterate.rounding_scale, scale)
     if objective.noise.curvature:
-        blur = max(blur, objective.noise.gradient / objective.noise.curvature)
-    return 4 * math.sqrt(blur * extent)
+        resolution = max(resolution, objective.noise.gradient / objective.noise.curvature)
+    return 4 * math.sqrt(resolution) * math.sqrt(scale)
 
 
 def probed_gradient(objective: Objective, point: Vector) -> Vector:
-    """The raw gradient at a point that the run could do without, so no error there may end it."""
+    """The raw gradient at a point that may lie off the manifold; else `ProbeFailed`.
+
+    pymanopt never passes such a point, so a function that refuses it is not at fault.
+    """
     try:
-        gradient = objective.raw_gradient(point)
-    except Halt:
+        return _gradient_at(objective, point)
+    except (Halt, ProbeFailed, *MISTAKES):
         raise
     except Exception as error:
+        if all(factor.is_unbounded for factor in objective.geometry.factors):
+            raise  # No probe leaves a linear space.
         raise ProbeFailed from error
+
+
+def _gradient_at(objective: Objective, point: Vector) -> Vector:
+    gradient = objective.raw_gradient(point)
     if gradient is None:
         raise ProbeFailed
     return gradient
+
+
+@dataclass
+class _Record:
+    """What one run has found out about one source of products."""
+
+    iterates: int = 0  # At how many it was used.
+    next_check: float = 1
+    is_rejected: bool = False
 
 
 class Hessians:
@@ -47,8 +77,9 @@ class Hessians:
 
     Args:
         objective: The objective.
-        sources: Those to try.
-        may_fail: Whether an error in the user's own Hessian only passes it over.
+        sources: Those to try. The last is used as it is.
+        may_fail: Whether the user's own Hessian is passed over if it is wrong or raises, as suits
+            a method that can do without. That gives a warning, and a typo is still raised.
     """
 
     def __init__(self, objective: Objective, sources: Sequence[Source], may_fail: bool) -> None:
@@ -60,30 +91,88 @@ class Hessians:
         def product(vector: Vector) -> Vector:
             nonlocal chosen
             while True:
-                source = self._sources[0]
+                source, has_fallback = self._sources[0], len(self._sources) > 1
+                is_checked = has_fallback and source not in DIFFERENCES
                 try:
-                    chosen = chosen or source(self._objective, iterate)
-                    return chosen(vector)
-                except (Halt, ProbeFailed):
+                    if chosen is None and is_checked:
+                        chosen, image = self._first_product(source, iterate, vector)
+                    else:
+                        chosen = chosen or source(self._objective, iterate)
+                        image = chosen(vector)
+                    if is_checked and not arrays.is_finite(image):
+                        raise FloatingPointError("it is not finite")
+                    return image
+                except (Halt, ProbeFailed, UserWarning):
                     raise
                 except Exception as error:
-                    # Autodiff may lack a second derivative, and a manifold a formula.
-                    is_users = source is given and not isinstance(error, NotImplementedError)
-                    if len(self._sources) == 1 or (is_users and not self._may_fail):
+                    if not (has_fallback and self._passes_over(source, error)):
                         raise
                     chosen, self._sources = None, self._sources[1:]
 
         return product
 
+    def _record(self, source: Source) -> _Record:
+        return self._objective.hessian_records.setdefault(source, _Record())
+
+    def _first_product(
+        self, source: Source, iterate: Iterate, vector: Vector
+    ) -> tuple[Product, Vector]:
+        """The source's product at this iterate and its value, compared with differences if due."""
+        objective, record = self._objective, self._record(source)
+        found = bridge.given_hessian(objective.problem) if source is given else None
+        if record.is_rejected or not (found if source is given else objective.backend.has_hessian):
+            raise NotImplementedError
+        record.iterates += 1
+        check = None
+        if record.iterates >= record.next_check and objective.geometry.norm(iterate.point, vector):
+            record.next_check *= 4
+            # A user's Riemannian Hessian may be that of a quotient, as pymanopt's on `Elliptope`.
+            is_embedded = objective.geometry.has_projection and not (found and found[1])
+            step = difference_step(objective, iterate)
+            check = DifferenceCheck(objective, iterate, vector, step, is_embedded)
+        product = source(objective, iterate)
+        image, evaluations = product(vector), objective.cost_evaluations
+        if check and arrays.is_finite(image) and (error := check.error(image)):
+            record.next_check = math.inf
+            if source is given:
+                checks.warn(
+                    "The problem's Hessian disagrees with differences of its gradient, by "
+                    f"{error:.0%}. Correct it or leave it out, unless it is meant to approximate"
+                )
+            if source is not given or self._may_fail:
+                raise FloatingPointError(f"it disagrees with them by {error:.0%}")
+        if objective.cost_evaluations > evaluations:
+            product = source(objective, iterate)  # The check has overwritten work that it may use.
+        return product, image
+
+    def _passes_over(self, source: Source, error: Exception) -> bool:
+        """Whether the next source takes over after this error. If so, a verbose run says why."""
+        if isinstance(error, NotImplementedError) and not error.args:
+            return True  # There is no such Hessian, or no formula for it on this manifold.
+        if not (isinstance(error, NotImplementedError) or is_domain_error(error)):
+            if source is given and self._may_fail and not isinstance(error, MISTAKES):
+                checks.warn(f"The problem's Hessian is not used, since it raised {error!r}")
+            # Autodiff raises all kinds of errors where an operation has no second derivative.
+            elif source is not by_autodiff or isinstance(error, NameError):
+                return False
+        if source not in DIFFERENCES:
+            self._record(source).is_rejected = True
+            if self._objective.is_verbose:
+                name = "The problem's Hessian" if source is given else "The Hessian from autodiff"
+                reason = str(error).partition("\n")[0] or type(error).__name__
+                print(f"{name} is set aside, and differences of gradients stand in: {reason}")
+        return True
+
 
 def given(objective: Objective, iterate: Iterate) -> Product:
+    """The user's Euclidean or Riemannian Hessian."""
     geometry, point = objective.geometry, iterate.point
     found = bridge.given_hessian(objective.problem)
     if found is None:
         raise NotImplementedError
     function, is_riemannian = found
     if iterate.serial != objective.cost_evaluations:
-        probed_gradient(objective, point)  # The user's Hessian may reuse the work of these calls.
+        _gradient_at(objective, point)  # The user's Hessian may reuse the work of these calls.
 
     def riemannian(vector: Vector) -> Vector:
         native = function(point, arrays.copied(geometry.to_native(point, vector)))
@@ -105,6 +194,7 @@ def given(objective: Objective, iterate: Iterate) -> Product:
 
 
 def by_autodiff(objective: Objective, iterate: Iterate) -> Product:
+    """The second derivative of the cost, from its backend."""
     geometry, point = objective.geometry, iterate.point
     if not objective.backend.has_hessian:
         raise NotImplementedError
@@ -119,7 +209,7 @@ def by_autodiff(objective: Objective, iterate: Iterate) -> Product:
 
 
 def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
-    """A tangent step this short stays on the manifold to rounding, so it is not projected."""
+    """Differences of Euclidean gradients. So short a tangent step needs no retraction."""
     geometry, point = objective.geometry, iterate.point
     if objective.is_riemannian or not geometry.has_projection:
         raise NotImplementedError
@@ -133,20 +223,20 @@ def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
         tau = length / geometry.norm(point, vector)
         moved = geometry.embed(point, vector) * tau + point
         moved = list(map(np.asarray, moved)) if isinstance(point, list) else np.asarray(moved)
-        return rule(vector, (probed_gradient(objective, moved) - G) * (1 / tau))
+        return rule(vector, (_gradient_at(objective, moved) - G) * (1 / tau))
 
     return product
 
 
 def by_differences(objective: Objective, iterate: Iterate) -> Product:
-    """Each product costs one cost and one gradient, on any manifold."""
+    """Differences of Riemannian gradients, with a retraction and a transport, on any manifold."""
     geometry, point = objective.geometry, iterate.point
     length = difference_step(objective, iterate)
 
     def product(vector: Vector) -> Vector:
         tau = length / geometry.norm(point, vector)
         moved = geometry.move(point, vector, -tau)
-        gradient = probed_gradient(objective, moved)
+        gradient = _gradient_at(objective, moved)
         if not objective.is_riemannian:
             gradient = geometry.gradient(moved, gradient)
         change = geometry.transport(moved, point, gradient) - iterate.gradient
@@ -163,7 +253,7 @@ def _euclidean_gradient(objective: Objective, iterate: Iterate) -> Vector:
         return iterate.euclidean_gradient
     if not objective.is_riemannian:
         objective.keep_euclidean_gradient()
-        return arrays.copied(probed_gradient(objective, iterate.point))
+        return arrays.copied(_gradient_at(objective, iterate.point))
     returned = objective.problem.euclidean_gradient(iterate.point)  # Autodiff's, if there is one.
     return objective.geometry.read_gradient(iterate.point, returned)
 

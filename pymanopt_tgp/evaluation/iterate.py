@@ -1,4 +1,4 @@
-"""A point with what is known there."""
+"""A point with its cost and gradient, and the levels of noise in them."""
 
 from collections.abc import Callable
 
@@ -10,8 +10,9 @@ class Iterate:
 
     Attributes:
         cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
-        rounding_scale: The geometry's at this point.
+        rounding_scale: The length at this point that rounding errors are relative to.
         finish: Computes the user's gradient. None once that is done.
+        serial: Which cost evaluation of the run this was, counted from 1.
         euclidean_gradient: None unless the objective has been asked to keep it.
     """
 
@@ -40,4 +41,4 @@ class Iterate:
         self.point = point
         self.cost = cost
         self.finish = finish
-        self.serial = serial  # Which cost evaluation of the run this was.
+        self.serial = serial

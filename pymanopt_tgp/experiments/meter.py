@@ -1,4 +1,4 @@
-"""Counts and times what any optimizer asks of a problem."""
+"""Counts and times the calls that any optimizer makes to a problem's functions."""
 
 import collections
 import contextlib
@@ -34,7 +34,7 @@ class Meter:
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
         self._traced_point: Point = None
         self.problem = bridge.wrapped_problem(problem, self._metered)
-        with contextlib.suppress(ValueError):  # There is no gradient, which is fine for some.
+        with contextlib.suppress(ValueError):  # No gradient, as suits `NelderMead`.
             self._backend = backend_of(problem)
             self.problem.tgp_evaluator = _MeteredBackend(self, self._backend)
         self._origin = time.perf_counter()
@@ -71,7 +71,7 @@ class Meter:
         return gradient
 
     def _norm(self, point: Point, returned: Vector) -> float:
-        geometry, point = self._geometry, copied(point)  # It may be JAX's.
+        geometry, point = self._geometry, copied(point)  # It may be a JAX array.
         if self._is_riemannian:
             return geometry.norm(point, geometry.from_native(point, returned, "The gradient"))
         euclidean = geometry.read_gradient(point, returned)
@@ -79,7 +79,7 @@ class Meter:
 
 
 class _MeteredBackend(Backend):
-    """The route that the TGP optimizers take, which bypasses the problem's functions."""
+    """Counts for the TGP optimizers, which call a backend and not the problem's functions."""
 
     def __init__(self, meter: Meter, backend: Backend) -> None:
         self._meter, self._backend = meter, backend
@@ -91,8 +91,13 @@ class _MeteredBackend(Backend):
         value, finish = meter.call("cost", self._backend, point)
         return value, lambda: meter.traced(point, meter.call("gradient", finish))
 
-    def begin(self, max_steps: float, data_may_change: bool) -> None:
-        self._backend.begin(max_steps, data_may_change)
+    def begin(
+        self, data_may_change: bool = False, jit: bool | None = None, fixed_steps: bool = False
+    ) -> None:
+        self._backend.begin(data_may_change, jit, fixed_steps)
+
+    def is_outdated(self, point: Point) -> bool:
+        return self._backend.is_outdated(point)
 
     def hessian(self, point: Point) -> Product:
         meter = self._meter

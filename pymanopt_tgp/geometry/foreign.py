@@ -1,7 +1,10 @@
-"""A manifold of the user's own. It needs only the methods that `SteepestDescent` calls."""
+"""A manifold of the user's own, through its retraction, vector transport and metric.
+
+It needs only the methods that `SteepestDescent` calls. Without `inner_product`, the polarization
+identity gives it from `norm`. Without `transport`, a vector is projected at the new point.
+"""
 
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,7 +38,7 @@ class _Boxed:
 
 
 class ForeignGeometry(Geometry):
-    """Vectors are native. Points may be any objects.
+    """Vectors are in the manifold's own coordinates. Points may be any objects.
 
     Args:
         manifold: The manifold.
@@ -48,11 +51,11 @@ class ForeignGeometry(Geometry):
         self._parent = parent
         self._missing: set[str] = set()
 
-    def _optional(self, name: str, call: Callable[[], Any]) -> Any:
-        """The result of a method that the manifold may lack: it may raise, or return None."""
+    def _optional(self, name: str, *arguments: Any) -> Any:
+        """The result of a method that the manifold may lack, or None."""
         if name in self._missing:
             return None
-        result = attempt(call)
+        result = attempt(getattr(self.manifold, name), *arguments)
         if result is None:
             self._missing.add(name)
         return result
@@ -95,7 +98,7 @@ class ForeignGeometry(Geometry):
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
         natives = self.to_native(point, a), self.to_native(point, b)
-        value = self._optional("inner", lambda: self.manifold.inner_product(point, *natives))
+        value = self._optional("inner_product", point, *natives)
         if value is not None:
             return float(np.real(value))
         size_a, size_b = self.norm(point, a), self.norm(point, b)
@@ -108,20 +111,17 @@ class ForeignGeometry(Geometry):
         return norm_in_metric(self.manifold, point, self.to_native(point, vector))
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
-        manifold, native = self.manifold, self.to_native(source, vector)
-        carried = self._optional("transport", lambda: manifold.transport(source, target, native))
-        if carried is None:
-            carried = self._optional(
-                "projection",
-                lambda: manifold.projection(target, manifold.embedding(source, native)),
-            )
+        native = self.to_native(source, vector)
+        carried = self._optional("transport", source, target, native)
+        if carried is None and (ambient := self._optional("embedding", source, native)) is not None:
+            carried = self._optional("projection", target, ambient)
         return vector if carried is None else _boxed(carried)
 
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return vector.native if isinstance(vector, _Boxed) else vector
 
     def from_native(self, point: Point, native: Any, name: str) -> Vector:
-        zero = self._optional("zero", lambda: self.manifold.zero_vector(point))
+        zero = self._optional("zero_vector", point)
         if type(zero) is np.ndarray and zero.dtype != object:
             like = np.zeros(zero.shape, np.result_type(*arrays.leaves([point, native]), np.float32))
             return to_vector(native, like, name).copy()
@@ -131,10 +131,10 @@ class ForeignGeometry(Geometry):
 
 
 def is_complex(manifold: Manifold, parent: PlainGeometry | None, point: np.ndarray) -> bool:
-    """As far as can be told without `random_point`, which would use the global generator."""
+    """Whether points are complex. `random_point` would tell, but uses the global generator."""
     if np.iscomplexobj(point) or (parent and parent.is_complex):
         return True
-    return bool(np.iscomplexobj(attempt(lambda: manifold.zero_vector(point))))
+    return bool(np.iscomplexobj(attempt(manifold.zero_vector, point)))
 
 
 def _read_leniently(given: Any, name: str) -> Point:

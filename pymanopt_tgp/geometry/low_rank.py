@@ -1,5 +1,11 @@
-"""Matrices of fixed rank, which are never formed: the point and its vectors stay in factors."""
+"""Matrices of fixed rank, which are never formed: the point and its vectors stay in factors.
 
+`PSDFixedRank` is the quotient of the factors Y of Y Y' by rotations, and steps in a straight line.
+`FixedRankEmbedded` is embedded in the matrices, and retracts by the truncated SVD. Its gradient
+differs from pymanopt's in that it stays finite where singular values are equal.
+"""
+
+import math
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,8 +21,6 @@ from pymanopt_tgp.support.returned import to_vector
 # These manifolds are cones, so the norm of the point is their scale. A step may be this many
 # times as long, which brings a random start to the size of the data in a few steps.
 _LONGEST_STEP = 8.0
-# Singular values that differ by less than this power of eps count as equal.
-_TIE = 1 / 3
 
 
 class _ConeGeometry(PlainGeometry):
@@ -33,7 +37,8 @@ class FactorGeometry(_ConeGeometry):
         return shape == self.shape()
 
     def settle(self, point: np.ndarray, name: str) -> np.ndarray:
-        self.require(np.linalg.matrix_rank(point) == point.shape[1], name, "have full column rank")
+        smallest = np.linalg.svd(point, compute_uv=False)[-1]
+        self.require(smallest > _rank_tolerance(point), name, "have full column rank")
         return point
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
@@ -47,10 +52,24 @@ class FactorGeometry(_ConeGeometry):
 
     def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
         moved = point - tau * direction
-        return moved if np.isfinite(moved).all() else None
+        tolerance = _rank_tolerance(moved)
+        if not 0 < tolerance < math.inf:
+            return None
+        # A minimum often has lower rank. Singular values stop just above the tolerance, so that the
+        # point stays a valid start. A few rows bound them from below, which saves the whole SVD.
+        rows = moved[:: max(len(moved) // (2 * moved.shape[1]), 1)]
+        if np.linalg.svd(rows, compute_uv=False)[-1] >= 2 * tolerance:
+            return moved
+        left, values, right = np.linalg.svd(moved, full_matrices=False)
+        return moved + left * np.maximum(2 * tolerance - values, 0) @ right
 
     def manifold_scale(self, point: np.ndarray) -> float:
         return arrays.norm(point)
+
+
+def _rank_tolerance(factor: np.ndarray) -> float:
+    """The rounding error of a computed singular value. A smaller one counts as zero."""
+    return 2 * arrays.epsilon_of(factor.dtype) * arrays.norm(factor)
 
 
 class ComplexFactorGeometry(FactorGeometry):
@@ -120,15 +139,8 @@ class FixedRankGeometry(_ConeGeometry):
         (u, s, vt), (du, ds, dvt) = point, euclidean_gradient
         left, right = u.T @ du, vt @ dvt.T
         turn_left, turn_right = left - left.T, right - right.T
-        sums, gaps = s + s[:, None], s - s[:, None]
-        # Turning equal singular vectors together changes nothing, so it shows no derivative.
-        # There the cost is taken to be a function of the product of the factors.
-        is_tie = np.abs(gaps) <= arrays.epsilon_of(s.dtype) ** _TIE * sums
-        at_ties = (left + left.T + right + right.T) / (2 * sums)
-        middle = np.where(
-            is_tie, at_ties, (turn_left + turn_right) / (2 * np.where(is_tie, 1, gaps))
-        )
-        middle += (turn_left - turn_right) / (2 * sums)
+        middle = _symmetric_middle(s, left, ds, right)
+        middle += (turn_left - turn_right) / (2 * (s + s[:, None]))
         np.fill_diagonal(middle, ds)
         return self._join(point, (du - u @ left) / s, middle, (dvt.T - vt.T @ right) / s)
 
@@ -170,3 +182,26 @@ class FixedRankGeometry(_ConeGeometry):
 
     def manifold_scale(self, point: Point) -> float:
         return arrays.norm(point[1])
+
+
+def _symmetric_middle(
+    s: np.ndarray, left: np.ndarray, ds: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """The symmetric part of U' grad V off its diagonal, from left = U' dU, ds and right = V' dV.
+
+    The chain rule through the SVD divides by s_j - s_i, which magnifies rounding near a tie. For a
+    cost that is a function of U diag(s) and V, the matrix is also left / s, with no such division;
+    likewise with the sides swapped. That estimate is used where the chain rule cannot refute it.
+    """
+    sums, gaps = s + s[:, None], s - s[:, None]
+    # Such a cost has diag(left) = s ds, so this tells which side holds, and how closely.
+    misfits = [arrays.norm(side.diagonal() - s * ds) for side in (left, right)]
+    estimate = arrays.hermitian_part((left, right)[np.argmin(misfits)] / s)
+    numerators = (left - left.T + right - right.T) / 2
+    residuals = np.abs(numerators - gaps * estimate)
+    eps, closeness = arrays.epsilon_of(s.dtype), np.abs(gaps) / sums
+    is_rounding = residuals <= eps * (arrays.norm(left) + arrays.norm(right))
+    # A true residual is about closeness times the misfit. One far above that is noise.
+    is_noise = (closeness <= eps ** (1 / 3)) & (residuals >= np.sqrt(closeness) * min(misfits))
+    is_tie = is_rounding | is_noise
+    return np.where(is_tie, estimate, numerators / np.where(is_tie, 1, gaps))

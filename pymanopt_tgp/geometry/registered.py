@@ -1,4 +1,7 @@
-"""A manifold whose nearest-point map the user has registered."""
+"""An embedded manifold whose nearest-point map P the user has registered.
+
+A step is P(X - tau H). Tangent parts come from the manifold's own `projection` and `embedding`.
+"""
 
 from collections.abc import Callable
 from typing import Any

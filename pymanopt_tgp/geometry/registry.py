@@ -1,5 +1,6 @@
-"""Which geometry serves which manifold, and the projections that users register."""
+"""Chooses the geometry for a manifold, and holds the projections that users register."""
 
+import contextlib
 from collections.abc import Callable
 
 from pymanopt import manifolds
@@ -16,7 +17,7 @@ from pymanopt_tgp.geometry.product import (
 )
 from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.geometry.registered import NearestPoint, RegisteredGeometry
-from pymanopt_tgp.geometry.retracted import RetractedGeometry, attempt
+from pymanopt_tgp.geometry.retracted import RetractedGeometry
 
 _BUILT_IN: dict[type, type[PlainGeometry]] = {
     manifolds.Stiefel: frames.StiefelGeometry,
@@ -45,7 +46,7 @@ _BUILT_IN: dict[type, type[PlainGeometry]] = {
 }
 REGISTERED: dict[type, NearestPoint] = {}
 
-# A subclass that overrides one of these may be another set or have another metric.
+# A subclass or an object that replaces one of these may be another set, or have another metric.
 _DEFINING_METHODS = frozenset(
     {"inner_product", "norm", "projection", "euclidean_to_riemannian_gradient", "retraction"}
 )
@@ -79,12 +80,14 @@ def built_in(geometry_class: type[ProjectedGeometry]) -> Callable[[type], type]:
 
 
 def _defining_class(manifold: Manifold) -> type:
-    """The most derived class that is registered or says what the manifold is."""
-    return next(
+    """The most derived class that is registered, is built in, or has a defining method."""
+    kind = next(
         kind
         for kind in type(manifold).__mro__
         if kind in REGISTERED or kind in _BUILT_IN or _DEFINING_METHODS & vars(kind).keys()
     )
+    is_replaced = _DEFINING_METHODS & vars(manifold).keys()
+    return Manifold if is_replaced and kind not in REGISTERED else kind
 
 
 def geometry_of(manifold: Manifold) -> Geometry:
@@ -100,7 +103,9 @@ def geometry_of(manifold: Manifold) -> Geometry:
     known = (_BUILT_IN[base](manifold) for base in type(manifold).__mro__ if base in _BUILT_IN)
     if kind in _BUILT_IN and kind not in REGISTERED:
         return next(known)
-    parent = attempt(lambda: next(known))  # A subclass may not have called its constructor.
+    parent = None
+    with contextlib.suppress(AttributeError):  # A subclass may not have called the constructor.
+        parent = next(known, None)
     if kind in REGISTERED:
         return RegisteredGeometry(manifold, REGISTERED[kind], parent)
     return ForeignGeometry(manifold, parent)

@@ -1,23 +1,39 @@
-"""One of the known manifolds, through pymanopt's own retraction, transport and metric."""
+"""A manifold that we know, but through its own retraction, vector transport and metric.
+
+`RiemannianLBFGS` steps this way, as the standard method that the projection steps are compared to.
+"""
 
 import math
+import os
+import traceback
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymanopt
 from pymanopt import manifolds
 
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.low_rank import FactorGeometry, FixedRankGeometry
 from pymanopt_tgp.geometry.spheres import CircleGeometry, SubspaceSphereGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.domain import is_domain_error
 
-# pymanopt's transport makes vectors grow without bound, forms a large matrix, or is missing.
-_FAULTY_TRANSPORT = (manifolds.Elliptope, manifolds.ComplexGrassmann, manifolds.PoincareBall)
+# pymanopt's transport makes vectors grow without bound, forms a large matrix, is missing, or solves
+# an equation that is singular at a minimum of lower rank.
+_FAULTY_TRANSPORT = (
+    manifolds.Elliptope,
+    manifolds.ComplexGrassmann,
+    manifolds.PoincareBall,
+    manifolds.PSDFixedRank,
+    manifolds.PSDFixedRankComplex,
+)
+_LIBRARY_FOLDERS = tuple(os.path.join(module.__path__[0], "") for module in (pymanopt, np))
 
 
 class RetractedGeometry(Geometry):
-    """Vectors are native.
+    """Vectors are in pymanopt's own coordinates.
 
     Args:
         built_in: Our own geometry of the manifold. It checks points, sizes steps where the manifold
@@ -29,7 +45,7 @@ class RetractedGeometry(Geometry):
         super().__init__(built_in.manifold)
         self._built_in = built_in
         self.is_unbounded = built_in.is_unbounded
-        # On a compact manifold the baseline keeps pymanopt's unit step.
+        # On a compact manifold the first step has length 1, as in pymanopt.
         self._is_compact = built_in.has_projection and not built_in.is_unbounded
 
     def read(self, given: Any, name: str) -> Point:
@@ -45,10 +61,11 @@ class RetractedGeometry(Geometry):
         return self._built_in.gradient_size(point, euclidean_gradient, norm)
 
     def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
-        if isinstance(self._built_in, SubspaceSphereGeometry):
-            return self._built_in.move(
-                point, direction, tau
-            )  # The same, but pymanopt's drifts off.
+        # The same retractions, but pymanopt's drift off the subspace, or let the rank drop.
+        if isinstance(self._built_in, SubspaceSphereGeometry | FactorGeometry):
+            return self._built_in.move(point, direction, tau)
+        if isinstance(self._built_in, FixedRankGeometry):
+            return self._built_in.move(point, self._working(point, direction), tau)
         moved = retract(self.manifold, point, -tau * direction)
         return moved if moved is not None and self._built_in.contains(moved) else None
 
@@ -61,8 +78,9 @@ class RetractedGeometry(Geometry):
         return norm_in_metric(self.manifold, point, vector)
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
-        if not isinstance(self.manifold, _FAULTY_TRANSPORT):
-            carried = attempt(lambda: self.manifold.transport(source, target, vector))
+        manifold = self.manifold
+        if not (isinstance(manifold, _FAULTY_TRANSPORT) and _is_inherited(manifold.transport)):
+            carried = attempt(manifold.transport, source, target, vector)
             if carried is not None:
                 return carried
         built_in = self._built_in
@@ -99,24 +117,40 @@ class RetractedGeometry(Geometry):
         return self._built_in.largest_tau(point, self._working(point, direction))
 
 
-def attempt(call: Callable[[], Any]) -> Any:
-    """The result of a method that a manifold may lack, or None."""
+def _is_inherited(method: Callable) -> bool:
+    return (getattr(method, "__module__", None) or "").startswith("pymanopt.")
+
+
+def attempt(method: Callable, *arguments: Any) -> Any:
+    """The result of an optional method of a manifold; None if it is missing or has no value here.
+
+    A method of pymanopt's may fail in any way on a subclass that it was not written for. An error
+    in the user's own code is raised.
+    """
     try:
-        return call()
-    except Exception:
-        return None
+        return method(*arguments)
+    except Exception as error:
+        if isinstance(error, NotImplementedError) or is_domain_error(error):
+            return None
+        files = (frame.filename for frame in traceback.extract_tb(error.__traceback__)[1:])
+        if _is_inherited(method) and all(file.startswith(_LIBRARY_FOLDERS) for file in files):
+            return None
+        raise
 
 
 def retract(manifold: Any, point: Point, step: Vector) -> Point | None:
     """The manifold's retraction, in fresh arrays of the point's precision; None if it fails."""
     try:
         moved = manifold.retraction(point, step)
-    except np.linalg.LinAlgError:
-        return None
+    except Exception as error:
+        if is_domain_error(error):
+            return None
+        raise
     return arrays.copied(moved, arrays.epsilon(point)) if arrays.is_finite(moved) else None
 
 
 def norm_in_metric(manifold: Any, point: Point, vector: Vector) -> float:
+    """The manifold's norm, free of overflow and underflow."""
     size = arrays.norm(list(arrays.leaves(vector)))
     if not size < math.inf:
         return size

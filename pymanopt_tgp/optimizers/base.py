@@ -22,6 +22,7 @@ from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.optimizers.run import OptimizerRun
 from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
+from pymanopt_tgp.optimizers.verified import solve_verified
 from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.support import bridge, checks, seeding
 from pymanopt_tgp.support.status import Status, attach_partial_result
@@ -41,6 +42,8 @@ class TGPOptimizer(Optimizer):
         callback: Called with the state after each step. Returning True or raising StopIteration
             ends the run.
         seed: For the random start and exploration. Without it, `np.random.seed` governs.
+        jit: For a JAX cost. By default it is compiled, and compared with fresh calls. False never
+            compiles it. True promises that it is pure, so it is traced once for each run.
         max_time: The limit in seconds, checked between steps and between probes of curvature.
         max_iterations: The limit on steps.
         min_gradient_norm: The run has converged below this norm of the Riemannian gradient. A
@@ -48,7 +51,8 @@ class TGPOptimizer(Optimizer):
             problem's own scale; the level of rounding can stand in for either.
         min_step_size: A step shorter than this ends the run.
         max_cost_evaluations: The limit on cost evaluations. The default is none.
-        verbosity: 0 is silent, 1 prints why the run ended, and 2 prints each step.
+        verbosity: 0 is silent, 1 prints why the run ended and if it set a Hessian aside, and 2
+            prints each step.
         log_verbosity: With 1, the result's log holds each iterate.
         **others: The keywords of `SteepestDescent`, `ConjugateGradient` and `TrustRegions`. One
             warning names those that have no effect.
@@ -65,6 +69,7 @@ class TGPOptimizer(Optimizer):
         normal: Any = None,
         callback: Callable[[State], Any] | None = None,
         seed: int | None = None,
+        jit: bool | None = None,
         max_time: float = 1000,
         max_iterations: float | None = 1000,
         min_gradient_norm: float | None = None,
@@ -99,6 +104,7 @@ class TGPOptimizer(Optimizer):
             "gradient": gradient,
             "normal": normal,
             "explore": False,
+            "jit": None if jit is None else checks.flag("jit", jit),
             "gives_tolerance": min_gradient_norm is not None,
         }
         self._callback = checks.optional_function("callback", callback)
@@ -149,8 +155,9 @@ class TGPOptimizer(Optimizer):
         geometry, evaluations = self._geometry(problem.manifold), options["max_cost_evaluations"]
         objective = Objective(problem, geometry, evaluations, start_time + options["max_time"])
         hooks = self._callback, self._settings.get("step_size"), self._settings.get("trial_step")
-        max_steps = min(options["max_iterations"], evaluations)
-        objective.backend.begin(max_steps, data_may_change=any(map(callable, hooks)))
+        fixed_steps = not self._step_rule().descends
+        objective.backend.begin(any(map(callable, hooks)), options["jit"], fixed_steps)
+        objective.is_verbose = options["verbosity"] >= 1
         return objective
 
     def run(
@@ -181,6 +188,13 @@ class TGPOptimizer(Optimizer):
         tangent = dataclasses.replace(self._tangent_direction(), **heeded)  # type: ignore[type-var]
         direction = WithNormal(tangent, options["normal"], options["gradient"])
         run = OptimizerRun(objective, direction, self._step_rule(), options)
+
+        def restart(point: Any) -> OptimizerRun:
+            silent = options | {"verbosity": 0, "log_verbosity": 0}
+            later = OptimizerRun(objective, direction, self._step_rule(), silent)
+            later.begin(str(self), point, None, start_time)
+            return later
+
         if initial_point is None:
             initial_point = seeding.random_point(problem.manifold, self._seed)
         # A trial outside the cost's domain is a rejected step, and nothing to warn about.
@@ -188,7 +202,7 @@ class TGPOptimizer(Optimizer):
             run.begin(str(self), initial_point, self._callback, start_time)
             del initial_point  # The run has its own copy.
             try:
-                status = run.solve()
+                status = solve_verified(run, objective, restart)
             except BaseException as error:
                 attach_partial_result(error, run.result(Status.INTERRUPTED))
                 raise

@@ -37,6 +37,7 @@ class RunKeywords(PymanoptKeywords, total=False):
     scaling: Callable | None
     callback: Callable[[State], Any] | None
     seed: int | None
+    jit: bool | None
     max_time: float
     max_iterations: float | None
     min_gradient_norm: float | None

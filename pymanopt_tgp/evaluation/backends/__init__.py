@@ -1,4 +1,4 @@
-"""One file for each route to the cost and its derivatives."""
+"""The backends, which call the user's functions, and the choice of one for a problem."""
 
 import importlib
 
@@ -13,7 +13,7 @@ _AUTODIFF = {"Autograd": "AutogradBackend", "Jax": "JaxBackend", "PyTorch": "PyT
 
 
 def backend_of(problem: Problem) -> Backend:
-    """The cheapest route. A problem can name its own in the attribute `tgp_evaluator`."""
+    """The problem's attribute `tgp_evaluator`, else autodiff, else the problem's functions."""
     if hasattr(problem, "tgp_evaluator"):
         return problem.tgp_evaluator
     kind = autodiff_class(problem)

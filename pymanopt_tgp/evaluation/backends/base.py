@@ -1,4 +1,4 @@
-"""What every route to the cost and its derivatives offers."""
+"""The interface of a backend: one way to compute the cost, its gradient and Hessian products."""
 
 import abc
 import contextlib
@@ -11,7 +11,7 @@ from pymanopt import Problem
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 
-# A cost, and the function that finishes the gradient at its point.
+# A cost, and the function that computes the gradient at its point on demand.
 Pending = tuple[Any, Callable[[], Vector]]
 Product = Callable[[Vector], Vector]
 
@@ -30,12 +30,27 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def __call__(self, point: Point) -> Pending: ...
 
-    def begin(self, max_steps: float, data_may_change: bool) -> None:
-        """Hear of the run: how long it may get, and whether the user's code runs between steps."""
+    def begin(
+        self, data_may_change: bool = False, jit: bool | None = None, fixed_steps: bool = False
+    ) -> None:
+        """Prepare for a run. Only a backend that compiles the cost needs to.
+
+        Args:
+            data_may_change: Whether a callback or a step function runs between the steps.
+            jit: The optimizer's keyword.
+            fixed_steps: Whether there is no line search, so that the cost may draw mini-batches.
+        """
         return
 
+    def is_outdated(self, point: Point) -> bool:
+        """Whether compiled code has stood in for a function that now computes something else.
+
+        After True, every call of the backend is a call of the user's function.
+        """
+        return False
+
     def hessian(self, point: Point) -> Product:
-        """The product with autodiff's Euclidean Hessian, at the price of one call of the cost.
+        """The product with autodiff's Euclidean Hessian, which takes one call of the cost.
 
         It stays valid as long as a pending gradient does.
         """
@@ -61,10 +76,12 @@ class Autodiff(Backend):
         return contextlib.nullcontext()
 
     @abc.abstractmethod
-    def _trace(self, arguments: Sequence[np.ndarray]) -> Pending: ...
+    def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
+        """The forward pass, and a function for the backward pass."""
 
     @abc.abstractmethod
-    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product: ...
+    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+        """The product with the Euclidean Hessian, from and to a list of arrays."""
 
     def hessian(self, point: Point) -> Product:
         manifold = self._manifold

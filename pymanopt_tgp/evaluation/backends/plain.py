@@ -8,7 +8,7 @@ from pymanopt_tgp.support.arrays import Point
 
 
 class PlainBackend(Backend):
-    """The gradient is Riemannian if the user gave that."""
+    """The gradient is Riemannian if the user gave that. `autodiff` serves only for the Hessian."""
 
     def __init__(self, problem: Problem, autodiff: Backend | None) -> None:
         self._autodiff = autodiff
@@ -27,9 +27,11 @@ class PlainBackend(Backend):
     def __call__(self, point: Point) -> Pending:
         return self._cost(point), lambda: self._gradient(point)
 
-    def begin(self, max_steps: float, data_may_change: bool) -> None:
+    def begin(
+        self, data_may_change: bool = False, jit: bool | None = None, fixed_steps: bool = False
+    ) -> None:
         if self._autodiff:
-            self._autodiff.begin(max_steps, data_may_change)
+            self._autodiff.begin(data_may_change, jit, fixed_steps)
 
     def hessian(self, point: Point) -> Product:
         return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)

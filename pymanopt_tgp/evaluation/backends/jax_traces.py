@@ -1,0 +1,81 @@
+"""One call of a JAX function, recorded as a jaxpr, in a form that can be compared with another.
+
+A trace has two parts: its code, which is compiled, and its data, the arrays that the function read,
+which are passed to the compiled code as arguments. So new data needs no new compilation.
+"""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class Trace:
+    """What one call of a function computed from its arguments. Calling it computes that again.
+
+    Attributes:
+        code: Equal for traces that compute the same from the same arguments and data.
+        identity: The code, and a checksum of the data.
+        size: The number of operations.
+        has_custom_rules: Whether it has derivative rules of the user's. They are not part of
+            `code`, and run only when the trace is differentiated.
+    """
+
+    def __init__(self, function: Callable, arguments: Sequence[np.ndarray]) -> None:
+        # Given the same function object again, JAX would return its cached trace.
+        closed, self._shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
+            *arguments
+        )
+        self.jaxpr, self.data = closed.jaxpr, closed.consts
+        inner = list(_nested(self.jaxpr))
+        equations = [equation for code in inner for equation in code.eqns]
+        constants = [part for code in inner[1:] for part in getattr(code, "consts", ())]
+        constants += [v.val for equation in equations for v in equation.invars if hasattr(v, "val")]
+        self.code = str(self.jaxpr), _checksums(constants)
+        self.identity = self.code, _checksums(self.data)
+        self.size = len(equations)
+        self.has_custom_rules = any(map(_has_users_rule, equations))
+
+    def as_function(self) -> Callable:
+        """A function of `(data, *arguments)` that keeps no reference to this trace's data."""
+        jaxpr, structure = self.jaxpr, jax.tree_util.tree_structure(self._shapes)
+        return lambda data, *a: structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *a))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.as_function()(self.data, *arguments)
+
+    def copy_of_data(self) -> list:
+        """The data as it is now. Even a JAX array may share a buffer that the user refills."""
+        return jax.device_put([a if _is_key(a) else np.array(a) for a in self.data])
+
+
+def _nested(code: Any) -> Iterator[Any]:
+    """A jaxpr, and all those inside its loops, branches and calls."""
+    yield code
+    for equation in code.eqns:
+        for value in equation.params.values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if hasattr(part, "eqns"):
+                    yield from _nested(part)
+
+
+def _has_users_rule(equation: Any) -> bool:
+    """JAX's own rules, as of `softplus`, read no data. In doubt, a rule is the user's."""
+    if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        return False
+    source = str(getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", ""))
+    if "custom_derivatives" in source:  # `defjvps` hides the rule in a wrapper. `relu` uses it.
+        source = str(equation.params["call_jaxpr"].jaxpr.debug_info).partition("'relu at ")[2]
+    return jax.__path__[0] not in source
+
+
+def _is_key(array: Any) -> bool:
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _checksums(arrays: Sequence) -> list[int]:
+    """Of the bytes, so that NaN equals NaN."""
+    plain = (np.ravel(np.asarray(jax.random.key_data(a) if _is_key(a) else a)) for a in arrays)
+    return [zlib.crc32(array.view(np.uint8).data) for array in plain]

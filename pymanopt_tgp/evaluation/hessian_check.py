@@ -1,0 +1,97 @@
+"""Compares a product with the Hessian with finite differences of the gradient.
+
+    Hess f(x)[v]  ~  (grad f(R(x, t v)) - grad f(x)) / t
+
+R is the retraction. That quotient needs the Levi-Civita connection, which projection onto the
+tangent space gives on an embedded manifold. Elsewhere its component along the gradient is compared,
+which needs no connection: <Hess f(x)[v], grad f(x)> is the derivative of |grad f|^2 / 2.
+
+One quotient that agrees clears the product. One that does not proves little, since noise, a kink or
+a bad step t spoil it too. But those make quotients disagree with each other. So a product is wrong
+only if quotients on both sides and at two steps agree on another value, and no step comes closer.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.support.arrays import Vector
+
+# The relative error that counts as agreement. Newton's method gains two digits a step with it.
+_TOLERANCE = 1e-2
+# Multiples of the usual step: longer ones rise above noise, and the shorter suits small unknowns.
+_STEPS = (1.0, 1e2, 1e4, 1e-2)
+
+
+class DifferenceCheck:
+    """The quotients at one iterate, along one vector. The first is taken on construction.
+
+    Args:
+        objective: The objective.
+        iterate: The point x.
+        vector: The tangent vector v, which is not zero.
+        step: The length of t v that suits a forward difference.
+        is_embedded: Whether the Hessian is that of an embedded manifold.
+    """
+
+    def __init__(
+        self, objective: Objective, iterate: Iterate, vector: Vector, step: float, is_embedded: bool
+    ) -> None:
+        self._objective, self._iterate, self._vector = objective, iterate, vector
+        self._step, self._is_embedded = step, is_embedded
+        self._tau = step / objective.geometry.norm(iterate.point, vector)
+        self._ends: dict[float, Iterate | None] = {}
+        self._end(1.0)
+
+    def _end(self, multiple: float) -> Iterate | None:
+        objective = self._objective
+        if multiple not in self._ends:
+            objective.check_time()
+            point = objective.geometry.move(
+                self._iterate.point, self._vector, -multiple * self._tau
+            )
+            self._ends[multiple] = objective.probe(point)
+        return self._ends[multiple]
+
+    def error(self, product: Vector) -> float:
+        """The relative error of the product if it is certainly wrong, and otherwise 0."""
+        expected, quotient, norm = self._comparison(product)
+        size = self._objective.geometry.norm(self._iterate.point, product)
+        found: dict[float, list] = {}
+        for multiple in _STEPS:
+            found[multiple] = sides = []
+            for signed in (multiple, -multiple):
+                if end := self._end(signed):
+                    sides.append(quotient(end) * (1 / (signed * self._tau)))
+                    mean = (sides[0] + sides[-1]) * 0.5
+                    if min(norm(sides[-1] - expected), norm(mean - expected)) <= _TOLERANCE * size:
+                        return 0.0
+        errors = (norm(side - expected) for sides in found.values() for side in sides)
+        error = min(errors, default=0.0)
+        for shorter, longer in itertools.pairwise(sorted(_STEPS)):
+            four = found[shorter] + found[longer]
+            if len(four) == 4 and all(norm(side - four[-1]) < error / 10 for side in four):
+                # A gradient that does not change at all may be too coarsely rounded to tell.
+                change = error * longer * self._tau
+                if change > self._iterate.gradient_noise:
+                    return error / max(size, error)
+        return 0.0
+
+    def _comparison(self, product: Vector) -> tuple[Any, Callable, Callable[[Any], float]]:
+        """What the quotients should be, the numerator of one, and the norm to compare them in."""
+        geometry, start = self._objective.geometry, self._iterate
+        point, slope = start.point, start.gradient_norm
+
+        def change(end: Iterate) -> Vector:
+            carried = geometry.transport(end.point, point, end.gradient)
+            return geometry.tangent(point, carried - start.gradient)
+
+        # Where the gradient is no larger than its change, the connection does not matter.
+        first = self._end(1.0)
+        if self._is_embedded or not slope or (first and first.gradient_norm > math.sqrt(2) * slope):
+            return product, change, lambda vector: geometry.norm(point, vector)
+        along = geometry.inner(point, product, start.gradient * (1 / slope))
+        return along, lambda end: (end.gradient_norm / slope * end.gradient_norm - slope) / 2, abs
