@@ -126,10 +126,7 @@ class Hessians:
         check = None
         if record.iterates >= record.next_check and objective.geometry.norm(iterate.point, vector):
             record.next_check *= 4
-            # A user's Riemannian Hessian may be that of a quotient, as pymanopt's on `Elliptope`.
-            is_embedded = objective.geometry.has_projection and not (found and found[1])
-            step = difference_step(objective, iterate)
-            check = DifferenceCheck(objective, iterate, vector, step, is_embedded)
+            check = _begin_check(objective, iterate, vector, is_euclidean=not (found and found[1]))
         product = source(objective, iterate)
         image, evaluations = product(vector), objective.cost_evaluations
         if check and arrays.is_finite(image) and (error := check.error(image)):
@@ -162,6 +159,17 @@ class Hessians:
                 reason = str(error).partition("\n")[0] or type(error).__name__
                 print(f"{name} is set aside, and differences of gradients stand in: {reason}")
         return True
+
+
+def _begin_check(
+    objective: Objective, iterate: Iterate, vector: Vector, is_euclidean: bool
+) -> DifferenceCheck:
+    rule = None
+    if is_euclidean and objective.geometry.is_plain and not objective.is_riemannian:
+        objective.keep_euclidean_gradient()
+        iterate.euclidean_gradient = _euclidean_gradient(objective, iterate)
+        rule = objective.geometry.hessian(iterate.point, iterate.euclidean_gradient)
+    return DifferenceCheck(objective, iterate, vector, difference_step(objective, iterate), rule)
 
 
 def given(objective: Objective, iterate: Iterate) -> Product:

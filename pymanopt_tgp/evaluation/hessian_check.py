@@ -1,10 +1,11 @@
 """Compares a product with the Hessian with finite differences of the gradient.
 
-    Hess f(x)[v]  ~  (grad f(R(x, t v)) - grad f(x)) / t
+    H v  ~  (G(R(x, t v)) - G(x)) / t
 
-R is the retraction. That quotient needs the Levi-Civita connection, which projection onto the
-tangent space gives on an embedded manifold. Elsewhere its component along the gradient is compared,
-which needs no connection: <Hess f(x)[v], grad f(x)> is the derivative of |grad f|^2 / 2.
+G and H are the Euclidean gradient and Hessian, and R is the retraction. Both sides are converted to
+Riemannian products by the same formula. With only Riemannian derivatives, such a quotient would
+need the Levi-Civita connection. Then its component along the gradient is compared, which needs
+none: <Hess f(x)[v], grad f(x)> is the derivative of |grad f|^2 / 2.
 
 One quotient that agrees clears the product. One that does not proves little, since noise, a kink or
 a bad step t spoil it too. But those make quotients disagree with each other. So a product is wrong
@@ -18,6 +19,7 @@ from typing import Any
 
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.geometry.base import HessianRule
 from pymanopt_tgp.support.arrays import Vector
 
 # The relative error that counts as agreement. Newton's method gains two digits a step with it.
@@ -34,14 +36,19 @@ class DifferenceCheck:
         iterate: The point x.
         vector: The tangent vector v, which is not zero.
         step: The length of t v that suits a forward difference.
-        is_embedded: Whether the Hessian is that of an embedded manifold.
+        rule: The conversion, if the Hessian is Euclidean and iterates keep that gradient.
     """
 
     def __init__(
-        self, objective: Objective, iterate: Iterate, vector: Vector, step: float, is_embedded: bool
+        self,
+        objective: Objective,
+        iterate: Iterate,
+        vector: Vector,
+        step: float,
+        rule: HessianRule | None,
     ) -> None:
         self._objective, self._iterate, self._vector = objective, iterate, vector
-        self._step, self._is_embedded = step, is_embedded
+        self._rule = rule
         self._tau = step / objective.geometry.norm(iterate.point, vector)
         self._ends: dict[float, Iterate | None] = {}
         self._end(1.0)
@@ -65,7 +72,7 @@ class DifferenceCheck:
             found[multiple] = sides = []
             for signed in (multiple, -multiple):
                 if end := self._end(signed):
-                    sides.append(quotient(end) * (1 / (signed * self._tau)))
+                    sides.append(quotient(end, signed * self._tau))
                     mean = (sides[0] + sides[-1]) * 0.5
                     if min(norm(sides[-1] - expected), norm(mean - expected)) <= _TOLERANCE * size:
                         return 0.0
@@ -74,24 +81,28 @@ class DifferenceCheck:
         for shorter, longer in itertools.pairwise(sorted(_STEPS)):
             four = found[shorter] + found[longer]
             if len(four) == 4 and all(norm(side - four[-1]) < error / 10 for side in four):
-                # A gradient that does not change at all may be too coarsely rounded to tell.
+                # Quotients also agree if rounding hides the change of the gradient from all of them.
                 change = error * longer * self._tau
                 if change > self._iterate.gradient_noise:
                     return error / max(size, error)
         return 0.0
 
     def _comparison(self, product: Vector) -> tuple[Any, Callable, Callable[[Any], float]]:
-        """What the quotients should be, the numerator of one, and the norm to compare them in."""
-        geometry, start = self._objective.geometry, self._iterate
-        point, slope = start.point, start.gradient_norm
+        """What the quotients should be, the function that gives one, and the norm of an error."""
+        geometry, start, rule = self._objective.geometry, self._iterate, self._rule
+        point, slope, first = start.point, start.gradient_norm, self._end(1.0)
 
-        def change(end: Iterate) -> Vector:
+        def of_vectors(end: Any, t: float) -> Vector:
+            if rule:
+                change = end.euclidean_gradient - start.euclidean_gradient
+                return rule(self._vector, change * (1 / t))
             carried = geometry.transport(end.point, point, end.gradient)
-            return geometry.tangent(point, carried - start.gradient)
+            return geometry.tangent(point, carried - start.gradient) * (1 / t)
+
+        def of_norms(end: Iterate, t: float) -> float:
+            return (end.gradient_norm / slope * end.gradient_norm - slope) / (2 * t)
 
         # Where the gradient is no larger than its change, the connection does not matter.
-        first = self._end(1.0)
-        if self._is_embedded or not slope or (first and first.gradient_norm > math.sqrt(2) * slope):
-            return product, change, lambda vector: geometry.norm(point, vector)
-        along = geometry.inner(point, product, start.gradient * (1 / slope))
-        return along, lambda end: (end.gradient_norm / slope * end.gradient_norm - slope) / 2, abs
+        if rule or not slope or (first and first.gradient_norm > math.sqrt(2) * slope):
+            return product, of_vectors, lambda vector: geometry.norm(point, vector)
+        return geometry.inner(point, product, start.gradient * (1 / slope)), of_norms, abs

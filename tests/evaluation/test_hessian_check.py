@@ -125,6 +125,17 @@ def test_the_users_hessian_on_each_manifold(name, kind, rng):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+def test_no_false_alarm_on_a_cost_that_depends_on_the_basis_of_a_subspace(rng):
+    B = rng.standard_normal((5, 2))
+    problem = by_hand(
+        m.Grassmann(5, 2),
+        lambda X: np.sum((X - B) ** 2),
+        lambda X: 2 * (X - B),
+        euclidean_hessian=lambda X, V: 2 * V,
+    )
+    assert newton(max_iterations=5).run(problem).hessian_evaluations
+
+
 def test_a_hessian_that_lacks_its_transpose(rng):
     A = rng.standard_normal((6, 6))
     problem = by_hand(
