@@ -81,7 +81,7 @@ class DifferenceCheck:
         for shorter, longer in itertools.pairwise(sorted(_STEPS)):
             four = found[shorter] + found[longer]
             if len(four) == 4 and all(norm(side - four[-1]) < error / 10 for side in four):
-                # Quotients also agree if rounding hides the change of the gradient from all of them.
+                # Quotients also agree if rounding hides the gradient's change from all of them.
                 change = error * longer * self._tau
                 if change > self._iterate.gradient_noise:
                     return error / max(size, error)

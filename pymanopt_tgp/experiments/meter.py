@@ -92,9 +92,13 @@ class _MeteredBackend(Backend):
         return value, lambda: meter.traced(point, meter.call("gradient", finish))
 
     def begin(
-        self, data_may_change: bool = False, jit: bool | None = None, fixed_steps: bool = False
+        self,
+        max_steps: float,
+        data_may_change: bool,
+        jit: bool | None = None,
+        fixed_steps: bool = False,
     ) -> None:
-        self._backend.begin(data_may_change, jit, fixed_steps)
+        self._backend.begin(max_steps, data_may_change, jit, fixed_steps)
 
     def is_outdated(self, point: Point) -> bool:
         return self._backend.is_outdated(point)

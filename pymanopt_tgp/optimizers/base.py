@@ -155,8 +155,9 @@ class TGPOptimizer(Optimizer):
         geometry, evaluations = self._geometry(problem.manifold), options["max_cost_evaluations"]
         objective = Objective(problem, geometry, evaluations, start_time + options["max_time"])
         hooks = self._callback, self._settings.get("step_size"), self._settings.get("trial_step")
+        max_steps = min(options["max_iterations"], evaluations)
         fixed_steps = not self._step_rule().descends
-        objective.backend.begin(any(map(callable, hooks)), options["jit"], fixed_steps)
+        objective.backend.begin(max_steps, any(map(callable, hooks)), options["jit"], fixed_steps)
         objective.is_verbose = options["verbosity"] >= 1
         return objective
 

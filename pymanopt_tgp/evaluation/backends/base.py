@@ -31,11 +31,16 @@ class Backend(abc.ABC):
     def __call__(self, point: Point) -> Pending: ...
 
     def begin(
-        self, data_may_change: bool = False, jit: bool | None = None, fixed_steps: bool = False
+        self,
+        max_steps: float,
+        data_may_change: bool,
+        jit: bool | None = None,
+        fixed_steps: bool = False,
     ) -> None:
         """Prepare for a run. Only a backend that compiles the cost needs to.
 
         Args:
+            max_steps: How many steps the run may take.
             data_may_change: Whether a callback or a step function runs between the steps.
             jit: The optimizer's keyword.
             fixed_steps: Whether there is no line search, so that the cost may draw mini-batches.
