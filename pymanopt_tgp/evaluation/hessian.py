@@ -124,13 +124,16 @@ class Hessians:
             raise NotImplementedError
         record.iterates += 1
         check = None
-        if record.iterates >= record.next_check and objective.geometry.norm(iterate.point, vector):
-            record.next_check *= 4
-            check = _begin_check(objective, iterate, vector, is_euclidean=not (found and found[1]))
+        if record.iterates >= record.next_check:
+            # Near a minimum, a vector made of gradients is largely rounding error, and not tangent.
+            vector = objective.geometry.tangent(iterate.point, vector)
+            if objective.geometry.norm(iterate.point, vector):
+                record.next_check *= 4
+                check = _begin_check(objective, iterate, vector, not (found and found[1]))
         product = source(objective, iterate)
         image, evaluations = product(vector), objective.cost_evaluations
         if check and arrays.is_finite(image) and (error := check.error(image)):
-            record.next_check = math.inf
+            record.next_check = math.inf  # One warning is enough.
             if source is given:
                 checks.warn(
                     "The problem's Hessian disagrees with differences of its gradient, by "
@@ -169,7 +172,9 @@ def _begin_check(
         objective.keep_euclidean_gradient()
         iterate.euclidean_gradient = _euclidean_gradient(objective, iterate)
         rule = objective.geometry.hessian(iterate.point, iterate.euclidean_gradient)
-    return DifferenceCheck(objective, iterate, vector, difference_step(objective, iterate), rule)
+    norm = objective.geometry.norm(iterate.point, vector)
+    tau = _multiple(difference_step(objective, iterate), norm)
+    return DifferenceCheck(objective, iterate, vector, tau, rule)
 
 
 def given(objective: Objective, iterate: Iterate) -> Product:
@@ -228,7 +233,7 @@ def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
     rule, length = geometry.hessian(point, G), difference_step(objective, iterate)
 
     def product(vector: Vector) -> Vector:
-        tau = length / geometry.norm(point, vector)
+        tau = _multiple(length, geometry.norm(point, vector))
         moved = geometry.embed(point, vector) * tau + point
         moved = list(map(np.asarray, moved)) if isinstance(point, list) else np.asarray(moved)
         return rule(vector, (_gradient_at(objective, moved) - G) * (1 / tau))
@@ -242,7 +247,7 @@ def by_differences(objective: Objective, iterate: Iterate) -> Product:
     length = difference_step(objective, iterate)
 
     def product(vector: Vector) -> Vector:
-        tau = length / geometry.norm(point, vector)
+        tau = _multiple(length, geometry.norm(point, vector))
         moved = geometry.move(point, vector, -tau)
         gradient = _gradient_at(objective, moved)
         if not objective.is_riemannian:
@@ -254,6 +259,13 @@ def by_differences(objective: Objective, iterate: Iterate) -> Product:
 
 
 DIFFERENCES = (by_ambient_differences, by_differences)
+
+
+def _multiple(length: float, norm: float) -> float:
+    """The factor that gives this length to a vector of this norm, unless it underflows."""
+    if not (norm and length / norm > 0):
+        raise ProbeFailed
+    return length / norm
 
 
 def _euclidean_gradient(objective: Objective, iterate: Iterate) -> Vector:

@@ -35,7 +35,7 @@ class DifferenceCheck:
         objective: The objective.
         iterate: The point x.
         vector: The tangent vector v, which is not zero.
-        step: The length of t v that suits a forward difference.
+        tau: The t that suits a forward difference.
         rule: The conversion, if the Hessian is Euclidean and iterates keep that gradient.
     """
 
@@ -44,12 +44,11 @@ class DifferenceCheck:
         objective: Objective,
         iterate: Iterate,
         vector: Vector,
-        step: float,
+        tau: float,
         rule: HessianRule | None,
     ) -> None:
         self._objective, self._iterate, self._vector = objective, iterate, vector
-        self._rule = rule
-        self._tau = step / objective.geometry.norm(iterate.point, vector)
+        self._tau, self._rule = tau, rule
         self._ends: dict[float, Iterate | None] = {}
         self._end(1.0)
 

@@ -8,6 +8,9 @@ from autograd.tracer import getval
 from pymanopt import manifolds as m
 
 from pymanopt_tgp import TGP_Newton
+from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, given
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.geometry.registry import geometry_of
 from tests.directions.test_newton import MANIFOLDS
 from tests.helpers import by_autograd, by_hand, flat_start, gaussian_like, quiet, ray_with
 
@@ -125,6 +128,13 @@ def test_the_users_hessian_on_each_manifold(name, kind, rng):
     assert [warning.filename for warning in caught] == [__file__]
 
 
+@pytest.mark.parametrize("name", ["Sphere", "Stiefel p=n", "ComplexGrassmann", "Special HPD"])
+def test_no_false_alarm_where_the_gradient_is_rounding_error(name, rng):
+    problem = with_hessian(MANIFOLDS[name], rng, "euclidean_hessian", 1)
+    optimizer = newton(min_gradient_norm=0, max_iterations=18)
+    assert optimizer.run(problem, initial_point=optimizer.run(problem).point).hessian_evaluations
+
+
 def test_no_false_alarm_on_a_cost_that_depends_on_the_basis_of_a_subspace(rng):
     B = rng.standard_normal((5, 2))
     problem = by_hand(
@@ -146,6 +156,27 @@ def test_a_hessian_that_lacks_its_transpose(rng):
     )
     with pytest.warns(UserWarning, match="Hessian disagrees"):
         newton(max_iterations=1).run(problem)
+
+
+class TestAHessianThatRaises:
+    def products(self, error, may_fail):
+        def fail(x, v):
+            raise error
+
+        problem = ray_with(euclidean_hessian=fail)
+        objective = Objective(problem, geometry_of(problem.manifold), np.inf, np.inf)
+        at = objective.first_iterate(np.eye(10)[0])
+        return Hessians(objective, (given, *DIFFERENCES), may_fail)(at)(np.eye(10)[3])
+
+    def test_a_method_that_can_do_without_it_warns(self):
+        with pytest.warns(UserWarning, match="not used.*broken"):
+            image = self.products(RuntimeError("broken"), may_fail=True)
+        np.testing.assert_allclose(image, 6 * np.eye(10)[3], atol=1e-5)
+
+    @pytest.mark.parametrize(("error", "may_fail"), [(NameError, True), (RuntimeError, False)])
+    def test_otherwise_it_is_raised(self, error, may_fail):
+        with pytest.raises(error, match="broken"):
+            self.products(error("broken"), may_fail)
 
 
 def test_a_users_hessian_that_is_not_finite_is_set_aside():

@@ -115,6 +115,20 @@ def test_a_penalty_that_is_dropped_at_some_call(jit, last_call):
     assert_fresh(result, problem)
 
 
+def test_a_cost_that_has_turned_infinite_unseen():
+    shift, calls = np.zeros(10), []
+    problem = decorated(lambda x: jnp.sum(D * x * x + shift))
+    lbfgs(max_iterations=1).run(problem)
+
+    def scaling(x, v):
+        calls.append(None)
+        shift[0] = np.inf if len(calls) > 5 else 0
+        return v
+
+    result = TGP_A(scaling=scaling, verbosity=0).run(problem, initial_point=START)
+    assert (result.status, result.cost) == (Status.NON_FINITE, np.inf)
+
+
 def test_without_compiling_the_minimum_is_that_of_the_last_stage():
     result = TGP_A(jit=False, verbosity=0).run(annealed(60)[0], initial_point=START)
     assert (result.converged, result.cost) == (True, pytest.approx(1))
@@ -365,6 +379,14 @@ def test_a_problem_that_has_run_can_go_to_a_worker():
     lbfgs().run(problem)
     copy = pickle.loads(pickle.dumps(joblib.wrap_non_picklable_objects(problem, False)))
     assert lbfgs().run(copy).cost == pytest.approx(1)
+
+
+def test_an_optimizer_pickled_before_the_keyword_existed():
+    old = TGP_LBFGS(verbosity=0)
+    del old._settings["jit"]
+    restored = pickle.loads(pickle.dumps(old))
+    assert repr(restored) == "TGP_LBFGS(verbosity=0)"
+    assert restored.run(counted(D)[0]).cost == pytest.approx(1)
 
 
 def test_the_keyword_is_checked_and_shown():

@@ -71,6 +71,11 @@ def test_a_minimum_on_the_edge(build, make, seed, tolerance):
 
 
 @over(SEARCHING)
+def test_a_factor_that_shrinks_until_it_underflows(make):
+    assert_restarts(make, low_rank_factor(-np.eye(4), 2)[0], 3, 0, 400)
+
+
+@over(SEARCHING)
 def test_a_minimum_of_lower_rank_is_reached(make):
     problem = low_rank_factor(indefinite(20), 5)[0]
     result = make(min_gradient_norm=1e-12).run(problem)
