@@ -15,6 +15,7 @@ from pymanopt import manifolds
 
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
 from pymanopt_tgp.geometry.low_rank import FactorGeometry, FixedRankGeometry
+from pymanopt_tgp.geometry.positive import SpecialDefiniteGeometry
 from pymanopt_tgp.geometry.spheres import CircleGeometry, SubspaceSphereGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -67,6 +68,11 @@ class RetractedGeometry(Geometry):
         if isinstance(self._built_in, FixedRankGeometry):
             return self._built_in.move(point, self._working(point, direction), tau)
         moved = retract(self.manifold, point, -tau * direction)
+        if moved is not None and isinstance(self._built_in, SpecialDefiniteGeometry):
+            try:  # pymanopt's determinant is off near a singular matrix.
+                moved = self._built_in.settle(moved, "A step").copy()  # Without a cached factor.
+            except ValueError:
+                return None
         return moved if moved is not None and self._built_in.contains(moved) else None
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
