@@ -230,7 +230,7 @@ class Evaluator:
         return self.geometry.read_gradient(point, returned)
 
     def probe_downhill(self, origin: Iterate, length: float) -> tuple[Iterate, Vector] | None:
-        """A probe at this distance against the gradient, and the change of the gradient."""
+        """The iterate this far along the negative gradient, and the change of the gradient."""
         geometry, point = self.geometry, origin.point
         end = self.probe(geometry.move(point, origin.gradient, length / origin.gradient_norm))
         if end is None:

@@ -14,7 +14,7 @@ from pymanopt_tgp.evaluation.backends.fused import FusedBackend
 def fused_problem(manifold: Manifold, value_and_gradient: Callable, **options: Any) -> Problem:
     """Make an ordinary `Problem` from one function that returns cost and Euclidean gradient.
 
-    Every optimizer, pymanopt's too, then pays one call for the cost and gradient at a point.
+    Every optimizer, pymanopt's too, then makes one call for the cost and gradient at a point.
 
     Args:
         manifold: The manifold.

@@ -5,8 +5,8 @@
 G and H are the Euclidean gradient and Hessian, P projects onto the tangent space, and W is the
 Weingarten map. By differences, H v is (G(x + t v) - G(x)) / t.
 
-The user's and autodiff's products are compared with differences, at the first iterate and at ever
-fewer later ones: autodiff silently drops the terms that it cannot differentiate twice.
+The user's and autodiff's products are compared with differences, at the 1st, 4th, 16th, ...
+iterate, since autodiff can silently drop the terms that it cannot differentiate twice.
 """
 
 import math

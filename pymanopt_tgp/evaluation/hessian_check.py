@@ -9,7 +9,7 @@ none: <Hess f(x)[v], grad f(x)> is the derivative of |grad f|^2 / 2.
 
 One quotient that agrees clears the product. One that does not proves little, since noise, a kink or
 a bad step t spoil it too. But those make quotients disagree with each other. So a product is wrong
-only if quotients on both sides and at two steps agree on another value, and no step comes closer.
+only if those on both sides and at two steps are ten times closer to each other than any is to it.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""Turns whatever the user gave as a start into a point of the manifold."""
+"""Checks the user's start point, and projects it onto the manifold if it is not on it."""
 
 from typing import Any
 

@@ -21,6 +21,8 @@ from pymanopt_tgp.support.returned import to_vector
 # These manifolds are cones, so the norm of the point is their scale. A step may be this many
 # times as long, which brings a random start to the size of the data in a few steps.
 _LONGEST_STEP = 8.0
+# Singular values that differ by more than this power of eps leave the chain rule accurate.
+_TIE = 1 / 3
 
 
 class _ConeGeometry(PlainGeometry):
@@ -202,6 +204,6 @@ def _symmetric_middle(
     eps, closeness = arrays.epsilon_of(s.dtype), np.abs(gaps) / sums
     is_rounding = residuals <= eps * (arrays.norm(left) + arrays.norm(right))
     # A true residual is about closeness times the misfit. One far above that is noise.
-    is_noise = (closeness <= eps ** (1 / 3)) & (residuals >= np.sqrt(closeness) * min(misfits))
+    is_noise = (closeness <= eps**_TIE) & (residuals >= np.sqrt(closeness) * min(misfits))
     is_tie = is_rounding | is_noise
     return np.where(is_tie, estimate, numerators / np.where(is_tie, 1, gaps))

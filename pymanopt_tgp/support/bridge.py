@@ -69,6 +69,7 @@ def subspace_projector(manifold: Any) -> np.ndarray:
 
 
 def _is_made_by_problem(function: Callable) -> bool:
+    """Whether `Problem` filled this function in, and the user did not give it."""
     makers = ("Problem.__init__.<locals>", "Problem.riemannian_")
     return inspect.isfunction(function) and function.__qualname__.startswith(makers)
 

@@ -1,4 +1,4 @@
-"""Costs written for autograd."""
+"""Costs written for autograd: the gradient by reverse mode, and Hessian products by it twice."""
 
 import warnings
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
 
 class AutogradBackend(Autodiff):
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
-        if len(arguments) == 1:  # autograd boxes a tuple of arguments at a noticeable cost.
+        if len(arguments) == 1:  # Tracing a tuple of arguments is noticeably slower.
             pullback, value = make_vjp(self._function, arguments[0])
             return value, lambda: [pullback(_unit(value)).conj()]
         pullback, value = make_vjp(lambda parts: self._function(*parts), tuple(arguments))

@@ -1,4 +1,4 @@
-"""Costs written for PyTorch."""
+"""Costs written for PyTorch: the gradient by reverse mode, and Hessian products by it twice."""
 
 import contextlib
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
+from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.returned import to_array
 
 
@@ -39,7 +40,9 @@ class PyTorchBackend(Autodiff):
                         total, tensors, allow_unused=True, retain_graph=True
                     )
                     return _to_arrays(parts, arguments)
-                except RuntimeError:  # A reentrant checkpoint allows only `backward`.
+                except RuntimeError as error:  # A reentrant checkpoint allows only `backward`.
+                    if is_domain_error(error):
+                        raise
                     self._needs_backward = True
             total.backward()
             return _to_arrays([tensor.grad for tensor in tensors], arguments)
