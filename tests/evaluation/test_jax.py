@@ -58,7 +58,7 @@ def test_the_starts_of_a_multistart_share_the_work():
     assert len(calls) < 80 < sum(run.hessian_evaluations for run in found.results) / 4
 
 
-def test_a_run_of_few_steps_compiles_nothing():
+def test_a_cost_that_needs_values_is_called_at_each_evaluation():
     signs = []
     result = crawl(decorated(lambda x: signs.append(bool(x[0] > 0)) or jnp.sum(D * x * x)), 3)
     assert signs == [True] * result.cost_evaluations
