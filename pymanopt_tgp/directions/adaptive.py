@@ -1,160 +1,114 @@
-"""Notices that a run is slow, tries a remedy, and keeps it only while it does better.
+"""Decides when a run estimates the Hessian as a preconditioner, or turns to Newton steps.
 
-The first remedy is the measured scaling. Where that is out of reach, L-BFGS turns to truncated
-Newton steps. Work is counted in steps, and never timed.
+Work is counted in gradients and Hessian products. The budget is a multiple of the work over which
+the Hessian has been steady, since an estimate should stay valid about as long. It is also at most a
+share of the work that remains at the present rate of convergence. When an estimate of the Hessian
+fits the budget, it is made and becomes the preconditioner, and the count starts again. The multiple
+shrinks with each estimate, so that useless ones take an ever smaller part of the run.
+
+If no estimate fits a large budget, L-BFGS tries truncated Newton steps, which are far faster when
+the eigenvalues lie in clusters. It takes over again when an inner solve is long, or when several
+steps had to be shortened. The next trial then needs a much larger budget.
 """
 
-import enum
-import math
-
 from pymanopt_tgp.directions.base import DirectionState, PreconditionedState
-from pymanopt_tgp.directions.pace import Pace, Stretch
+from pymanopt_tgp.directions.history import History
+from pymanopt_tgp.evaluation.hessian import Hessians
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.scalings.measured.prices import EXACT_PRODUCT
-from pymanopt_tgp.scalings.measured.surveyor import Surveyor
+from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.measured.estimator import HessianEstimator
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Vector
 
-# The run is reviewed after this much work, and then each time that its work has grown by a share.
-_SHORTEST_WINDOW = 16.0
-_WINDOW_SHARE = 0.25
-# The work that remains is believed up to this multiple of the work done.
-_FORESIGHT = 12.0
-# A measurement may take this share of the work that it could save. One that may fail may take
-# this share of the run's expected work. With no forecast, all get this share of the work done.
-_PROFIT, _RISK, _BLIND_RISK = 0.6, 0.25, 0.12
-# A remedy that failed waits for this many times the work of its last window.
-_PENALTY = 4.0
-# Newton steps are tried once this much work is done, and this much remains.
-_NEWTON_AFTER, _NEWTON_BEFORE = 60.0, 300.0
-
-
-class _Mode(enum.Enum):
-    PLAIN = enum.auto()
-    MEASURED = enum.auto()
-    FALLBACK = enum.auto()
+# Less steady work than this gives no usable rate of convergence.
+_LEAST_WORK = 16
+# After k estimates, the budget is the steady work times _MULTIPLE / (k + 2), and at most this
+# share of the remaining work. Larger values gain on pose graphs and lose on easy problems.
+_MULTIPLE, _SHARE_OF_REMAINING = 4.0, 2 / 3
+# The budget at which Newton steps are first tried, which is also the longest inner solve of that
+# trial, and its factor from trial to trial. A factor of 2 wastes a quarter of a long run.
+_NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8
+# The shortened Newton steps that end a trial. Near clusters one or two are normal.
+_NEWTON_BACKTRACKS = 3
 
 
 class AdaptiveState(DirectionState):
-    """Chooses between guides, and between their scalings.
+    """A direction with an automatic preconditioner.
 
     Args:
         objective: The objective.
-        main: The guide, without a scaling of the user's.
-        fallback: The one to turn to where nothing can be measured.
+        hessians: The source of Hessian products.
+        main: The state of the direction, which has no scaling from the user.
+        newton: That of the Newton steps to try, unless `main` takes them already.
     """
 
     uses_curvature = True
 
     def __init__(
-        self, objective: Objective, main: PreconditionedState, fallback: PreconditionedState | None
+        self,
+        objective: Objective,
+        hessians: Hessians,
+        main: PreconditionedState,
+        newton: PreconditionedState | None = None,
     ) -> None:
-        self._objective, self._main, self._fallback = objective, main, fallback
-        self._surveyor = Surveyor(objective)
-        self._active, self._mode = main, _Mode.PLAIN
-        self._stretch: Stretch | None = None
-        self._work = 0.0
-        self._counted = (0, 0)
-        self._no_remedy_before = 2 * _SHORTEST_WINDOW
-        self._plain_pace = Pace(0.0, 0.0, 0.0)
-        self._dropped_pace: Pace | None = None
-        self._has_credit = False  # Whether the remedy's latest window was a good one.
-        self._open_window()
+        self._objective, self._main, self._newton = objective, main, newton
+        self._estimator = HessianEstimator(objective, hessians)
+        self._active = main
+        self._estimates = self._backtracks = self._counted = 0
+        self._newton_budget = _NEWTON_BUDGET
 
     def like_gradient(self, vector: Vector) -> Vector:
         return self._active.like_gradient(vector)
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        before, self._target = self._active, target
-        if self._stretch is None:
-            self._new_evaluations()
-            self._stretch = Stretch(0.0, current.gradient_norm)
-        elif last is not None:
-            self._count_work()
-            self._stretch.add(last, self._work)
-            if self._work >= self._next_review:
-                self._review(self._stretch, current)
-                self._open_window()
-        elif self._mode is not _Mode.PLAIN:  # The last direction has failed.
-            self._drop_remedy(current, None)
-            self._open_window()
-        return self._active(current, last if self._active is before else None, target)
-
-    def _new_evaluations(self) -> tuple[int, int]:
-        """Those of the cost and of the Hessian since the last call."""
-        costs, products = self._counted
-        self._counted = self._objective.cost_evaluations, self._objective.hessian_evaluations
-        return self._counted[0] - costs, self._counted[1] - products
-
-    def _count_work(self) -> None:
-        costs, products = self._new_evaluations()
-        self._work += costs * self._active.work_per_evaluation + products * EXACT_PRODUCT
-        if self._mode is _Mode.MEASURED:
-            self._work += (costs + products) * self._surveyor.surcharge
-
-    def _open_window(self) -> None:
-        window = _WINDOW_SHARE * self._work
-        if self._mode is _Mode.MEASURED:
-            # It may have gone stale when its steps have taken a good part of its price.
-            window = min(self._surveyor.price, self._work) / 2
-        window = max(window, _SHORTEST_WINDOW)
-        self._window_start, self._next_review = self._work, self._work + window
-        self._active.allow(4 * window)
-
-    def _review(self, stretch: Stretch, current: Iterate) -> None:
-        pace, remaining = stretch.mark(self._work), self._remaining(stretch, current)
-        if self._mode is _Mode.PLAIN:
-            self._plain_pace = pace
-            self._try_remedy(current, remaining, stretch.has_outliers)
-            return
-        had_credit, self._has_credit = self._has_credit, pace.beats(self._plain_pace)
-        if had_credit or self._has_credit:
-            self._measure(current, remaining)
+        before = self._active
+        if last is None:
+            self._restart(current, None)
         else:
-            self._drop_remedy(current, pace)
+            work = self._evaluations() - self._counted
+            self._history.add(last, max(work - before.fixed_work, 0))
+            if before is self._newton:
+                self._judge_newton_step(last, work)
+            if self._history.steady_work >= _LEAST_WORK:
+                self._spend_budget(current, max(target, current.gradient_noise))
+        if self._active is self._newton:
+            self._active.limit_work(self._newton_budget)
+            last = last if before is self._newton else None
+        elif self._newton is None:
+            # A solve is cut short only when that lets an estimate fit the budget.
+            needed = self._estimator.work(current) / self._multiple()
+            self._active.limit_work(
+                max(needed, self._history.work, _LEAST_WORK) + before.fixed_work
+            )
+        self._counted = self._evaluations()
+        return self._active(current, last, target)
 
-    def _remaining(self, stretch: Stretch, current: Iterate) -> float:
-        """The work that a remedy can hope to save."""
-        goal = max(self._target, current.gradient_noise, 1e-300)
-        remaining = min(stretch.remaining(goal), self._active.work_left(current, goal))
-        if stretch.is_quadratic:
-            return min(remaining, _FORESIGHT * self._work)
-        return min(remaining, (_BLIND_RISK * self._work - self._surveyor.spent) / _PROFIT)
+    def _evaluations(self) -> int:
+        return self._objective.gradient_evaluations + self._objective.hessian_evaluations
 
-    def _try_remedy(self, current: Iterate, remaining: float, has_outliers: bool) -> None:
-        dropped, self._dropped_pace = self._dropped_pace, None
-        # The remedy was judged against an old pace. Against the present one it may have won.
-        was_better = dropped and not self._plain_pace.beats(dropped._replace(rate=math.inf))
-        if not (was_better or self._work >= self._no_remedy_before):
-            return
-        self._has_credit = False
-        if self._measure(current, remaining) or self._fallback is None:
-            return
-        is_in_sight = self._surveyor.price < 1.5 * _RISK * _FORESIGHT * self._work
-        is_long = self._work >= _NEWTON_AFTER and remaining >= _NEWTON_BEFORE
-        if was_better or has_outliers or (is_long and not is_in_sight):
-            self._fallback.learned = self._main.learned
-            self._enter(_Mode.FALLBACK, self._fallback, current)
+    def _multiple(self) -> float:
+        return _MULTIPLE / (self._estimates + 2)
 
-    def _measure(self, current: Iterate, remaining: float) -> bool:
-        earlier = self._surveyor.spent
-        worth, stake = _PROFIT * remaining, _RISK * (self._work + remaining)
-        measured = self._surveyor.measure(current, worth, stake)
-        self._new_evaluations()
-        if measured is None:
-            return False
-        self._work += self._surveyor.spent - earlier
+    def _restart(self, current: Iterate, measured: Scale | None) -> None:
         self._main.use(measured)
-        self._enter(_Mode.MEASURED, self._main, current)
-        return True
+        self._active, self._is_measured = self._main, measured is not None
+        self._history = History(current.gradient_norm)
 
-    def _drop_remedy(self, current: Iterate, pace: Pace | None) -> None:
-        self._dropped_pace = pace if self._mode is _Mode.FALLBACK else None
-        self._no_remedy_before = self._work + _PENALTY * (self._work - self._window_start)
-        self._main.use(None)
-        self._enter(_Mode.PLAIN, self._main, current)
+    def _spend_budget(self, current: Iterate, target: float) -> None:
+        budget = min(
+            self._multiple() * self._history.steady_work,
+            _SHARE_OF_REMAINING * self._history.remaining_work(target),
+        )
+        if measured := self._estimator.estimate(current, budget):
+            self._estimates += 1
+            self._restart(current, measured)
+        elif self._newton and not self._is_measured and budget >= self._newton_budget:
+            self._active = self._newton
 
-    def _enter(self, mode: _Mode, guide: PreconditionedState, current: Iterate) -> None:
-        self._mode, self._active = mode, guide
-        self._stretch = Stretch(self._work, current.gradient_norm)
+    def _judge_newton_step(self, step: Step, work: int) -> None:
+        self._backtracks += step.tau < step.trial
+        if work > self._newton_budget or self._backtracks == _NEWTON_BACKTRACKS:
+            self._backtracks, self._newton_budget = 0, _NEWTON_GROWTH * self._newton_budget
+            self._main.use(None)
+            self._active = self._main

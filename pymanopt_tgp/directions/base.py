@@ -1,31 +1,36 @@
-"""What every direction offers."""
+"""The interface of a direction, which gives H in the step X+ = P(X - tau H)."""
 
 import abc
-import math
 from typing import Any
 
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.scalings.learned import LearnedScaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
+from pymanopt_tgp.support.arrays import Vector
 
 
 class DirectionState(abc.ABC):
-    """One run's direction.
+    """The state of a direction during one run.
 
     Attributes:
-        uses_curvature: Whether earlier steps shape the direction, so that it may be stale.
+        uses_curvature: Whether H depends on earlier steps, which may be outdated.
     """
 
     uses_curvature = False
 
     @abc.abstractmethod
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        """H at `current`, which `last` led to. With None, all that was learnt is forgotten."""
+        """H at `current`.
 
-    def like_gradient(self, vector: Any) -> Any:
-        """A vector in the units of the gradient, brought to those of the latest H."""
+        Args:
+            current: The iterate.
+            last: The step that led there. None starts afresh, without the stored curvature.
+            target: About the gradient norm at which the run will end.
+        """
+
+    def like_gradient(self, vector: Vector) -> Vector:
+        """A vector in the units of the gradient, scaled to those of the latest H."""
         return vector
 
 
@@ -41,25 +46,19 @@ class Direction(abc.ABC):
 
 
 class PreconditionedState(DirectionState):
-    """A guide that can start from a measured inverse Hessian.
+    """A direction whose preconditioner can be replaced during the run.
 
     Attributes:
-        work_per_evaluation: In steps of L-BFGS, with the guide's own arithmetic.
-        learned: The scaling that it is learning, which another guide can take over.
+        fixed_work: The gradients and Hessian products of a step that no preconditioner can save.
     """
 
     uses_curvature = True
-    work_per_evaluation = 1.0
-    learned: LearnedScaling | None = None
+    fixed_work = 0
 
     @abc.abstractmethod
     def use(self, measured: Scale | None) -> None:
-        """Take this as the scaling from now on, or go back to learning one."""
+        """Precondition with this inverse Hessian from now on, or with the learnt scaling again."""
 
-    def allow(self, work: float) -> None:
-        """Say how much work the next direction should take at most."""
+    def limit_work(self, products: float) -> None:
+        """Cap the Hessian products of the next direction, if it takes any."""
         return
-
-    def work_left(self, current: Iterate, goal: float) -> float:
-        """A bound on the work that would bring the gradient norm to the goal, if there is one."""
-        return math.inf

@@ -1,4 +1,13 @@
-"""A truncated Newton step as the tangent component."""
+"""A truncated Newton step as the tangent component of H.
+
+H solves Hess f H = grad f inexactly, by Steihaug and Toint's conjugate gradients within a trust
+region. They stop when the residual is below |grad f| min(kappa, (|grad f| / g)^theta), where g is
+the largest gradient norm of the run, so that the rule has no units.
+
+A trust-region method would reject a bad step. Here the line search shortens it, as Nocedal and Yuan
+propose, and the radius shrinks afterwards. The radius is in the manifold's own metric, whatever the
+preconditioner.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,25 +21,22 @@ from pymanopt_tgp.evaluation.initial_step import step_scale
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
-from pymanopt_tgp.scalings.learned import LearnedScaling, can_learn
-from pymanopt_tgp.scalings.measured.prices import DIFFERENCE_PRODUCT, EXACT_PRODUCT
+from pymanopt_tgp.scalings.learned.scaling import LearnedScaling, learned_scaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Vector
 
-_FIRST_RADIUS = 0.5  # As a share of the geometry's reach.
 # With rounding, conjugate gradients can need several times as many steps as there are unknowns.
 _PRODUCTS_PER_UNKNOWN = 4
-# No inner solve goes further below the run's tolerance than this.
-_OVERSOLVING = 0.5
-_SOLVES_PER_DIGIT = 2.0  # Like the latest one, for each digit of the gradient norm.
-# One lesson for each step gives rough weights, so they must promise more than in L-BFGS.
-_WORTHWHILE = 0.5
+# While steps end at the radius, an automatic preconditioner starts after this many plain products.
+# A preconditioned direction can reach the radius along a flat direction and gain nothing in the
+# stiff ones. The plain products secure the Cauchy decrease first, as in a dogleg step.
+_PLAIN_PRODUCTS = 2
 
 
 @dataclass(frozen=True)
 class Newton(Direction):
-    """H solves Hess f H = grad f roughly. The settings are named as in `TrustRegions`."""
+    """The settings, named as in pymanopt's `TrustRegions`."""
 
     scaling: Callable | None = None
     kappa: float = 0.1
@@ -54,111 +60,108 @@ class Newton(Direction):
         if not objective.is_riemannian:
             objective.keep_euclidean_gradient()
         hessians = Hessians(objective, (given, by_autodiff, *DIFFERENCES), may_fail=False)
-        guide = NewtonState(self, objective, hessians, scale)
-        return guide if scale else AdaptiveState(objective, guide, None)
+        if scale:
+            return NewtonState(self, objective, hessians, scale, None)
+        state = NewtonState(self, objective, hessians, None, learned_scaling(objective.geometry))
+        return AdaptiveState(objective, hessians, state)
 
 
 class NewtonState(PreconditionedState):
-    """Keeps a radius as a trust region does, but leaves a bad step to the line search."""
+    """The radius and the preconditioner of one run.
 
-    work_per_evaluation = DIFFERENCE_PRODUCT
+    Args:
+        settings: The settings.
+        objective: The objective.
+        hessians: The source of Hessian products.
+        scale: The user's preconditioner, if any.
+        learned: The learnt scaling, which serves when there is no other.
+    """
+
+    fixed_work = _PLAIN_PRODUCTS + 1
 
     def __init__(
         self,
         settings: Newton,
         objective: Objective,
-        hessian: Hessians,
+        hessians: Hessians,
         scale: Scale | None,
+        learned: LearnedScaling | None,
     ) -> None:
-        self._settings, self._objective, self._hessian = settings, objective, hessian
-        geometry = objective.geometry
-        self._learns = scale is None and can_learn(geometry)
-        self._scale, self._method = scale and self._tangential(scale), "Newton"
-        self._allowance = math.inf
+        self._settings, self._objective, self._hessians = settings, objective, hessians
+        self._given, self._learned = scale, learned
+        self._measured: Scale | None = None
+        self._most_products = math.inf
         self._largest_norm = 0.0
-
-    def _tangential(self, scale: Scale) -> Scale:
-        """The Hessian means nothing off the tangent space, which a scaling may leave."""
-        geometry = self._objective.geometry
-        return lambda point, vector: geometry.tangent(point, scale(point, vector))
+        self._latest: truncated_cg.NewtonStep
 
     def use(self, measured: Scale | None) -> None:
-        self._scale = measured
-        self._learns = measured is None and can_learn(self._objective.geometry)
-        self._method = "Newton, measured scaling" if measured else "Newton"
+        self._measured = measured
 
-    def allow(self, work: float) -> None:
-        self._allowance = work / self.work_per_evaluation
-
-    def work_left(self, current: Iterate, goal: float) -> float:
-        """The gradient norm says little until the last steps, so go by the latest inner solve."""
-        digits = math.log10(max(current.gradient_norm / goal, 1.0))
-        return EXACT_PRODUCT * self._latest.products * digits * _SOLVES_PER_DIGIT
+    def limit_work(self, products: float) -> None:
+        self._most_products = products
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         geometry, settings = self._objective.geometry, self._settings
-        if last is None:
-            self._radius = settings.Delta0 or self._first_radius(current)
-        else:
-            self._adapt_radius(last)
-        self._radius = min(self._radius, settings.Delta_bar or math.inf)
-        if self._learns:
-            self._scale = self._choose_scale(current, last)
+        radius = self._next_radius(last) if last else settings.Delta0 or self._first_radius(current)
+        self._radius = min(radius, settings.Delta_bar or math.inf)
         self._largest_norm = max(self._largest_norm, current.gradient_norm)
-        self._latest = truncated_cg.solve(
-            geometry, current, self._hessian(current), self._scale, self._limits(current, target)
-        )
+        scale = self._preconditioner(last)
+        is_cut = last is None or self._latest.is_cut
+        limits = self._limits(current, target, _PLAIN_PRODUCTS if is_cut and not self._given else 0)
+        self._latest = truncated_cg.solve(geometry, current, self._hessians(current), scale, limits)
         H = self._latest.direction
         # The weight fades, or a normal component would spoil the fast convergence at the end.
         self._gradient_weight = geometry.norm(current.point, H) / self._largest_norm
-        return SearchDirection(H, H, self._method)
+        return SearchDirection(H, H, "Newton, measured scaling" if self._measured else "Newton")
 
     def like_gradient(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
-    def _first_radius(self, current: Iterate) -> float:
-        reach = step_scale(self._objective, current)
-        is_surveyed = self._objective.geometry.is_unbounded
-        return _FIRST_RADIUS * (reach if is_surveyed else min(reach, current.rounding_scale))
+    def _preconditioner(self, last: Step | None) -> Scale | None:
+        """The measured or the user's, else the learnt one, fitted to the last H and its image."""
+        geometry, learned = self._objective.geometry, self._learned
+        if learned and last and not self._measured:
+            point, s, y = last.curve.origin.point, self._latest.direction, self._latest.image
+            if (sy := geometry.inner(point, s, y)) > 0:
+                learned.update(point, s, y, sy)
+        scale = self._measured or (learned if learned and learned.is_useful else self._given)
+        if scale is None:
+            return None
+        # The Hessian means nothing off the tangent space, which a scaling may leave.
+        return lambda point, vector: geometry.tangent(point, scale(point, vector))
 
-    def _limits(self, current: Iterate, target: float) -> truncated_cg.Limits:
+    def _limits(self, current: Iterate, target: float, plain: int) -> truncated_cg.Limits:
         settings, norm = self._settings, current.gradient_norm
         share = min(settings.kappa, (norm / self._largest_norm) ** settings.theta)
-        floor = max(_OVERSOLVING * target, current.gradient_noise)
-        residual = max(share * norm, min(floor, 0.5 * norm))
+        # No solve needs to go far below the tolerance of the run, or below the noise.
+        floor = max(target / 2, current.gradient_noise)
+        residual = max(share * norm, min(floor, norm / 2))
         most = settings.maxinner
         if most is None:
             dimension = max(self._objective.geometry.manifold.dim, 1)
-            most = max(min(_PRODUCTS_PER_UNKNOWN * dimension, self._allowance), settings.mininner)
-        return truncated_cg.Limits(self._radius, residual, settings.mininner, most)
+            most = min(_PRODUCTS_PER_UNKNOWN * dimension, self._most_products)
+            most = max(most, settings.mininner)
+        return truncated_cg.Limits(self._radius, residual, settings.mininner, most, plain)
 
-    def _adapt_radius(self, last: Step) -> None:
-        tau, slope, is_cut = last.tau, last.curve.slope, self._latest.is_cut
-        predicted = tau * slope - tau * tau * (slope - self._latest.gain)
-        agreement = -last.change / predicted if predicted > last.end.cost_noise else 1.0
+    def _first_radius(self, current: Iterate) -> float:
+        """Half a long step, and on a bounded manifold at most half the size of the point."""
+        length = step_scale(self._objective, current)
+        is_unbounded = self._objective.geometry.is_unbounded
+        return (length if is_unbounded else min(length, current.rounding_scale)) / 2
+
+    def _next_radius(self, last: Step) -> float:
+        """Nocedal and Wright's algorithm 4.1, by the ratio of the actual to the predicted fall."""
+        radius, is_cut = self._radius, self._latest.is_cut
+        longest = self._objective.geometry.step_scale(last.end.point)
         if last.curve.has_normal:
-            # Then tau is the normal component's doing, and says nothing of the model.
-            self._radius = 2 * last.curve.speed if is_cut else self._radius
-            self._radius = min(self._radius, self._objective.geometry.step_scale(last.end.point))
-        elif tau < last.trial:
-            self._radius = max(last.length, self._radius / 4) if is_cut else last.length
-        elif agreement < 0.25:
-            self._radius = last.length / 2
-        elif agreement > 0.7 and is_cut:
-            # The geometry's reach limits the step anyway.
-            longest = 4 * self._objective.geometry.step_scale(last.end.point)
-            self._radius = min(
-                self._radius * (4 if agreement > 0.9 else 2), max(longest, self._radius)
-            )
-
-    def _choose_scale(self, current: Iterate, last: Step | None) -> Scale | None:
-        geometry, point = self._objective.geometry, current.point
-        learned = self.learned or LearnedScaling(geometry, point)
-        self.learned = learned
-        if last is not None:
-            s, y = self._latest.direction, self._latest.image
-            before = last.curve.origin.point
-            sy = geometry.inner(before, s, y)
-            if sy > 0:
-                learned.observe(before, s, y, sy)
-        return self._tangential(learned) if learned.share < _WORTHWHILE else None
+            # Then the normal component decides tau, which says nothing of the model.
+            return min(2 * last.curve.speed if is_cut else radius, longest)
+        if last.tau < last.trial:
+            return max(last.length, radius / 4) if is_cut else last.length
+        tau, slope = last.tau, last.curve.slope
+        predicted = tau * slope - tau * tau * (slope - self._latest.gain)
+        ratio = -last.change / predicted if predicted > last.end.cost_noise else 1.0
+        if ratio < 0.25:
+            return last.length / 2
+        # The line search caps steps near `step_scale`, so a far larger radius would be idle.
+        return 2 * radius if ratio > 0.75 and is_cut and radius < 2 * longest else radius

@@ -1,4 +1,9 @@
-"""The memory of L-BFGS: pairs of a step s and the change y of the gradient over it."""
+"""The memory of L-BFGS: pairs of a step s and the change y of the gradient over it.
+
+`multiply` applies the BFGS inverse Hessian that the pairs define to the gradient. Textbook
+Riemannian L-BFGS transports every pair to each new point, as `TransportedPairs` does. Where vectors
+are arrays in a Euclidean metric, `AmbientPairs` keeps them as they are, which is much cheaper.
+"""
 
 import collections
 from typing import NamedTuple
@@ -9,28 +14,32 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.steps.curve import Step
-from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
+from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Vector, flatten, unflatten
 
-# The default number of pairs. On a small point many cost no more than few, since each numpy
-# call costs more than its arithmetic, and they can save most steps of an ill-conditioned run.
-# On a large one, their memory traffic outweighs the few steps that more would save.
+# The default number of pairs is what fits in `CACHED_ENTRIES`, within these bounds. On a small
+# point many pairs cost no more than few, and can save most steps of an ill-conditioned run.
 _FEWEST, _MOST = 5, 100
+# The default where each pair costs two transports a step.
 _TRANSPORTED = 8
-_CHEAP_ENTRIES = 2**15
-_DRIFT = 1.5  # The factor by which transports may change an inner product of a pair.
+# Li and Fukushima's cautious update, with Manopt's constant: <s, y> / <s, s> must exceed this
+# multiple of the gradient norm, in units of the geometry's `step_scale`.
+_CAUTION = 1e-4
+# A transported pair is dropped when <s, s> has grown or <s, y> has shrunk by this factor.
+_DISTORTION = 1.5
 
 
 class AmbientPairs:
     """Pairs as the rows of one block. In ambient coordinates they need no transport.
 
-    The two loops of the recursion are triangular solves with R, where R_ij = <s_i, y_j> if pair
+    This is the compact form of Byrd, Nocedal and Schnabel. The two loops of the recursion are
+    triangular solves with R, where R_ij = <s_i, y_j> if pair
     i is no newer than pair j. Its inverse is kept, in the order of the rows. The result is not
     made tangent: its small normal part changes no slope, and the projection removes it.
     """
 
     def __init__(self, geometry: Geometry, gradient: Vector, memory: int | None) -> None:
         flat = flatten(gradient)
-        memory = memory or min(max(_CHEAP_ENTRIES // flat.size, _FEWEST), _MOST)
+        memory = memory or min(max(CACHED_ENTRIES // flat.size, _FEWEST), _MOST)
         self._geometry, self._memory = geometry, memory
         self._block = np.empty((2, memory, flat.size), flat.dtype)
         self._inverse = np.zeros((memory, memory))
@@ -39,9 +48,13 @@ class AmbientPairs:
         self._newest: int | None = None
 
     def follow(self, last: Step, s: Vector) -> None:
-        """Nothing is carried along, so a long step leaves the older pairs out of date."""
+        """Take note of a step. A long one turns the tangent space, and drops all pairs."""
         if self._geometry.invalidates_pairs(last.end.point, s, last.length):
             self._added, self._overlaps = 0, np.zeros(0)
+
+    def least_curvature(self, last: Step) -> float:
+        """What <s, y> must exceed for the pair of this step to be stored."""
+        return 0.0
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
         row = self._added % self._memory
@@ -97,7 +110,7 @@ class _Pair(NamedTuple):
 class TransportedPairs:
     """Pairs carried to each new point, for the two-loop recursion in any metric.
 
-    A transport need not keep inner products. A pair whose own have drifted is dropped.
+    A transport need not keep inner products. A pair whose own have changed much is dropped.
     """
 
     def __init__(self, geometry: Geometry, memory: int | None) -> None:
@@ -111,13 +124,17 @@ class TransportedPairs:
             pair = self._pairs.popleft()
             self._keep(pair._replace(s=carry(pair.s, end), y=carry(pair.y, end)))
 
+    def least_curvature(self, last: Step) -> float:
+        share = last.length / self._geometry.step_scale(last.end.point)
+        return _CAUTION * last.end.gradient_norm * last.length * share
+
     def add(self, s: Vector, y: Vector, sy: float) -> None:
         self._keep(_Pair(s, y, sy, self._last.length**2))
 
     def _keep(self, pair: _Pair) -> None:
         inner, point = self._geometry.inner, self._last.end.point
-        has_grown = inner(point, pair.s, pair.s) > _DRIFT * pair.ss
-        if not has_grown and inner(point, pair.s, pair.y) * _DRIFT > pair.sy:
+        has_grown = inner(point, pair.s, pair.s) > _DISTORTION * pair.ss
+        if not has_grown and inner(point, pair.s, pair.y) * _DISTORTION > pair.sy:
             self._pairs.append(pair)
 
     def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:

@@ -1,4 +1,13 @@
-"""Conjugate gradients on the Newton equation, cut short at a radius or at negative curvature."""
+"""Steihaug and Toint's truncated conjugate gradients (Nocedal and Wright, algorithm 7.2).
+
+They solve Hess f H = grad f, and stop early at a radius or follow negative curvature to it. Three
+things differ from the textbook:
+
+- The radius is in the manifold's metric, and not in the preconditioner's.
+- Residuals are kept orthogonal, as far as memory allows.
+- A long last step that gains no more than the noise of the gradient allows is left out. It comes
+  from a direction in which the cost is flat, such as that of a symmetry.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,25 +19,25 @@ from pymanopt_tgp.evaluation.hessian import ProbeFailed
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
-
-# A long move along a symmetry gains next to nothing, and would bury the step. So one to the
-# boundary must add this share to the model's gain, and any must gain more than noise can.
-_WORTH_THE_BOUNDARY = 0.5
-# As many residuals are kept as fit in this many entries, and used from this many on.
-_CHEAP_ENTRIES = 2**16
-_FEWEST_RESIDUALS = 6
-# The square of a relative residual that is only rounding.
-_EXHAUSTED = 1e-28
+from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Point, Vector, flatten, unflatten
 
 
 class Limits(NamedTuple):
-    """Stop at this length or this norm of the residual, within these counts of products."""
+    """When the iteration stops.
+
+    Attributes:
+        radius: The largest norm of H.
+        residual: The norm of the residual to reach.
+        fewest: The least number of Hessian products.
+        most: The largest.
+        plain: The number of products before the preconditioner is first used.
+    """
 
     radius: float
     residual: float
     fewest: float
     most: float
+    plain: int
 
 
 class NewtonStep(NamedTuple):
@@ -39,24 +48,22 @@ class NewtonStep(NamedTuple):
         image: Its product with the Hessian.
         gain: How far the quadratic model falls over the step -H.
         is_cut: Whether H ends at the radius.
-        products: How many products with the Hessian it took.
     """
 
     direction: Vector
     image: Vector
     gain: float
     is_cut: bool
-    products: int
 
 
 class _Residuals:
     """The first residuals, to keep later ones orthogonal to, as they are without rounding.
 
-    Once that is lost, each eigenvalue that was dealt with comes back again and again.
+    Once orthogonality is lost, the iteration resolves each large eigenvalue again and again.
     """
 
     def __init__(self, size: int, is_scaled: bool) -> None:
-        rows = min(_CHEAP_ENTRIES // size, size)
+        rows = min(CACHED_ENTRIES // size, size)
         self._plain = np.empty((rows, size))
         self._scaled = np.empty((rows, size)) if is_scaled else self._plain
         self._count = 0
@@ -69,25 +76,27 @@ class _Residuals:
             self._count += 1
 
     def removed_from(self, residual: Vector) -> Vector:
-        count, flat = self._count, flatten(residual)
-        if count < _FEWEST_RESIDUALS:
+        count = self._count
+        if not count:
             return residual
+        flat = flatten(residual)
         return unflatten(flat - self._scaled[:count].dot(flat).dot(self._plain[:count]), residual)
 
 
 def solve(
     geometry: Geometry, current: Iterate, hessian: Product, scale: Scale | None, limits: Limits
 ) -> NewtonStep:
-    """Steihaug and Toint's iteration. It works on the unit gradient, so no square overflows."""
+    """The iteration works on the gradient divided by its norm, so that no square overflows."""
     point, inner, size = current.point, geometry.inner, current.gradient_norm
     radius, target = limits.radius / size, limits.residual / size
     noise = current.gradient_noise / size
+    plain = limits.plain if scale else 0
     unit = current.gradient * (1 / size)
     residual, H = unit, unit * 0.0
-    scaled = scale(point, residual) if scale else residual
+    scaled = scale(point, residual) if scale and not plain else residual
     search, rz = scaled, inner(point, residual, scaled)
     if not rz > 0:  # The line search reports a scaling without descent.
-        return NewtonStep(search * size, unit, 0.0, False, 0)
+        return NewtonStep(search * size, unit, 0.0, False)
     earlier = _Residuals(flatten(unit).size, scale is not None) if geometry.is_plain else None
     # Inner products are named by their factors, with s for the search direction.
     HH, Hs, ss = 0.0, 0.0, inner(point, search, search)
@@ -105,15 +114,14 @@ def solve(
             alpha = (math.sqrt(Hs * Hs + ss * (radius * radius - HH)) - Hs) / ss
         added = alpha * (rz - 0.5 * alpha * curvature)
         length = alpha * math.sqrt(ss)
-        is_futile = added < noise * length or (is_cut and added < _WORTH_THE_BOUNDARY * gain)
-        if is_futile and products > 1 and length * length > 4 * HH:
+        if added < noise * length and products > 1 and length * length > 4 * HH:
             is_cut = False
             break
-        if earlier:
+        if earlier and products > plain:
             earlier.add(residual, scaled, rz)
         H = H + search * alpha
         if products == 1:
-            first = NewtonStep(H * size, image * (alpha * size), added * size * size, is_cut, 1)
+            first = NewtonStep(H * size, image * (alpha * size), added * size * size, is_cut)
         HH += alpha * (2 * Hs + alpha * ss)
         gain += added
         residual = residual - image * alpha
@@ -122,21 +130,22 @@ def solve(
         if earlier:
             residual = earlier.removed_from(residual)
         rr = inner(point, residual, residual)
-        if rr < _EXHAUSTED or (rr <= target * target and products >= limits.fewest):
+        if rr <= target * target and products >= limits.fewest:
             break
-        scaled = scale(point, residual) if scale else residual
-        beta = (inner(point, residual, scaled) if scale else rr) / rz
+        scaled = scale(point, residual) if scale and products >= plain else residual
+        beta = (rr if scaled is residual else inner(point, residual, scaled)) / rz
         if not beta > 0:
             break
         rz *= beta
-        search = scaled + search * beta
+        # Where the preconditioner starts, so do the conjugate directions.
+        search = scaled if products == plain else scaled + search * beta
         if scale:
             Hs, ss = inner(point, H, search), inner(point, search, search)
         else:
             Hs, ss = beta * (Hs + alpha * ss), rr + beta * beta * ss
     if not inner(point, unit, H) > 0:  # Noise in the products has led uphill.
-        return first._replace(products=products)
-    return NewtonStep(H * size, (unit - residual) * size, gain * size * size, is_cut, products)
+        return first
+    return NewtonStep(H * size, (unit - residual) * size, gain * size * size, is_cut)
 
 
 def _curvature(

@@ -69,7 +69,7 @@ class Evaluator:
         self.gradient_evaluations = 0
         self.max_evaluations = max_evaluations
         self.hessian_evaluations = 0
-        self._deadline = deadline
+        self._created, self._deadline = time.perf_counter(), deadline
         self.eps = 0.0
         self.gradient_eps = 1.0
         self.noise = Noise()
@@ -103,6 +103,12 @@ class Evaluator:
         """Halt after the deadline. Work that takes many evaluations within a step calls this."""
         if time.perf_counter() >= self._deadline:
             raise Halt(Status.MAX_TIME)
+
+    def has_time_for(self, evaluations: float) -> bool:
+        """Whether this much work, at the run's pace so far, would end before the deadline."""
+        now = time.perf_counter()
+        pace = (now - self._created) / (self.gradient_evaluations + self.hessian_evaluations)
+        return now + evaluations * pace < self._deadline
 
     def count_evaluation(self) -> None:
         if self.cost_evaluations >= self.max_evaluations:

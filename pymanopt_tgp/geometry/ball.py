@@ -1,7 +1,10 @@
-"""The Poincare ball, stepped along its geodesics.
+"""The Poincare ball, stepped along straight lines.
+
+A step v leads along the line x + t v for the hyperbolic length |v|. Unlike a geodesic, the line
+does not turn against the coordinates, so L-BFGS pairs stay valid without transport.
 
 The Riemannian gradient vanishes at the boundary whatever the cost, so a long step that lands near
-it would look converged. Trial steps are therefore capped at a hyperbolic distance of 1.
+it would look converged. Trial steps are therefore capped at length 1 for each point.
 """
 
 from typing import Any
@@ -35,9 +38,17 @@ class BallGeometry(PlainGeometry):
         return euclidean_gradient / self.manifold.conformal_factor(point)
 
     def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
-        moved = self.manifold.retraction(point, self.to_native(point, direction) * -tau)
-        moved = cast_like(moved, point)
+        speed = np.linalg.norm(direction, axis=-1, keepdims=True)
+        unit = direction / np.where(speed, -speed, 1)
+        along = (point * unit).sum(axis=-1, keepdims=True)
+        gap = 1 - (point * point).sum(axis=-1, keepdims=True)
+        half_chord = np.sqrt(gap + along * along)
+        tanh = np.tanh(tau * speed * half_chord / 2)
+        moved = cast_like(point + unit * (gap * tanh / (half_chord + along * tanh)), point)
         return moved if self.contains(moved) else None
+
+    def invalidates_pairs(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
+        return False
 
     def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return vector / self.manifold.conformal_factor(point)

@@ -13,11 +13,19 @@ from pymanopt_tgp.geometry.projected import Chart
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import cast_like
 from pymanopt_tgp.support.returned import to_vector
-from pymanopt_tgp.support.sparse import definite_factor, triangular_solver
+from pymanopt_tgp.support.sparse import (
+    definite_factor,
+    fill_reducing_order,
+    permuted,
+    triangular_solver,
+)
 
 
 class Whitening(Chart):
-    """Raises LinAlgError unless the dense or sparse B is positive definite."""
+    """The map X -> L'X, for the Cholesky factor L of a dense or sparse B.
+
+    It raises LinAlgError unless B is positive definite.
+    """
 
     def __init__(self, B: Any) -> None:
         self._solve: Callable[[np.ndarray], np.ndarray]
@@ -34,11 +42,13 @@ class Whitening(Chart):
         self._transposed = self._factor.T
 
     def _factor_sparse(self, B: Any) -> None:
-        lu = definite_factor(B, margin=B.shape[0] * arrays.epsilon(B.data))
+        order = fill_reducing_order(B)
+        lu = definite_factor(permuted(B, order), margin=B.shape[0] * arrays.epsilon(B.data))
         if lu is None:
             raise np.linalg.LinAlgError
         lower = lu.L @ scipy.sparse.diags(np.sqrt(lu.U.diagonal()))
-        place, order = lu.perm_c.copy(), np.argsort(lu.perm_c)
+        order = order[np.argsort(lu.perm_c)]
+        place = np.argsort(order)
         solver = triangular_solver(lower)
         self._factor = lower.tocsr()[place]
         self._solve = lambda array: np.ascontiguousarray(solver.solve(array[order]))

@@ -233,7 +233,7 @@ class TGP_Newton(_Searching):
         return Newton(self._settings["scaling"], self._settings["kappa"], self._settings["theta"])
 
 
-@with_inherited(_RetractingKeywords)
+@with_inherited(_RetractingKeywords, max_iterations=1000)
 class RiemannianLBFGS(TGP_LBFGS):
     """Limited-memory BFGS on the manifold's own retraction, transport and metric.
 
@@ -246,6 +246,7 @@ class RiemannianLBFGS(TGP_LBFGS):
     def __init__(self, memory: int = 30, **options: "Unpack[_RetractingKeywords]") -> None:
         for name in options.keys() & {"gradient", "normal", "explore"}:
             raise TypeError(f"{self} has no option {name!r}, since it retracts: use TGP_LBFGS")
+        options.setdefault("max_iterations", 1000)
         super().__init__(memory, **options)
 
     def _tangent_direction(self) -> Direction:

@@ -13,6 +13,8 @@ Point: TypeAlias = Any
 Vector: TypeAlias = Any
 
 _SEQUENCES = (list, tuple)
+# About as many entries as a processor's cache holds. A pass over them costs only a few numpy calls.
+CACHED_ENTRIES = 2**16
 
 
 class Blocks(list):

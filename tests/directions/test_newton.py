@@ -58,7 +58,10 @@ def test_products_give_the_second_derivative_along_the_curve(manifold, rng):
     at = objective.first_iterate(start)
     X, V = at.point, geometry.gradient(at.point, gaussian_like(rng, at.point))
     h = 1e-3 / geometry.norm(X, V)
-    ahead, behind = (problem.cost(geometry.move(X, V, tau)) for tau in (h, -h))
+    ends = [geometry.move(X, V, tau) for tau in (h, -h)]
+    if isinstance(manifold, m.PoincareBall):  # There our steps are straight, and of first order.
+        ends = [manifold.exp(X, geometry.to_native(X, V) * tau) for tau in (h, -h)]
+    ahead, behind = map(problem.cost, ends)
     sources = [hessian.by_autodiff] + [*hessian.DIFFERENCES] * geometry.has_projection
     for source in sources:
         found = geometry.inner(X, V, source(objective, at)(V))

@@ -7,7 +7,7 @@ from pymanopt import manifolds as m
 from benchmarks import families
 from pymanopt_tgp import TGP_A, TGP_LBFGS, RiemannianLBFGS, fused_problem
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.scalings.learned import LearnedScaling
+from pymanopt_tgp.scalings.learned.scaling import LearnedScaling
 from tests.helpers import gaussian_like, sym, unit
 
 
@@ -86,17 +86,19 @@ def test_a_direction_without_descent_resets_the_memory():
         m.ComplexGrassmann(6, 2),
         m.UnitaryGroup(3),
         m.Oblique(3, 4),
+        m.PoincareBall(3, k=4),
     ],
     ids=str,
 )
 def test_the_learned_scaling_is_symmetric_positive_and_tangent(manifold, rng):
     geometry, X = geometry_of(manifold), manifold.random_point()
     s, y, u, v = (geometry.tangent(X, gaussian_like(rng, X)) for _ in range(4))
-    scaling = LearnedScaling(geometry, X)
-    scaling.observe(X, s, y, 1.0)
+    scaling = LearnedScaling(geometry)
+    scaling.update(X, s, y, 1.0)
     assert np.vdot(u, scaling(X, v)).real == pytest.approx(np.vdot(scaling(X, u), v).real)
     assert np.vdot(u, scaling(X, u)).real > 0
     np.testing.assert_allclose(geometry.tangent(X, scaling(X, u)), scaling(X, u), atol=1e-13)
+    np.testing.assert_allclose(scaling.inverse(X, scaling(X, u)), u, atol=1e-10)
 
 
 def test_the_learned_scaling_saves_steps_where_columns_differ(rng):

@@ -8,12 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt import manifolds as m
+from scipy.integrate import quad
 
 from pymanopt_tgp import TGP_A, TGP_F, TGP_LBFGS, Status, TGP_Newton, fused_problem
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support.arrays import gaussian_like, leaves
 from tests.geometry import own_metrics as cases
-from tests.helpers import EVERY, SEARCHING, by_autograd, by_hand, over, quiet, svd_polar
+from tests.helpers import EVERY, SEARCHING, by_autograd, by_hand, over, quiet, svd_polar, unit
 
 MANIFOLDS = [
     m.SymmetricPositiveDefinite(4),
@@ -52,7 +53,20 @@ def test_working_coordinates_agree_with_pymanopts(manifold, seed):
         geometry.move(X, working, 1e-3 / size),
         manifold.retraction(X, -1e-3 / size * native),
     )
-    np.testing.assert_allclose(as_matrix(moved), as_matrix(retracted), atol=1e-10)
+    # In the ball our step is straight, so it agrees with the geodesic to first order only.
+    error = 1e-6 if isinstance(manifold, m.PoincareBall) else 1e-10
+    np.testing.assert_allclose(as_matrix(moved), as_matrix(retracted), atol=error)
+
+
+@given(st.floats(1e-3, 10), st.integers(0, 99))
+def test_a_step_in_the_ball_is_straight_and_has_its_length(length, seed):
+    np.random.seed(seed)
+    manifold = m.PoincareBall(3)
+    X, V = manifold.random_point(), unit(np.random.normal(size=3))
+    step = geometry_of(manifold).move(X, V, length) - X
+    np.testing.assert_allclose(unit(step), -V, atol=1e-8)
+    path = quad(lambda t: 2 * np.linalg.norm(step) / (1 - np.sum((X + t * step) ** 2)), 0, 1)[0]
+    assert path == pytest.approx(length, rel=1e-6)
 
 
 @over(SEARCHING)

@@ -15,7 +15,7 @@ from pymanopt import manifolds as m
 from benchmarks import families, hard, overhead, poses
 from pymanopt_tgp import TGP_LBFGS, GeneralizedStiefel, Status, TGP_Newton, fused_problem
 from pymanopt_tgp.scalings.measured import graphs, pattern
-from pymanopt_tgp.support.sparse import definite_factor
+from pymanopt_tgp.support.sparse import definite_factor, fill_reducing_order, permuted
 from tests.helpers import by_hand, orthonormality_error, over, quiet
 
 ADAPTING = [quiet(TGP_LBFGS, log_verbosity=1), quiet(TGP_Newton, log_verbosity=1)]
@@ -77,7 +77,8 @@ def test_the_estimate_of_fill(graph, rng):
         "random": couplings(*families.random_edges(rng, 2000, 4), 2000),
         "tree": couplings(nodes, nodes // 2, 2000),
     }[graph]
-    entries = definite_factor(scipy.sparse.diags(found.sum(axis=1) + 1.0) - found).L.nnz
+    matrix = scipy.sparse.diags(found.sum(axis=1) + 1.0) - found
+    entries = definite_factor(permuted(matrix, fill_reducing_order(matrix))).L.nnz
     assert 0.5 < graphs.estimate_fill(found, np.inf).entries / entries < 2
     assert graphs.estimate_fill(found, entries / 3) is None
 
@@ -200,16 +201,30 @@ def test_probes_are_counted_and_stay_near_the_manifold():
     assert 1e-12 < max(errors) < 1e-5
 
 
-def test_probes_obey_the_limits():
+def test_probes_obey_the_limits(monkeypatch):
     errors = []
     lbfgs(seed=0).run(chain_modes(lambda X: errors.append(orthonormality_error(X))))
     among_probes = np.argmax(np.array(errors) > 1e-12) + 3
     result = lbfgs(seed=0, max_cost_evaluations=among_probes).run(chain_modes())
     assert (result.status, result.cost_evaluations) == (Status.MAX_COST_EVALUATIONS, among_probes)
-    slow = chain_modes(lambda X: orthonormality_error(X) > 1e-12 and time.sleep(1))
+    delays = [0]
+    monkeypatch.setattr(time, "perf_counter", lambda: sum(delays))
+    slow = chain_modes(lambda X: delays.append(orthonormality_error(X) > 1e-12))
     result = lbfgs(seed=0, max_time=1).run(slow)
     assert result.status is Status.MAX_TIME
     assert result.cost_evaluations < among_probes
+
+
+def test_no_estimate_is_begun_that_would_outlast_the_time_limit(monkeypatch):
+    errors = []  # Each evaluation takes a second.
+    monkeypatch.setattr(time, "perf_counter", lambda: len(errors))
+    problem = chain_modes(lambda X: errors.append(orthonormality_error(X)))
+    lbfgs(seed=0).run(problem)
+    first_probe = np.argmax(np.array(errors) > 1e-12)
+    errors.clear()
+    result = lbfgs(seed=0, max_time=first_probe + 10).run(problem)
+    assert result.status is Status.MAX_TIME
+    assert max(errors) < 1e-12
 
 
 @pytest.mark.parametrize("refusal", ["raises", "nan"])

@@ -1,1 +1,1 @@
-"""A scaling from the Hessian, measured by differences of the gradient and then factorized."""
+"""The measured scaling: a preconditioner from an estimate of the Hessian, dense or sparse."""

@@ -1,40 +1,38 @@
-"""The whole Hessian of a small point."""
+"""The whole Hessian of a small point, as a preconditioner.
+
+The Hessian B is formed from its products with a basis of the tangent space, scaled to a unit
+diagonal, and decomposed as V diag(b) V'. The preconditioner is V diag(1 / (|b| + damping)) V',
+which is Greenstadt's modification by absolute eigenvalues, with Levenberg-Marquardt damping.
+"""
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, ProbeFailed
+from pymanopt_tgp.evaluation.hessian import Hessians, ProbeFailed
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.scalings.measured.prices import PROBE, Prices
+from pymanopt_tgp.scalings.measured.work import in_steps
 from pymanopt_tgp.support.arrays import flatten, unflatten
 
-MOST_ENTRIES = 1500
-# Curvature below this share of |grad f| / reach counts as that much. A symmetry's direction has
-# none, and would otherwise take over the step.
+# The damping, as a share of |grad f| / step_scale, which is about what would make the step
+# `step_scale` long. A direction of symmetry has no curvature, and would otherwise take up the step.
 _DAMPING = 1e-2
 
 
 class DenseHessian:
-    """Attributes are in steps: the `price` of a measurement, the `surcharge` on each use of it,
-    and what has been `spent`.
+    """Estimates the Hessian with one product for each dimension.
+
+    Attributes:
+        work: What that and the eigendecomposition take, in steps of the run.
     """
 
-    def __init__(self, objective: Objective, geometry: PlainGeometry, entries: int) -> None:
-        self._objective, self._geometry = objective, geometry
-        self._hessians = Hessians(objective, DIFFERENCES, may_fail=True)
-        prices, dimension = Prices(entries), min(entries, int(geometry.manifold.dim))
-        algebra = prices.eigenvectors(entries) / 2 + prices.eigenvectors(dimension)
-        self.price = PROBE * dimension + algebra
-        self.surcharge = prices.dense_solve(entries)
-        self.spent = 0.0
-        self.is_proven = False
+    def __init__(self, geometry: PlainGeometry, hessians: Hessians, current: Iterate) -> None:
+        self._geometry, self._hessians = geometry, hessians
+        entries = flatten(current.gradient).size
+        self.work = min(entries, int(geometry.manifold.dim)) + in_steps(entries**3, entries)
 
-    def measure(self, current: Iterate) -> Scale:
-        """The inverse of the Hessian with its eigenvalues made positive."""
-        self.spent += self.price
-        self.is_proven = True
+    def advance(self, current: Iterate) -> Scale:
+        """The preconditioner at this iterate."""
         geometry, like = self._geometry, current.gradient
         basis = self._tangent_basis(current)
         product = self._hessians(current)
@@ -48,12 +46,11 @@ class DenseHessian:
         hessian *= np.outer(weights, weights)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         vectors *= weights[:, None]
+        # The asymmetry shows the error of the products, below which no eigenvalue is known.
         error = np.linalg.norm(hessian - hessian.T) / len(hessian)
         values = np.abs(values) + error + damping * (vectors * vectors).sum(axis=0)
         root = (vectors / np.sqrt(values)).T @ basis
-        return lambda point, vector: geometry.tangent(
-            point, unflatten(root.dot(flatten(vector)).dot(root), like)
-        )
+        return lambda point, vector: unflatten(root.dot(flatten(vector)).dot(root), like)
 
     def _tangent_basis(self, current: Iterate) -> np.ndarray:
         """Orthonormal rows. The manifold's `dim` is not always their number."""

@@ -1,4 +1,8 @@
-"""What the pattern of a sparse Hessian says about the price of its values and of its factor."""
+"""Two graph algorithms on the pattern of a sparse Hessian.
+
+`colour` is the greedy distance-2 colouring, largest degree first, that Curtis, Powell and Reid's
+method needs. `estimate_fill` predicts the size of a Cholesky factor without computing one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 # Elimination goes on while a round removes this share of the nodes.
 _WORTH_A_ROUND = 0.07
-# A minimum-degree order does with about this share of the work that a band takes.
+# A minimum-degree factor has about this share of the entries of a banded one.
 _SHARE_OF_BAND = 0.5
 
 
@@ -19,7 +23,7 @@ class Fill(NamedTuple):
 
 
 def colour(pattern: Any) -> np.ndarray:
-    """Colours such that no node has two neighbours of one colour, so one probe serves them all."""
+    """Colours such that no node has two neighbours of one colour."""
     starts, neighbours = pattern.indptr.tolist(), pattern.indices.tolist()
     seen = [0] * pattern.shape[0]  # Bit c says that the node has a neighbour of colour c.
     colours = [0] * len(seen)

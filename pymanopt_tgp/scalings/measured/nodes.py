@@ -1,8 +1,11 @@
-"""A point as nodes: small groups of entries that can each move on their own.
+"""Splits a point into nodes, the vertices of the Hessian's sparsity graph.
 
-A node is a block of a stack, a unit vector, or a row of a matrix. Factors with equally many nodes
-are taken to describe the same things, such as the rotation and the position of a pose, and share
-their nodes. If they do not, the graph is only somewhat denser.
+A node is a small group of entries that can move on its own: a block of a stack, a unit vector, or a
+row of a matrix. Its "moves" are a basis of the directions in which it can move, and the moves of
+all nodes are the coordinates of the estimated Hessian.
+
+Factors with equally many nodes are taken to describe the same things, such as the rotation and the
+position of a pose, and share their nodes. If they do not, the graph is only somewhat denser.
 """
 
 import abc
@@ -15,11 +18,12 @@ from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
 from pymanopt_tgp.geometry.frames import StiefelGeometry
 from pymanopt_tgp.geometry.linear import EuclideanGeometry, SymmetricGeometry
 from pymanopt_tgp.geometry.low_rank import FixedRankGeometry
-from pymanopt_tgp.geometry.projected import Chart
+from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.geometry.spheres import SphereGeometry, SubspaceSphereGeometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, flatten
 
+# In entries. The basis of a node takes memory in proportion to their square.
 _LARGEST_NODE = 64
 # A longer row of a linear factor is more likely part of an image than one thing.
 _LONGEST_FREE_ROW = 12
@@ -30,10 +34,7 @@ class Factor(abc.ABC):
 
     Attributes:
         entries: For each node, its positions in the factor's flat real array.
-        chart: The map from the space in which nodes move to working coordinates.
     """
-
-    chart = Chart()
 
     def __init__(self, geometry: PlainGeometry, point: np.ndarray, axes: tuple[int, ...]) -> None:
         self.geometry = geometry
@@ -47,6 +48,22 @@ class Factor(abc.ABC):
     def basis(self, point: np.ndarray) -> np.ndarray | None:
         """Orthonormal moves, by node, move and entry. None stands for each entry on its own."""
 
+    def embed(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """A combination of moves as a change of the point's entries."""
+        return move
+
+    def to_working(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A change of the Euclidean gradient in the coordinates of the moves."""
+        return gradient
+
+    def before_solve(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """A vector of the run, as a gradient in the coordinates of the moves."""
+        return vector
+
+    def after_solve(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """A combination of moves as a vector of the run. This is the adjoint of `before_solve`."""
+        return move
+
 
 class FreeRows(Factor):
     """Entries of a linear factor."""
@@ -58,13 +75,23 @@ class FreeRows(Factor):
 class FrameRows(FreeRows):
     """Rows of a tall frame, or entries of a unit vector. Moving one leaves the manifold."""
 
-    def __init__(self, geometry: Any, point: np.ndarray, axes: tuple[int, ...]) -> None:
-        super().__init__(geometry, point, axes)
-        self.chart = geometry.chart
+    geometry: ProjectedGeometry
+
+    def before_solve(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.geometry.chart.users_gradient(self.geometry.tangent(point, vector))
+
+    def after_solve(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return self.geometry.tangent(point, self.geometry.chart.vector(move))
 
 
 class TangentBlocks(Factor):
     """Blocks with a tangent space each."""
+
+    def embed(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return self.geometry.embed(point, move)
+
+    def to_working(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return self.geometry.gradient(point, gradient)
 
     def basis(self, point: np.ndarray) -> np.ndarray:
         random = np.random.default_rng(0)

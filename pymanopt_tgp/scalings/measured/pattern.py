@@ -1,13 +1,16 @@
-"""Which nodes are coupled, found by group testing in a few dozen probes and no n x n array.
+"""The sparsity pattern of the Hessian, found by group testing with no n x n array.
 
-A round splits the nodes into groups and moves each in turn, which tells every node the groups
-that hold a neighbour of its. The first rounds keep ever smaller buckets of nodes together, so that
-a node's candidates can be refined bucket by bucket. Later rounds weed out chance survivors,
-the last of them exactly, since even a few false pairs would inflate the estimate of fill.
+A test moves a set of nodes, and shows which nodes' gradients change. A round splits the nodes into
+groups and tests each, which tells every node the groups that hold a neighbour of its. A pair stays
+a candidate only while every round allows it, so about log n rounds leave few false ones.
+
+To avoid listing all n^2 pairs, the first rounds keep ever smaller buckets of consecutive nodes
+together, and a node's candidates are refined bucket by bucket. A last round, whose groups are a
+colouring of the candidates, removes every false pair, since even a few would inflate the fill.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,37 +18,37 @@ import scipy.sparse
 
 from pymanopt_tgp.scalings.measured.graphs import colour
 
-# From the nodes that move to those whose gradient changes.
+# From the nodes that move to those whose gradient changes, both as masks.
 Test = Callable[[np.ndarray], np.ndarray]
 
+# Single nodes that are moved first, to guess the number of neighbours.
 _SAMPLES = 5
+# The least ratio of two layers that counts as geometric growth.
 _GEOMETRIC = 1.4
-_GROUPS_PER_NEIGHBOUR = 2.5
-# The chance that a group holds a neighbour.
-_CHANCE = 1 - math.exp(-1 / _GROUPS_PER_NEIGHBOUR)
-# Candidates for each node that the first rounds aim to leave, and the most that are put up with.
-_CANDIDATES, _MOST_CANDIDATES = 100, 1000
+# The groups of a round. The tests needed change by under 10% from 1.5 to 2.5.
+_GROUPS_PER_NEIGHBOUR = 2.0
+# The candidates for each node that the bucketed rounds aim to leave. With ten times as many, the
+# guess of the number of neighbours was too low.
+_CANDIDATES = 100
+# The nodes whose candidates are listed at a time, which bounds the memory.
 _CHUNK = 2048
-_MOST_WEEDING_ROUNDS = 4
-# A colouring has about as many colours as a node has neighbours. Up to this many rounds' worth
-# of probes, it is worth having.
-_DEAREST_COLOURING = 6
 
 
 class _Round(NamedTuple):
     group: np.ndarray  # Of each bucket.
-    felt: np.ndarray  # By group and node.
+    changed: np.ndarray  # By group and node: whether the group's move changed the node's gradient.
     bucket_size: int
 
     def allows(self, nodes: np.ndarray, buckets: np.ndarray) -> np.ndarray:
-        return self.felt.ravel().take(self.group[buckets] * self.felt.shape[1] + nodes)
+        """For each pair, whether the node may have a neighbour in the bucket."""
+        return self.changed.ravel().take(self.group[buckets] * self.changed.shape[1] + nodes)
 
 
 class Sample(NamedTuple):
     """What moving a few single nodes has shown.
 
     Attributes:
-        degree: The most nodes that felt one move.
+        degree: The most nodes whose gradient one move changed.
         stencil: The offsets from a node to its neighbours, if they were the same each time.
     """
 
@@ -56,34 +59,34 @@ class Sample(NamedTuple):
 def sample(test: Test, count: int, random: np.random.Generator) -> Sample:
     degree, offsets = 0, np.zeros(0, int)
     for node in random.permutation(count)[:_SAMPLES]:
-        felt = np.flatnonzero(test(np.arange(count) == node))
-        degree = max(degree, len(felt))
-        offsets = np.union1d(offsets, np.abs(felt - node))
+        changed = np.flatnonzero(test(np.arange(count) == node))
+        degree = max(degree, len(changed))
+        offsets = np.union1d(offsets, np.abs(changed - node))
         if 2 * degree > count:
             break
     return Sample(degree, offsets[1:] if 2 * len(offsets) - 1 <= degree else None)
 
 
-def growing_fronts(test: Test, count: int, random: np.random.Generator) -> Iterator[int]:
-    """The sizes of the layers around one node, for as long as they grow geometrically.
+def widest_layer(test: Test, count: int, random: np.random.Generator) -> int:
+    """The size of the last layer around one node, of those that grow geometrically.
 
-    In a random graph they do so until they hold most nodes, and its factor fills in.
+    In a random graph they do so until they hold most nodes, and its factor fills in. In a mesh
+    they stop after a few tests.
     """
-    reached = np.arange(count) == random.integers(count)
-    front = 1
+    reached, widest = np.arange(count) == random.integers(count), 1
     while True:
-        before = int(reached.sum())
-        reached = test(reached)
-        earlier, front = front, int(reached.sum()) - before
-        if front < _GEOMETRIC * earlier:
-            return
-        yield front
+        before, reached = int(reached.sum()), test(reached)
+        layer = int(reached.sum()) - before
+        if layer < _GEOMETRIC * widest:
+            return widest
+        widest = layer
 
 
 def _plan(count: int, degree: int) -> tuple[int, list[int]]:
     """The number of groups, and the size of the buckets in each of the first rounds."""
     groups = math.ceil(_GROUPS_PER_NEIGHBOUR * max(degree, 4))
-    rounds = max(math.ceil(math.log(_CANDIDATES / count) / math.log(_CHANCE)), 2)
+    chance = 1 - math.exp(-1 / _GROUPS_PER_NEIGHBOUR)  # That a group holds a neighbour.
+    rounds = max(math.ceil(math.log(_CANDIDATES / count) / math.log(chance)), 2)
     branching = math.ceil(max(count / groups, 1) ** (1 / (rounds - 1)))
     return groups, [branching**level for level in reversed(range(rounds))]
 
@@ -93,11 +96,16 @@ def probes_needed(count: int, seen: Sample) -> int:
     return groups * (1 if seen.stencil is not None else len(sizes) + 1)
 
 
-def find_pattern(test: Test, count: int, seen: Sample, random: np.random.Generator) -> Any:
-    """A symmetric sparse matrix with the couplings; None if the sample was misleading."""
+def find_pattern(
+    test: Test, count: int, seen: Sample, random: np.random.Generator, most_degree: float = math.inf
+) -> Any:
+    """A symmetric sparse matrix with the couplings; None if the sample was misleading.
+
+    If some node has `most_degree` candidates or more, false pairs may remain.
+    """
     if seen.stencil is not None:
         return _confirmed_stencil(test, count, seen, seen.stencil, random)
-    return _by_groups(test, count, seen.degree, random)
+    return _by_groups(test, count, seen.degree, most_degree, random)
 
 
 def _confirmed_stencil(
@@ -115,39 +123,37 @@ def _confirmed_stencil(
     return guess
 
 
-def _by_groups(test: Test, count: int, degree: int, random: np.random.Generator) -> Any:
-    label = random.permutation(count)  # All below works on labels, which hide any order.
-    node_of = np.argsort(label)
-
-    def play(groups: int, bucket_size: int) -> _Round:
+def _by_groups(
+    test: Test, count: int, degree: int, most_degree: float, random: np.random.Generator
+) -> Any:
+    def test_round(groups: int, bucket_size: int) -> _Round:
         group = random.permutation(-(-count // bucket_size)) % groups
-        of_node = group[label // bucket_size]
-        return _Round(
-            group, np.array([test(of_node == g)[node_of] for g in range(groups)]), bucket_size
-        )
+        of_node = np.repeat(group, bucket_size)[:count]
+        return _Round(group, np.array([test(of_node == g) for g in range(groups)]), bucket_size)
+
+    def largest_degree() -> int:
+        return int(np.bincount(np.concatenate([i, j]), minlength=count).max())
 
     groups, sizes = _plan(count, degree)
-    rounds = [play(groups, size) for size in sizes]
-    if count * np.prod([r.felt.mean(axis=0) for r in rounds], axis=0).mean() > _MOST_CANDIDATES:
+    rounds = [test_round(groups, size) for size in sizes]
+    survival = np.prod([each.changed.mean(axis=0) for each in rounds], axis=0).mean()
+    if count * survival > 10 * _CANDIDATES:
         return None
     chunks = np.array_split(np.arange(count), -(-count // _CHUNK))
     i, j = np.concatenate([_candidates(chunk, rounds) for chunk in chunks], axis=1)
-    degrees = np.bincount(np.concatenate([i, j]), minlength=count)
-    for _ in range(_MOST_WEEDING_ROUNDS):
-        if degrees.max() < 0.8 * groups:
-            break
-        weeding = play(groups, 1)
-        is_kept = weeding.allows(i, j) & weeding.allows(j, i)
-        i, j = i[is_kept], j[is_kept]
-        earlier, degrees = degrees, np.bincount(np.concatenate([i, j]), minlength=count)
-        if earlier.max() - degrees.max() < 0.5 * groups:  # Another round would not pay.
-            break
+    # A colouring takes about as many tests as the largest degree. More rounds follow for as long
+    # as they lower that by a good part of their own tests.
+    earlier, degree = math.inf, largest_degree()
+    while degree > groups and earlier - degree > groups / 2:
         groups = math.ceil(1.3 * groups)
-    i, j = node_of[i], node_of[j]
-    if degrees.max() < _DEAREST_COLOURING * groups:
+        further = test_round(groups, 1)
+        is_kept = further.allows(i, j) & further.allows(j, i)
+        i, j = i[is_kept], j[is_kept]
+        earlier, degree = degree, largest_degree()
+    if degree < most_degree:
         colours = colour(_symmetric(i, j, count))
-        felt = np.array([test(colours == c) for c in range(colours.max() + 1)])
-        is_kept = felt[colours[j], i] & felt[colours[i], j]
+        changed = np.array([test(colours == c) for c in range(colours.max() + 1)])
+        is_kept = changed[colours[j], i] & changed[colours[i], j]
         i, j = i[is_kept], j[is_kept]
     return _symmetric(i, j, count)
 
@@ -162,16 +168,16 @@ def _candidates(nodes: np.ndarray, rounds: list[_Round]) -> np.ndarray:
     """The pairs i < j that all rounds allow, for i among `nodes`."""
     i, buckets = nodes, np.zeros_like(nodes)
     size = len(rounds[0].group) * rounds[0].bucket_size
-    for played in rounds:
-        branching, size = size // played.bucket_size, played.bucket_size
+    for each in rounds:
+        branching, size = size // each.bucket_size, each.bucket_size
         buckets = (buckets[:, None] * branching + np.arange(branching)).ravel()
         i = np.repeat(i, branching)
-        is_kept = (buckets < len(played.group)) & (buckets >= i // size)
+        is_kept = (buckets < len(each.group)) & (buckets >= i // size)
         i, buckets = i[is_kept], buckets[is_kept]
-        is_kept = played.allows(i, buckets)
+        is_kept = each.allows(i, buckets)
         i, buckets = i[is_kept], buckets[is_kept]
     j = buckets
-    for played in rounds:
-        is_kept = played.allows(j, i // played.bucket_size) & (i != j)
+    for each in rounds:
+        is_kept = each.allows(j, i // each.bucket_size) & (i != j)
         i, j = i[is_kept], j[is_kept]
     return np.array([i, j])

@@ -1,6 +1,15 @@
-"""The Hessian of a point whose nodes each have few neighbours."""
+"""A sparse Hessian by finite differences, factorized as a preconditioner.
+
+This is Curtis, Powell and Reid's method: nodes with no neighbour in common move together, so that
+one gradient gives all their columns. Unlike there, the pattern is not given, and `pattern` finds
+it. The matrix is shifted until it is positive definite, and gets a sparse Cholesky factor.
+
+The first estimate leaves out the manifold's curvature term if the rest is positive definite. For
+least squares that gives the Gauss-Newton matrix, which is the better model far from the minimum.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,168 +19,169 @@ from pymanopt_tgp.evaluation.hessian import ProbeFailed
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
-from pymanopt_tgp.geometry.product import ProductGeometry
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.scalings.measured import definite, graphs, pattern
-from pymanopt_tgp.scalings.measured.nodes import FreeRows, Nodes
-from pymanopt_tgp.scalings.measured.prices import PROBE, Prices
-from pymanopt_tgp.scalings.measured.probes import Probes, as_parts
-from pymanopt_tgp.support.arrays import Blocks, Point, Vector, flatten, unflatten
-from pymanopt_tgp.support.sparse import definite_factor
+from pymanopt_tgp.scalings.measured import graphs, pattern, shifts
+from pymanopt_tgp.scalings.measured.nodes import FreeRows, Nodes, TangentBlocks, factors_of
+from pymanopt_tgp.scalings.measured.probes import Probes
+from pymanopt_tgp.scalings.measured.work import in_steps
+from pymanopt_tgp.support import sparse
+from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
-# Limits that keep memory linear in the point: on the entries of a row of the Hessian, which a hub
-# exceeds, and on those of a row of its factor on average, which a random graph exceeds.
-_LONGEST_ROW = 600
-_MEAN_FACTOR_ROW = 200
-# Small matrices may fill in altogether.
-_FREE_FACTOR_ENTRIES = 5e5
-# The steps that the search for the pattern takes, beside its probes.
-_BOOKKEEPING = 20.0
+# The limit that keeps memory linear in the point, on any row of the Hessian and on the mean row of
+# its factor. A hub exceeds the first, and a random graph the second.
+_MOST_ROW_ENTRIES = 400
+# In steps: a probe, which lacks most of a step's own work, and the graph algorithms and assembly.
+_PROBE, _OVERHEAD = 0.5, 20.0
 
 
 class SparseHessian:
-    """Learns the structure stage by stage, so that `price` gets ever more accurate.
+    """Estimates in three stages: a sample of the couplings, the pattern, and the values.
 
     Attributes:
-        price: What the next measurement will take, in steps. Infinite if there can be none.
-        surcharge: What each use of it takes.
-        spent: What all stages have taken so far.
-        is_proven: Whether the pattern is known, so that only values and factor are left.
+        work: What the next estimate will take, in steps. Each stage makes it more accurate.
+        advance: The next stage. Only the last returns a preconditioner, and it can be repeated.
     """
 
-    def __init__(
-        self, objective: Objective, geometry: PlainGeometry, nodes: Nodes, current: Iterate
-    ) -> None:
-        self._objective, self._geometry, self._nodes = objective, geometry, nodes
-        self._prices = Prices(len(nodes.of_entry))
+    def __init__(self, objective: Objective, geometry: PlainGeometry) -> None:
+        self._objective, self._geometry = objective, geometry
         self._random = np.random.default_rng(0)
-        self._rung = 0
-        self.is_proven = False
-        self.surcharge = 0.0
-        before = objective.cost_evaluations
-        probes = Probes(objective, nodes, current, self._random)
+        self._level = 0
+        self._is_first = True
+        self._latest_probes: Probes | None = None
+        self.work = 2 * _OVERHEAD  # At best, as on a chain.
+        self.advance: Callable[[Iterate], Scale | None] = self._sample
+
+    def _probes(self, current: Iterate) -> Probes:
+        probes = self._latest_probes
+        if probes is None or probes.iterate is not current:
+            probes = self._latest_probes = Probes(
+                self._objective, self._nodes, current, self._random
+            )
+        return probes
+
+    def _sample(self, current: Iterate) -> None:
+        parts = self._geometry.split(current.point)
+        factors = factors_of(self._geometry.factors, parts)
+        if not factors:
+            raise ProbeFailed
+        nodes = self._nodes = Nodes(factors, parts)
+        probes = self._probes(current)
         self._seen = pattern.sample(probes.changed_nodes, nodes.count, self._random)
-        self._slot = nodes.slot
         self._is_separable = 4 * self._seen.degree < nodes.count and self._columns_are_apart(probes)
-        if self._is_separable:
-            self._slot = np.zeros_like(nodes.slot)
-        moves = len(nodes.of_move)
-        # The Hessian is this many separate matrices, each with blocks of this width.
-        self._width = 1 if self._is_separable else moves / nodes.count
-        self._copies = moves / nodes.count / self._width
-        most_entries = max(_MEAN_FACTOR_ROW * moves, _FREE_FACTOR_ENTRIES)
-        self._most_blocks = most_entries / (self._copies * self._width**2)
-        self.spent = PROBE * (objective.cost_evaluations - before)
-        self._guess_price()
+        # Moves in different slots of a node need different probes.
+        self._slot = np.zeros_like(nodes.slot) if self._is_separable else nodes.slot
+        self.advance = self._find_pattern
+        self._guess_work()
 
     def _columns_are_apart(self, probes: Probes) -> bool:
-        """Whether each column of a matrix feels only itself, so that one probe serves them all."""
+        """Whether the columns of a matrix are not coupled, so that one probe serves them all."""
         [factor, *others] = self._nodes.factors
         if others or not isinstance(factor, FreeRows) or factor.entries.shape[1] == 1:
             return False
-        for bit in range(int(self._nodes.slot.max()).bit_length()):
-            is_moved = (self._nodes.slot >> bit) % 2 == 1
-            if probes.changed_entries(is_moved)[factor.entries.ravel()][~is_moved].any():
+        column = np.empty_like(self._nodes.slot)
+        column[factor.entries.ravel()] = self._nodes.slot
+        for bit in range(int(column.max()).bit_length()):
+            is_moved = (column >> bit) % 2 == 1
+            if probes.changed_entries(is_moved)[~is_moved].any():
                 return False
         return True
 
-    def _guess_price(self) -> None:
+    def _guess_work(self) -> None:
         count, row = self._nodes.count, self._seen.degree * (self._slot.max() + 1)
-        self.price = math.inf
-        if 4 * self._seen.degree < count and row <= _LONGEST_ROW:
-            probes = pattern.probes_needed(count, self._seen) + 1.5 * row
-            self.price = PROBE * probes + _BOOKKEEPING
+        self.work = math.inf
+        if 4 * self._seen.degree < count and row <= _MOST_ROW_ENTRIES:
+            self.work = _PROBE * (pattern.probes_needed(count, self._seen) + 1.5 * row) + _OVERHEAD
 
-    def plan(self, current: Iterate) -> None:
-        """Find the pattern, and price its values and its factor."""
-        nodes, before = self._nodes, self._objective.cost_evaluations
-        probes = Probes(self._objective, nodes, current, self._random)
-        if self._seen.stencil is None and self._fills_in(probes):
-            self.spent += PROBE * (self._objective.cost_evaluations - before)
-            self.price = math.inf
-            return
-        found = pattern.find_pattern(probes.changed_nodes, nodes.count, self._seen, self._random)
-        self.spent += PROBE * (self._objective.cost_evaluations - before) + _BOOKKEEPING
+    def _find_pattern(self, current: Iterate) -> None:
+        nodes, moves = self._nodes, len(self._nodes.of_move)
+        # The Hessian is `copies` separate matrices, each with blocks of this width.
+        width = 1 if self._is_separable else moves / nodes.count
+        copies, most_degree = moves / nodes.count / width, _MOST_ROW_ENTRIES / width
+        test = self._probes(current).changed_nodes
+        most_blocks = most_degree * nodes.count
+        if self._seen.stencil is None:
+            # A layer is a dense block of the factor. If one is huge, the search is in vain.
+            layer = pattern.widest_layer(test, nodes.count, self._random)
+            if layer * layer / 2 > most_blocks:
+                raise ProbeFailed
+        found = pattern.find_pattern(test, nodes.count, self._seen, self._random, most_degree)
         if found is None:
             degree, stencil = self._seen
             self._seen = pattern.Sample(3 * degree if stencil is None else degree, None)
-            self._guess_price()
-            return
-        self.price, self.is_proven = math.inf, True
-        width, copies = self._width, self._copies
-        if np.diff(found.indptr).max() * width > _LONGEST_ROW:
-            return
-        fill = graphs.estimate_fill(found, self._most_blocks)
+            return self._guess_work()
+        is_sparse = np.diff(found.indptr).max() <= most_degree
+        fill = graphs.estimate_fill(found, most_blocks) if is_sparse else None
         if fill is None:
-            return
-        self._index(found)
-        entries = copies * width**2 * fill.entries
-        self._factor_price = self._prices.sparse_factor(entries, copies * width**3 * fill.products)
-        self.price = PROBE * (self._probe.max() + 2) + 1.5 * self._factor_price
-        self.surcharge = self._prices.sparse_solve(entries)
+            raise ProbeFailed
+        self._lay_out(found)
+        factorization = in_steps(copies * width**3 * fill.products, len(nodes.of_entry))
+        self.work = _PROBE * (self._probe.max() + 2) + factorization + _OVERHEAD
+        self.advance = self._estimate
 
-    def _fills_in(self, probes: Probes) -> bool:
-        """A cheap look for a front so wide that its own dense block would be too much."""
-        fronts = pattern.growing_fronts(probes.changed_nodes, self._nodes.count, self._random)
-        return any(front * front / 2 > self._most_blocks for front in fronts)
-
-    def _index(self, found: Any) -> None:
-        """Which probe measures each move's column, and the pattern of the moves."""
+    def _lay_out(self, found: Any) -> None:
+        """The probe that gives each move's column, the pattern of the moves, and their order."""
         nodes = self._nodes
         keys = graphs.colour(found)[nodes.of_move] * (self._slot.max() + 1) + self._slot
         self._probe = np.unique(keys, return_inverse=True)[1]
-        moves = len(nodes.of_move)
         if self._is_separable:
-            columns = scipy.sparse.identity(moves // nodes.count, bool)
+            columns = scipy.sparse.identity(len(nodes.of_move) // nodes.count, bool)
             self._pattern = scipy.sparse.kron(found, columns, "csr")
         else:
-            self._pattern = found[nodes.of_move][:, nodes.of_move].sorted_indices()
+            self._pattern = sparse.permuted(found, nodes.of_move).sorted_indices()
+        place = np.argsort(sparse.fill_reducing_order(found))
+        self._order = np.argsort(place[nodes.of_move], kind="stable")
 
-    def measure(self, current: Iterate) -> Scale:
-        probes = Probes(self._objective, self._nodes, current, self._random)
-        self.spent += PROBE * (self._probe.max() + 2)
-        ladder = definite.Ladder(self._values(probes), self._nodes, probes)
-        return self._inverse(self._lowest_definite(ladder), probes.basis)
+    def _estimate(self, current: Iterate) -> Scale:
+        probes, self._latest_probes = self._probes(current), None
+        nodes, starts, columns = self._nodes, self._pattern.indptr, self._pattern.indices
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
-    def _lowest_definite(self, ladder: definite.Ladder) -> Any:
-        """Climb in growing strides, then step back while that is cheaper than new values."""
-        failed, rung, stride = -1, self._rung, 1
-        while (factor := self._factor(ladder, rung)) is None:
-            if rung == definite.RUNGS - 1:
+        def assembled(product: Callable, probe: np.ndarray) -> np.ndarray:
+            """The entries of the pattern, each the mean of its two differences."""
+            sums = np.array([product(probe == p) for p in range(probe.max() + 1)])
+            return (sums[probe[columns], rows] + sums[probe[rows], columns]) / 2
+
+        def shifted(values: np.ndarray) -> shifts.ShiftedHessians:
+            hessian = scipy.sparse.csr_array((values, columns, starts), shape=self._pattern.shape)
+            return shifts.ShiftedHessians(hessian, nodes, probes)
+
+        values, factor = assembled(probes.product, self._probe), None
+        if any(isinstance(each, TangentBlocks) for each in nodes.factors):
+            if self._is_first:
+                factor = self._factor(shifted(values).matrix(0))
+            if factor is None:
+                is_within_node = nodes.of_move[rows] == nodes.of_move[columns]
+                values += assembled(probes.curvature_term, nodes.slot) * is_within_node
+        self._is_first = False
+        factor = factor or self._least_shifted(shifted(values))
+        sparse.drop_copies(factor)
+        return self._inverse(factor, probes.basis[self._order])
+
+    def _least_shifted(self, hessians: shifts.ShiftedHessians) -> Any:
+        """The first factor that exists, as the level of the shift grows in ever longer strides."""
+        level, stride = self._level, 1
+        while (factor := self._factor(hessians.matrix(level))) is None:
+            if level == shifts.LEVELS - 1:
                 raise ProbeFailed
-            stride += not ladder.has_only_frames
-            failed, rung = rung, min(rung + stride, definite.RUNGS - 1)
-        if 0 <= failed < rung - 1 and 2 * self._factor_price < PROBE * self._probe.max():
-            lower = (failed + rung) // 2
-            if (better := self._factor(ladder, lower)) is not None:
-                factor, rung = better, lower
-        self._rung = max(rung - 3, 0)  # Nearer to the minimum, less will do.
+            stride += not hessians.has_only_frames
+            level = min(level + stride, shifts.LEVELS - 1)
+        self._level = max(level - 3, 0)  # Nearer to the minimum, less will do.
         return factor
 
-    def _factor(self, ladder: definite.Ladder, rung: int) -> Any:
+    def _factor(self, matrix: Any) -> Any:
         self._objective.check_time()
-        self.spent += self._factor_price
-        return definite_factor(ladder.matrix(rung))
-
-    def _values(self, probes: Probes) -> Any:
-        sums = np.array([probes.product(self._probe == p) for p in range(self._probe.max() + 1)])
-        columns, starts = self._pattern.indices, self._pattern.indptr
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        halves = sums[self._probe[columns], rows] / 2
-        half = scipy.sparse.csr_array((halves, columns, starts), shape=self._pattern.shape)
-        return half + half.T  # The sum drops exact zeros, such as those of false pairs.
+        return sparse.definite_factor(sparse.permuted(matrix, self._order))
 
     def _inverse(self, factor: Any, basis: Any) -> Scale:
-        geometry, spread = self._geometry, basis.T
-        charts = [each.chart for each in self._nodes.factors]
+        geometry, factors, transposed = self._geometry, self._nodes.factors, basis.T
 
         def scale(point: Point, vector: Vector) -> Vector:
-            pairs = zip(charts, as_parts(geometry, geometry.tangent(point, vector)), strict=True)
-            parts = [chart.users_gradient(part) for chart, part in pairs]
-            solved = unflatten(spread @ factor.solve(basis @ flatten(parts)), parts)
-            parts = Blocks([chart.vector(part) for chart, part in zip(charts, solved, strict=True)])
-            return geometry.tangent(
-                point, parts if isinstance(geometry, ProductGeometry) else parts[0]
-            )
+            points = geometry.split(point)
+            groups = zip(factors, points, geometry.split(vector), strict=True)
+            parts = [each.before_solve(X, part) for each, X, part in groups]
+            # The matrix is symmetric, and SuperLU's transposed solve is the faster one.
+            solved = unflatten(transposed @ factor.solve(basis @ flatten(parts), "T"), parts)
+            groups = zip(factors, points, solved, strict=True)
+            return geometry.join([each.after_solve(X, part) for each, X, part in groups])
 
         return scale

@@ -1,4 +1,12 @@
-"""From a measured sparse Hessian to the factor of a positive definite matrix near it."""
+"""Shifts that make an estimated sparse Hessian B positive definite.
+
+As in a modified Cholesky factorization (Nocedal and Wright, algorithm 3.3), B + t D is tried for a
+growing t until it has a Cholesky factor. D holds the absolute row sums of B, so t has no units.
+
+On a tall frame or a sphere, B is the Euclidean Hessian, such as A for the cost tr(X'AX). There the
+best preconditioner is A - sigma I with sigma just below the lowest eigenvalue, as in
+shift-and-invert eigensolvers, and the attempts lower sigma instead.
+"""
 
 from typing import Any
 
@@ -10,19 +18,21 @@ from pymanopt_tgp.scalings.measured.probes import Probes
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 
-# What is added to the diagonal, as shares of each row's absolute sum. The first covers the null
-# space of a symmetry, and the last makes any matrix definite.
+# The values of t, by level. The first covers the error of the differences in the null space of a
+# symmetry, and the last makes any matrix diagonally dominant.
 _SHIFTS = np.geomspace(1.1e-9, 1.1, 10)
-RUNGS = len(_SHIFTS)
-_ROUNDING_SHIFT = 4e-14  # All that is needed where sigma does the work.
+LEVELS = len(_SHIFTS)
+# The t that covers rounding, which is all that is needed where sigma makes the matrix definite.
+_ROUNDING_SHIFT = 4e-14
+# The factor by which the distance of sigma from its upper bound grows with each level.
 _MARGIN_GROWTH = 6.0
 
 
 class _FrameShift:
-    """The rows of a frame have the Euclidean Hessian, A for a trace cost, and lack -X S.
+    """The term -sigma I of one frame X.
 
-    A - sigma is the cure for any sigma just below the lowest eigenvalue. The multiplier S bounds
-    that from above, so sigma backs away from there.
+    The lowest eigenvalue of the multiplier sym(X'G) bounds that of A from above, so sigma starts
+    below it, by the spread of the multiplier's eigenvalues and the residual.
     """
 
     def __init__(self, hessian: Any, span: slice, factor: FrameRows, X: Any, G: Any) -> None:
@@ -40,21 +50,21 @@ class _FrameShift:
         block = scipy.sparse.kron(
             metric, scipy.sparse.diags(np.repeat(weights, width // len(weights))), "coo"
         )
-        self._unit = scipy.sparse.csr_array(
+        self._identity = scipy.sparse.csr_array(
             (block.data, (block.row + span.start, block.col + span.start)), shape=hessian.shape
         )
 
-    def _sigma(self, rung: int) -> float:
-        return self._bound - (self._margin * _MARGIN_GROWTH**rung if rung >= 0 else 0.0)
+    def _sigma(self, level: int) -> float:
+        return self._bound - (self._margin * _MARGIN_GROWTH**level if level >= 0 else 0.0)
 
-    def term(self, rung: int) -> Any:
-        sigma = self._sigma(rung)
+    def term(self, level: int) -> Any:
+        sigma = self._sigma(level)
         # Many matrices are semidefinite, and then zero is both safe and close.
-        return self._unit * (0.0 if sigma < 0 < self._sigma(rung - 1) else -sigma)
+        return self._identity * (0.0 if sigma < 0 < self._sigma(level - 1) else -sigma)
 
 
-class Ladder:
-    """Ever more definite matrices, on rungs from 0 to `RUNGS` - 1."""
+class ShiftedHessians:
+    """B with ever larger shifts, at the levels 0 to `LEVELS` - 1."""
 
     def __init__(self, hessian: Any, nodes: Nodes, probes: Probes) -> None:
         groups = zip(nodes.spans, nodes.factors, probes.parts, probes.gradients, strict=True)
@@ -65,13 +75,12 @@ class Ladder:
         ]
         sums = abs(hessian).sum(axis=1)
         self._hessian = hessian
-        self._diagonal = scipy.sparse.diags(np.where(sums > 0, sums, sums.max() or 1.0))
+        self._diagonal = np.where(sums > 0, sums, sums.max() or 1.0)
         self.has_only_frames = len(self._frames) == len(nodes.factors)
 
-    def matrix(self, rung: int) -> Any:
-        share = _SHIFTS[rung]
-        if self.has_only_frames and rung < RUNGS - 1:
-            share = _ROUNDING_SHIFT
-        return sum(
-            (frame.term(rung) for frame in self._frames), self._hessian + self._diagonal * share
+    def matrix(self, level: int) -> Any:
+        is_rounding = self.has_only_frames and level < LEVELS - 1
+        shift = scipy.sparse.diags(
+            self._diagonal * (_ROUNDING_SHIFT if is_rounding else _SHIFTS[level])
         )
+        return sum((frame.term(level) for frame in self._frames), self._hessian + shift)

@@ -1,0 +1,1 @@
+"""The learnt scaling: a diagonal or block preconditioner, fitted to the steps of a run."""

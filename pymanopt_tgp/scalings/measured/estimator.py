@@ -1,0 +1,48 @@
+"""Estimates the Hessian by whichever method takes less work, dense or sparse, within a budget."""
+
+import math
+
+import numpy as np
+
+from pymanopt_tgp.evaluation.hessian import Hessians, ProbeFailed
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.geometry.base import PlainGeometry
+from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.measured.dense import DenseHessian
+from pymanopt_tgp.scalings.measured.sparse import SparseHessian
+
+
+class HessianEstimator:
+    """One run's estimates. Work is in steps of the run, each of about one gradient.
+
+    A method has the `work` of its next estimate, and `advance`, which returns that estimate. The
+    sparse one first needs a few calls that return None, and only make its `work` more accurate.
+    """
+
+    def __init__(self, objective: Objective, hessians: Hessians) -> None:
+        self._objective, self._hessians = objective, hessians
+        self._methods: list[DenseHessian | SparseHessian] | None = None
+
+    def work(self, current: Iterate) -> float:
+        """That of the next estimate. It is infinite if there can be none."""
+        return min((method.work for method in self._methods_at(current)), default=math.inf)
+
+    def estimate(self, current: Iterate, budget: float) -> Scale | None:
+        """A positive definite approximation of the inverse Hessian; None if it is over budget."""
+        while (work := self.work(current)) <= budget and self._objective.has_time_for(work):
+            method = min(self._methods_at(current), key=lambda method: method.work)
+            try:
+                if inverse := method.advance(current):
+                    return inverse
+            except (ProbeFailed, MemoryError, np.linalg.LinAlgError):
+                method.work = math.inf
+        return None
+
+    def _methods_at(self, current: Iterate) -> list[DenseHessian | SparseHessian]:
+        if self._methods is None:
+            self._methods = []
+            if isinstance(geometry := self._objective.geometry, PlainGeometry):
+                self._methods.append(DenseHessian(geometry, self._hessians, current))
+                self._methods.append(SparseHessian(self._objective, geometry))
+        return self._methods

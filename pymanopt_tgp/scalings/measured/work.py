@@ -1,0 +1,14 @@
+"""What linear algebra costs, in steps of a run on the same point.
+
+The formula is in counts, fitted once to timings, so that a run repeats on any machine. It takes the
+user's function to be cheap: an expensive one only makes a factorization more worthwhile.
+"""
+
+# A step takes as long as this many multiplications within a factorization, for each entry of the
+# point. The overhead of its calls counts as this many more entries.
+_PRODUCTS_PER_ENTRY, _OVERHEAD_ENTRIES = 300, 2300
+
+
+def in_steps(products: float, entries: int) -> float:
+    """The work of this many multiplications, for a point with this many real entries."""
+    return products / (_PRODUCTS_PER_ENTRY * (entries + _OVERHEAD_ENTRIES))
