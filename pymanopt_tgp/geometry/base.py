@@ -1,4 +1,9 @@
-"""What a run needs to know about a manifold."""
+"""The operations that an optimizer needs from a manifold: retraction, metric, gradient, Hessian.
+
+A `Geometry` wraps a pymanopt manifold for one run. It may store tangent vectors in other
+coordinates than pymanopt does. In a `PlainGeometry` these are "working coordinates": arrays whose
+Euclidean inner product is the Riemannian metric, so that the vector transport is the identity.
+"""
 
 import abc
 import math
@@ -49,7 +54,7 @@ class Geometry(abc.ABC):
 
     @abc.abstractmethod
     def settle(self, point: Point, name: str) -> Point:
-        """The point of the manifold that `point` stands for; ValueError if there is none."""
+        """A user's point, corrected to lie on the manifold; ValueError if it cannot be."""
 
     def contains(self, point: Point) -> bool:
         """Whether a point that a retraction returned obeys the manifold's inequalities."""
@@ -62,7 +67,10 @@ class Geometry(abc.ABC):
         return to_vector(returned, point, name)
 
     def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
-        """The size, in the metric, of what a Riemannian gradient of this norm was cut from."""
+        """The size of the gradient before its projection, to which rounding errors are relative.
+
+        `norm` is that of the Riemannian gradient.
+        """
         return norm
 
     def embed(self, point: Point, vector: Vector) -> Vector:
@@ -70,7 +78,10 @@ class Geometry(abc.ABC):
         return self.manifold.embedding(point, self.to_native(point, vector))
 
     def hessian(self, point: Point, euclidean_gradient: Vector) -> HessianRule:
-        """The rule at this point. It, or this method, may raise NotImplementedError."""
+        """The map from Euclidean to Riemannian Hessian-vector products at this point.
+
+        The map, or this method, may raise NotImplementedError.
+        """
 
         def rule(vector: Vector, product: Vector) -> Vector:
             native = self.manifold.euclidean_to_riemannian_hessian(
@@ -95,7 +106,7 @@ class Geometry(abc.ABC):
     def norm(self, point: Point, vector: Vector) -> float: ...
 
     def tangent(self, point: Point, ambient: Vector) -> Vector:
-        """The tangent part of a vector. Only working coordinates leave room for another."""
+        """The tangent part of a vector. Only in working coordinates can it have a normal part."""
         return ambient
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
@@ -139,7 +150,7 @@ class Geometry(abc.ABC):
         return
 
     def invalidates_pairs(self, point: Point, step: Vector, length: float) -> bool:
-        """Whether the tangent space has turned so far over a step that older vectors mislead."""
+        """Whether a step turned the tangent space so far that L-BFGS must drop its pairs."""
         return length > 0.25 * self.manifold_scale(point)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
@@ -153,8 +164,8 @@ class PlainGeometry(Geometry):
     Vectors at nearby points can be compared as they are, so nothing is transported.
 
     Attributes:
-        block_axes: The axes along which entries are tied together, so that they must share a
-            weight in a scaling. None is all of them.
+        block_axes: The axes that one block spans. A constraint couples the entries of a block, so
+            a diagonal scaling must give them the same weight. None is all axes.
     """
 
     is_plain = True
@@ -163,7 +174,14 @@ class PlainGeometry(Geometry):
 
     @abc.abstractmethod
     def tangent(self, point: Point, ambient: Vector) -> Vector:
-        """The result is in memory of its own."""
+        """The orthogonal projection onto the tangent space, as a new array."""
+
+    def tangent_basis(self, point: Point) -> np.ndarray | None:
+        """An orthonormal basis of each block's tangent space; None without a closed form.
+
+        The shape is (m, *point.shape), for blocks of dimension m, so this is for small blocks.
+        """
+        return None
 
     def shape(self) -> tuple[int, ...]:
         return bridge.point_shape(self.manifold)

@@ -1,4 +1,13 @@
-"""The polar factor: the nearest matrix with orthonormal columns, by the cheapest safe route."""
+"""The polar factor Y (Y'Y)^(-1/2) of Y: the nearest matrix with orthonormal columns.
+
+It is U V' for the singular value decomposition Y = U S V'. That is the last resort here, since
+after a step Y is nearly orthonormal and cheaper methods are as accurate:
+
+- One matrix: the Taylor series of (I + E)^(-1/2) in E = Y'Y - I if E is small, and otherwise the
+  eigendecomposition of Y'Y if that is well conditioned.
+- A stack: the Newton-Schulz iteration, which repeats a short series, on all blocks at once.
+- Many real 3 x 3 blocks: Newton's iteration. Real 2 x 2 blocks have a closed form.
+"""
 
 import functools
 import math
@@ -7,6 +16,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import binom
 
+from pymanopt_tgp.geometry import plane
+from pymanopt_tgp.geometry.stacks import (
+    blocks_last,
+    has_many_small_blocks,
+    in_chunks,
+    multiply_across_blocks,
+)
 from pymanopt_tgp.support.arrays import adjoint, epsilon_of
 
 # The Taylor coefficients of (1 + e)^(-1/2).
@@ -15,7 +31,11 @@ _SERIES = [float(binom(-0.5, power)) for power in range(10)]
 # is below 1e-14; up to the second, another pass restores orthonormality.
 _ONE_PASS_CONDITION = 10.0
 _TWO_PASS_CONDITION = 1e4
+# A block that the iterations have not made orthonormal by then is nearly singular.
 _MAX_SWEEPS = 12
+# The positions of rows and columns 1, 2, 0, 1 of a 3 x 3 block. Its cofactors are the 2 x 2 minors
+# of adjacent rows and columns of that matrix.
+_CYCLIC = np.arange(9).reshape(3, 3)[np.ix_([1, 2, 0, 1], [1, 2, 0, 1])]
 
 
 def polar(matrices: np.ndarray) -> np.ndarray | None:
@@ -27,12 +47,38 @@ def polar(matrices: np.ndarray) -> np.ndarray | None:
         factors = [_polar_from_gram(matrix) for matrix in matrices]
         finite = [factor for factor in factors if factor is not None]
         return np.stack(finite) if len(finite) == count else None
-    return _polar_by_newton_schulz(matrices)
+    return _polar_of_stack(matrices, special=False)
 
 
-def has_many_small_blocks(array: np.ndarray) -> bool:
-    """Whether products are faster with the blocks as their inner loop."""
-    return array.ndim == 3 and array.shape[1] * array.shape[2] ** 2 <= 64 <= len(array)
+def has_direct_rotations(stack: np.ndarray) -> bool:
+    """Whether the method for this stack finds the nearest rotations at no extra cost."""
+    is_spatial = stack.shape[1:] == (3, 3) and stack.dtype.kind == "f"
+    return plane.is_planar(stack) or (is_spatial and has_many_small_blocks(stack))
+
+
+def special_polar(matrices: np.ndarray) -> np.ndarray | None:
+    """The nearest rotation: the polar factor, its weakest direction flipped if det < 0."""
+    if has_direct_rotations(matrices):
+        return _polar_of_stack(matrices, special=True)
+    rotations = polar(matrices)
+    if rotations is None:
+        return None
+    reflected = np.linalg.det(rotations) < 0
+    if reflected.any():
+        rotations[reflected] = _polar_by_svd(matrices[reflected], special=True)
+    return rotations
+
+
+@in_chunks
+def _polar_of_stack(stack: np.ndarray, *, special: bool) -> np.ndarray | None:
+    """`special` asks for rotations, and needs `has_direct_rotations(stack)`."""
+    if plane.is_planar(stack):
+        factors = plane.nearest(stack, special)
+        return _polar_by_svd(stack, special) if factors is None else factors
+    if has_direct_rotations(stack):
+        with np.errstate(all="ignore"):  # Singular blocks are found by their results.
+            return _polar_by_newton(stack, special)
+    return _polar_by_newton_schulz(stack)
 
 
 @functools.lru_cache(maxsize=16)
@@ -78,9 +124,8 @@ def _polar_from_gram(matrix: np.ndarray) -> np.ndarray | None:
     return factor if largest < _ONE_PASS_CONDITION * smallest else _polar_from_gram(factor)
 
 
-def _multiply_across_blocks(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """a @ b for stacks in Fortran order, where the inner loop can run over the blocks."""
-    return np.einsum("kij,kjl->kil", a, b, order="F")
+def _multiply_in_fortran_order(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return multiply_across_blocks(b.T, a.T).T
 
 
 def _multiply_by_block(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -94,7 +139,7 @@ def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
     eps = epsilon_of(stack.dtype)
     current, multiply = stack, _multiply_by_block
     if has_many_small_blocks(stack):
-        current, multiply = np.asfortranarray(stack), _multiply_across_blocks
+        current, multiply = np.asfortranarray(stack), _multiply_in_fortran_order
     identity = np.empty_like(current[:, :columns])  # Broadcasting over small blocks is slow.
     identity[:] = _identity(columns, stack.dtype)
     for sweep in range(_MAX_SWEEPS):
@@ -107,7 +152,7 @@ def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
         degree = _series_degree(size, eps)
         if degree <= 4:
             root = _inverse_root(excess, identity, degree, multiply)
-            return np.ascontiguousarray(multiply(current, root))
+            return multiply(current, root)
         if sweep == _MAX_SWEEPS - 2:
             # What is still far from orthonormal is nearly singular.
             current[squared_sizes > eps] = _polar_by_svd(stack[squared_sizes > eps])
@@ -120,28 +165,46 @@ def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
     return _polar_by_svd(stack)
 
 
-def _polar_by_svd(matrices: np.ndarray) -> np.ndarray | None:
+def _polar_by_newton(stack: np.ndarray, special: bool) -> np.ndarray | None:
+    """Y <- Y + w (inv(Y)' - Y) on real 3 x 3 blocks, with the inverse from the cofactors.
+
+    Newton's iteration has w = 1/2. Here w = r / (1 + r) with r = sqrt|det Y|, which tends to 1/2
+    and ends in one sweep if the singular values are (s, s, 1), as they are after a tangent step.
+    """
+    current = blocks_last(stack)
+    tolerance = 4 * epsilon_of(stack.dtype)  # A sweep leaves an error of about size / 4.
+    for sweep in range(_MAX_SWEEPS):
+        cyclic = current.reshape(9, -1).take(_CYCLIC, axis=0)
+        change = cyclic[:3, :3] * cyclic[1:, 1:]
+        change -= cyclic[:3, 1:] * cyclic[1:, :3]
+        determinants = np.einsum("jk,jk->k", current[0], change[0])
+        change *= 1 / determinants
+        change -= current
+        sizes = np.einsum("ijk,ijk->k", change, change)
+        size = sizes.max()
+        volumes = determinants if special else np.abs(determinants)
+        if sweep == 0:
+            # Cofactors are accurate only while the singular values are within a factor 10 of 1.
+            bound = _ONE_PASS_CONDITION**2
+            if not (size < bound and volumes.min() > 1 / bound):
+                far = ~((sizes < bound) & (volumes > 1 / bound))
+                factors = _polar_by_svd(stack[far], special)
+                if factors is None:
+                    return None
+                current[..., far] = factors.transpose(1, 2, 0)
+                continue
+        roots = np.sqrt(volumes)
+        change *= roots / (1 + roots)
+        current += change
+        if size <= tolerance:
+            return current.transpose(2, 0, 1)
+    return _polar_by_svd(stack, special)
+
+
+def _polar_by_svd(matrices: np.ndarray, special: bool = False) -> np.ndarray | None:
     if not np.isfinite(matrices).all():
         return None
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
-    return left @ right
-
-
-def special_polar(matrices: np.ndarray) -> np.ndarray | None:
-    """The nearest rotation: the polar factor, its weakest direction flipped if det < 0."""
-    rotations = polar(matrices)
-    if rotations is None:
-        return None
-    reflected = _determinant(rotations) < 0
-    if reflected.any():
-        left, _, right = np.linalg.svd(matrices[reflected])
+    if special:
         left[..., -1] *= np.sign(np.linalg.det(left @ right))[..., None]
-        rotations[reflected] = left @ right
-    return rotations
-
-
-def _determinant(matrices: np.ndarray) -> np.ndarray:
-    if matrices.shape[1:] != (3, 3) or len(matrices) < 64:
-        return np.linalg.det(matrices)
-    (a, b, c), (d, e, f), (g, h, i) = matrices.transpose(1, 2, 0)
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return left @ right

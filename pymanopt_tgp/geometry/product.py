@@ -1,4 +1,8 @@
-"""Products: every operation goes factor by factor."""
+"""Product manifolds: every operation goes factor by factor, each in its own geometry.
+
+A point is a list and a vector is a `Blocks`. The inner product is the sum of those of the factors,
+so lengths combine as the root of the sum of their squares.
+"""
 
 import functools
 import math
@@ -10,7 +14,14 @@ from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp.geometry.base import Geometry, HessianRule, PlainGeometry, read_sequence
 from pymanopt_tgp.geometry.projected import Chart, ProjectedGeometry
+from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Blocks, Point, Vector
+
+
+@functools.lru_cache(maxsize=16)
+def _factor_names(name: str, count: int) -> tuple[str, ...]:
+    """What error messages call the factors of a value. A run asks for them at every step."""
+    return tuple(f"{name} (factor {index})" for index in range(count))
 
 
 class ProductGeometry(Geometry):
@@ -31,11 +42,11 @@ class ProductGeometry(Geometry):
         return Blocks(parts)
 
     def _each(self, method: str, *per_factor: Any) -> Blocks:
-        groups = zip(self._factors, *per_factor, strict=True)
-        return Blocks([getattr(factor, method)(*arguments) for factor, *arguments in groups])
+        groups = zip(self._factors, zip(*per_factor, strict=True), strict=True)
+        return Blocks([getattr(factor, method)(*arguments) for factor, arguments in groups])
 
-    def _names(self, name: str) -> list[str]:
-        return [f"{name} (factor {index})" for index in range(len(self.factors))]
+    def _names(self, name: str) -> tuple[str, ...]:
+        return _factor_names(name, len(self._factors))
 
     def read(self, given: Any, name: str) -> Point:
         factors = read_sequence(given, name, len(self.factors))
@@ -128,6 +139,9 @@ class PlainProductGeometry(ProductGeometry, PlainGeometry):
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
         return float(sum(map(np.vdot, a, b)).real)
+
+    def norm(self, point: Point, vector: Vector) -> float:
+        return math.hypot(*map(arrays.norm, vector))
 
 
 class _ProductChart(Chart):

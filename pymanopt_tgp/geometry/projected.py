@@ -1,6 +1,8 @@
 """Manifolds with a nearest-point map P, on which a step is P(X - tau H).
 
-H may have a normal component. Without one, the step is the projection retraction.
+H may have a normal component. Without one, the step is the projection retraction of Absil and
+Malick. The metric is that of the ambient space, so the Riemannian gradient is the tangent part of
+the Euclidean one, and the Riemannian Hessian adds the Weingarten map (Boumal, section 5.11).
 """
 
 import abc
@@ -64,20 +66,21 @@ class ProjectedGeometry(PlainGeometry):
         return -self.tangent(point, ambient) + ambient
 
     def is_degenerate(self, ambient: Vector) -> bool:
-        """Whether `ambient` is too close to singular to stand for one point."""
+        """Whether `ambient` is too close to singular to have a unique nearest point."""
         return False
 
     def parts(self, point: Point, gradient: Vector) -> tuple[np.ndarray, Callable]:
-        """Split the point into normal vectors, such as its columns, that a jump can replace.
+        """Split the point into normal vectors, such as its columns.
+
+        A long step along some of them replaces those parts, and so can leave a local minimum.
 
         Args:
             point: The point to split.
             gradient: The Euclidean gradient there.
 
         Returns:
-            The Lagrange multiplier of each part (a large one marks a part that does
-            little to lower the cost), and a
-            function that sums the parts with the given weights.
+            The Lagrange multiplier of each part (a large one marks a part that does little to
+            lower the cost), and a function that sums the parts with the given weights.
         """
         whole = self.normal(point, point)
         return np.array([arrays.dot(whole, gradient)]), lambda weights: whole * float(weights[0])

@@ -1,4 +1,8 @@
-"""Subspaces stored as n x n orthogonal projection matrices."""
+"""The Grassmann manifold, with subspaces stored as n x n orthogonal projection matrices.
+
+The nearest projector of rank p to Y is U U', where U holds the eigenvectors of sym(Y) with the p
+largest eigenvalues. The tangent part of Y at X is 2 sym(X sym(Y) (I - X)).
+"""
 
 from collections.abc import Callable
 

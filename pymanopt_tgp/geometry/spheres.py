@@ -1,4 +1,8 @@
-"""Unit vectors: the sphere, and the manifolds with unit columns, rows or entries."""
+"""Unit vectors: the sphere, and the manifolds with unit columns, rows or entries.
+
+For each unit vector x, the nearest point to y is y / |y|, and the tangent part of v is
+v - <x, v> x. The Riemannian Hessian has the curvature term <x, g> v, for the Euclidean gradient g.
+"""
 
 import math
 from collections.abc import Callable
@@ -95,6 +99,17 @@ class ObliqueGeometry(ProjectedGeometry):
         normal = point * self._dots(point, ambient)
         return np.subtract(ambient, normal, out=normal)
 
+    def tangent_basis(self, point: np.ndarray) -> np.ndarray:
+        """The other columns of the Householder reflection whose first column is x or -x."""
+        axis = self.block_axes[0]
+        x = np.moveaxis(point, axis, 0)
+        mirror = x.copy()
+        mirror[0] += np.copysign(1, x[0])
+        basis = (x[1:] / -np.abs(mirror[0]))[:, None] * mirror
+        for index, vector in enumerate(basis, start=1):
+            vector[index] += 1
+        return np.ascontiguousarray(np.moveaxis(basis, 1, axis + 1))
+
     def weingarten(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> Callable:
         multipliers = self._dots(point, euclidean_gradient)
         return lambda vector: vector * multipliers
@@ -116,7 +131,7 @@ class ElliptopeGeometry(ObliqueGeometry):
     block_axes = (1,)
 
     def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,ij->i", a, b)[:, None]
+        return (a * b).dot(np.ones(a.shape[1], a.dtype))[:, None]  # einsum is slow on short rows.
 
     def _largest(self, ambient: np.ndarray) -> np.ndarray:
         return np.abs(ambient).max(axis=1, keepdims=True)
@@ -133,6 +148,16 @@ class CircleGeometry(ObliqueGeometry):
 
     def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a.conj() * b).real
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        """i Im(conj(x) v) x."""
+        tangent = point.conj() * ambient
+        tangent.real = 0
+        tangent *= point
+        return tangent
+
+    def tangent_basis(self, point: np.ndarray) -> np.ndarray:
+        return (point * 1j)[None]
 
     def _largest(self, ambient: np.ndarray) -> np.ndarray:
         return np.abs(ambient)

@@ -77,9 +77,11 @@ def map_leaves(function: Callable, value: Any, *others: Any) -> Any:
 
 
 def copied(value: Any, eps: float = 0.0) -> Any:
-    """A copy in C order, narrowed to single precision if that is what `eps` stands for."""
+    """A copy in C order, in single precision if `eps` is the machine epsilon of that."""
 
     def copy_leaf(leaf: Any) -> Any:
+        if type(leaf) is np.ndarray and not eps:  # The usual case, at every step of a run.
+            return leaf.copy()
         if not is_numeric(leaf):
             return copy.copy(leaf)
         single = np.complex64 if np.iscomplexobj(leaf) else np.float32
@@ -166,8 +168,11 @@ def flatten(vector: Vector) -> np.ndarray:
 def unflatten(flat: np.ndarray, template: Vector) -> Vector:
     """The inverse of `flatten`, for a vector laid out like `template`."""
     if isinstance(template, list):
-        sizes = [block.size * (2 if block.dtype.kind == "c" else 1) for block in template]
-        return Blocks(map(unflatten, np.split(flat, np.cumsum(sizes)[:-1]), template))
+        blocks, end = Blocks(), 0
+        for block in template:
+            start, end = end, end + block.size * (2 if block.dtype.kind == "c" else 1)
+            blocks.append(unflatten(flat[start:end], block))
+        return blocks
     if flat.dtype != template.dtype:
         flat = flat.astype(template.real.dtype, copy=False).view(template.dtype)
     return flat.reshape(template.shape)
