@@ -41,7 +41,8 @@ class Newton(Direction):
     scaling: Callable | None = None
     kappa: float = 0.1
     theta: float = 0.5
-    mininner: int = 1
+    # After one product the step is along the gradient, which zigzags in a curved valley.
+    mininner: int = 2
     maxinner: float | None = None
     Delta0: float | None = None
     Delta_bar: float | None = None
@@ -150,18 +151,20 @@ class NewtonState(PreconditionedState):
         return (length if is_unbounded else min(length, current.rounding_scale)) / 2
 
     def _next_radius(self, last: Step) -> float:
-        """Nocedal and Wright's algorithm 4.1, by the ratio of the actual to the predicted fall."""
+        """Halve it after a backtrack, and quadruple it after a good step that it cut short.
+
+        A step too long costs only a backtrack here, and not a whole solve, so the radius is bolder
+        than the textbook's. That one takes thousands of steps on an oscillating cost.
+        """
         radius, is_cut = self._radius, self._latest.is_cut
         longest = self._objective.geometry.step_scale(last.end.point)
         if last.curve.has_normal:
             # Then the normal component decides tau, which says nothing of the model.
             return min(2 * last.curve.speed if is_cut else radius, longest)
         if last.tau < last.trial:
-            return max(last.length, radius / 4) if is_cut else last.length
+            return max(last.curve.speed / 2, last.length if is_cut else 2 * last.length)
         tau, slope = last.tau, last.curve.slope
         predicted = tau * slope - tau * tau * (slope - self._latest.gain)
-        ratio = -last.change / predicted if predicted > last.end.cost_noise else 1.0
-        if ratio < 0.25:
-            return last.length / 2
+        is_good = -last.change > predicted / 4 or predicted <= last.end.cost_noise
         # The line search caps steps near `step_scale`, so a far larger radius would be idle.
-        return 2 * radius if ratio > 0.75 and is_cut and radius < 2 * longest else radius
+        return 4 * radius if is_good and is_cut and radius < 2 * longest else radius

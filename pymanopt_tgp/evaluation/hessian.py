@@ -35,7 +35,7 @@ class ProbeFailed(Exception):
 def difference_step(objective: Objective, iterate: Iterate) -> float:
     """The length that balances the rounding of a forward difference against its truncation."""
     scale = objective.geometry.difference_scale(iterate.point)
-    resolution = objective.eps * max(iterate.rounding_scale, scale)
+    resolution = objective.eps * max(iterate.rounding_scale, scale) * objective.geometry.condition
     if objective.noise.curvature:
         resolution = max(resolution, objective.noise.gradient / objective.noise.curvature)
     return 4 * math.sqrt(resolution) * math.sqrt(scale)

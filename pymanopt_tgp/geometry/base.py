@@ -32,6 +32,8 @@ class Geometry(abc.ABC):
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
     is_unbounded = False  # Whether some factor is a linear space, which has no size of its own.
 
+    condition = 1.0  # By how much the change to working coordinates can magnify rounding errors.
+
     def __init__(self, manifold: Manifold) -> None:
         self.manifold = manifold
 

@@ -28,6 +28,7 @@ class ProductGeometry(Geometry):
     def __init__(self, manifold: Manifold, factors: list[Geometry]) -> None:
         super().__init__(manifold)
         self._factors = factors
+        self.condition = max(factor.condition for factor in factors)
         self.is_ambient = all(factor.is_ambient for factor in factors)
         self.is_unbounded = any(factor.is_unbounded for factor in factors)
 

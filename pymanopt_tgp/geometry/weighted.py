@@ -1,4 +1,7 @@
-"""The Stiefel manifold in the metric of B = L L': the ordinary one in the coordinates L'X."""
+"""The generalized Stiefel manifold X'BX = I, as the ordinary one in the coordinates L'X.
+
+L is the Cholesky factor of B = L L'.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +28,9 @@ class Whitening(Chart):
     """The map X -> L'X, for the Cholesky factor L of a dense or sparse B.
 
     It raises LinAlgError unless B is positive definite.
+
+    Attributes:
+        condition: About the condition number of L, once B is scaled to a unit diagonal.
     """
 
     def __init__(self, B: Any) -> None:
@@ -40,6 +46,11 @@ class Whitening(Chart):
             if not (pivots > len(B) * arrays.epsilon(B) * B.diagonal()).all():
                 raise np.linalg.LinAlgError
         self._transposed = self._factor.T
+        # A few steps of the power method on B^-1, with B scaled to a unit diagonal.
+        root, vector = np.sqrt(B.diagonal()), np.random.default_rng(0).standard_normal(B.shape[0])
+        for _ in range(3):
+            vector = root * self._solve_transposed(self._solve(root * vector / arrays.norm(vector)))
+        self.condition = max(arrays.norm(vector) ** 0.5, 1.0)
 
     def _factor_sparse(self, B: Any) -> None:
         order = fill_reducing_order(B)
@@ -72,7 +83,7 @@ class WeightedStiefelGeometry(StiefelGeometry):
 
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)
-        self.chart = manifold.whitening
+        self.chart, self.condition = manifold.whitening, manifold.whitening.condition
         self._frames = PointCache()
 
     def accepts(self, shape: tuple[int, ...]) -> bool:

@@ -94,6 +94,15 @@ class TangentBlocks(Factor):
         return self.geometry.gradient(point, gradient)
 
     def basis(self, point: np.ndarray) -> np.ndarray:
+        known = self.geometry.tangent_basis(point)
+        if known is None:
+            return self._random_basis(point)
+        return (
+            np.array([flatten(move) for move in known], float).take(self.entries, 1).swapaxes(0, 1)
+        )
+
+    def _random_basis(self, point: np.ndarray) -> np.ndarray:
+        """By Gram-Schmidt on random tangent vectors, in all blocks at once."""
         random = np.random.default_rng(0)
         moves: list[np.ndarray] = []
         while len(moves) < self.entries.shape[1]:
