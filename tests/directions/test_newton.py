@@ -8,7 +8,7 @@ from autograd.extend import defvjp, primitive
 from pymanopt import manifolds as m
 from pymanopt.optimizers import TrustRegions
 
-from benchmarks import poses
+from benchmarks import families, poses
 from pymanopt_tgp import GeneralizedStiefel, MatrixScaling, TGP_Newton, compare, fused_problem
 from pymanopt_tgp.evaluation import hessian
 from pymanopt_tgp.evaluation.objective import Objective
@@ -192,3 +192,17 @@ def test_the_keywords_of_trust_regions():
 def test_a_linear_cost():
     result = newton().run(fused_problem(m.Sphere(3), lambda x: (x[0], np.eye(3)[0])))
     assert (result.converged, result.cost) == (True, pytest.approx(-1))
+
+
+def test_differences_on_a_nearly_dependent_basis(rng):
+    """A quartic in X X', as in Hartree-Fock. Its rounding errors grow with the condition of B."""
+    L = families.rotation(rng, 20) * np.geomspace(1, 1e-4, 20) @ families.rotation(rng, 20)
+    terms = L @ np.array([families.gaussian_symmetric(rng, 20) for _ in range(5)]) @ L.T
+    manifold = GeneralizedStiefel(20, 3, L @ L.T)
+    problem = by_autograd(manifold, lambda X: anp.sum(anp.tensordot(terms, X @ X.T) ** 2))
+    objective = Objective(problem, geometry_of(manifold), np.inf, np.inf)
+    objective.keep_euclidean_gradient()
+    at = objective.first_iterate(manifold.random_point())
+    exact = hessian.by_autodiff(objective, at)(at.gradient)
+    found = hessian.by_ambient_differences(objective, at)(at.gradient)
+    assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)

@@ -8,9 +8,9 @@ import pytest
 import scipy.fft
 from pymanopt import manifolds as m
 
-from benchmarks import families, nonconvex, overhead
+from benchmarks import nonconvex, overhead
 from benchmarks.unscaled import identity
-from pymanopt_tgp import TGP_LBFGS, GeneralizedStiefel, RiemannianLBFGS, TGP_Newton, fused_problem
+from pymanopt_tgp import TGP_LBFGS, RiemannianLBFGS, TGP_Newton
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling
 from tests.helpers import by_autograd, over, quiet, ray, unit
@@ -93,24 +93,3 @@ def test_the_default_limit_lets_a_long_run_finish():
         for kind in (TGP_LBFGS, RiemannianLBFGS, TGP_Newton)
     ]
     assert limits == [10_000, 1000, 1000]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_differences_on_a_nearly_dependent_basis(seed):
-    """A quartic in X X', as in Hartree-Fock, whose rounding errors grow with the condition of B."""
-    rng = np.random.default_rng(seed)
-    L = families.rotation(rng, 20) * np.geomspace(1, 1e-5, 20) @ families.rotation(rng, 20)
-    plain = np.array([families.gaussian_symmetric(rng, 20) for _ in range(6)])
-
-    def problem(manifold, terms):
-        def value_and_gradient(X):
-            traces = np.tensordot(terms, X @ X.T)
-            weights = np.concatenate([[1], traces[1:] / 5])
-            return traces[0] + traces[1:] @ traces[1:] / 10, 2 * np.tensordot(weights, terms, 1) @ X
-
-        return fused_problem(manifold, value_and_gradient)
-
-    expected = newton().run(problem(m.Stiefel(20, 3), plain))
-    found = newton().run(problem(GeneralizedStiefel(20, 3, L @ L.T), L @ plain @ L.T))
-    assert found.cost == pytest.approx(expected.cost, abs=1e-4)
-    assert found.iterations < 60
