@@ -6,6 +6,7 @@ from pymanopt_tgp import old_pickles, problems
 from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
 from pymanopt_tgp.experiments.comparison import Comparison, Run, compare
+from pymanopt_tgp.experiments.diagnosis import Diagnosis, diagnose
 from pymanopt_tgp.experiments.many_starts import Failure, MultistartResult, multistart
 from pymanopt_tgp.experiments.paper import paper_variant
 from pymanopt_tgp.geometry.registry import register_projection
@@ -45,6 +46,7 @@ __all__ = [
     "TGPResult",
     "TGP_Newton",
     "compare",
+    "diagnose",
     "fused_problem",
     "multistart",
     "paper_variant",
@@ -68,7 +70,8 @@ def _reduce(instance: object) -> tuple:
 
 # A pickle would name the module that defines each class, which may move in a later release.
 # Through `_unpickle` it names only this one.
-for _kind in (*map(globals().get, __all__), Comparison, Failure, MultistartResult, Run, State):
+_RETURNED = Comparison, Diagnosis, Failure, MultistartResult, Run, State
+for _kind in (*map(globals().get, __all__), *_RETURNED):
     if isinstance(_kind, type):
         copyreg.pickle(_kind, _reduce)
 

@@ -1,4 +1,9 @@
-"""Whether the cost draws mini-batches. The witness is the start, where the loss is still large."""
+"""A test of whether the cost draws mini-batches, by repeated calls at one point.
+
+That point is the run's start. Near a minimum, different batches can all give zero. A cost that
+solves a system from its previous solution also differs from call to call, but ever less: it
+settles, and counts as one function.
+"""
 
 import numpy as np
 
@@ -7,19 +12,20 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
 
-# Draws that must agree. A zero gradient says little, since most batches may have no loss.
-_DRAWS = 3
-_DRAWS_WHILE_FLAT = 64
-# Relative differences that parallel sums in single precision do not reach.
-_COST_TOLERANCE = 1e-5
-_GRADIENT_TOLERANCE = 1e-2
+# The limit on calls in one test. A zero gradient needs them all: most batches may have no loss.
+MOST_DRAWS = 64
+# The change from call to call must shrink over this many calls to count as settling.
+_SETTLING = 4
+# Calls differ if they do so by this share. Parallel sums in single precision stay well below it.
+_TOLERANCE = 1e-3
 
 
 class BatchTest:
-    """One run's tests, each made only when something hangs on it.
+    """One run's tests, each made only when the run's status depends on it.
 
     Attributes:
         found: Whether a test so far has shown mini-batches.
+        settles: Whether calls in a row differed at first. Without batches, they then settled.
     """
 
     def __init__(self, evaluator: Evaluator, start: Iterate) -> None:
@@ -28,7 +34,7 @@ class BatchTest:
         self._has_repeated = False
         self._has_changed = False
         self._looked_at = start.serial
-        self.found = False
+        self.found = self.settles = False
 
     def on_each_call(self) -> bool:
         """Whether calls in a row differ."""
@@ -37,9 +43,9 @@ class BatchTest:
         return self.found
 
     def on_calls_or_steps(self) -> bool:
-        """Also true if the cost has changed since the last look, as a callback can make it do.
+        """Also true if the cost has changed since the last test, as a callback can make it do.
 
-        One change may have been the end of an annealing. Two in a row mean batches.
+        One change may have been the last of a schedule. Two in a row mean batches.
         """
         evaluator = self._evaluator
         is_due = evaluator.cost_evaluations > self._looked_at
@@ -53,19 +59,29 @@ class BatchTest:
 
     def _varies(self) -> bool:
         evaluator = self._evaluator
-        first = evaluator.probe(self._point)
-        if first and not first.gradient_norm:
-            first = evaluator.probe(self._beside()) or first  # Beside a minimum, few draws decide.
-        if first is None:
+        last = evaluator.probe(self._point)
+        if last and not last.gradient_norm:
+            last = evaluator.probe(self._beside()) or last  # With a gradient, few calls decide.
+        if last is None:
             return False
-        for _ in range((_DRAWS if first.gradient_norm else _DRAWS_WHILE_FLAT) - 1):
-            if again := evaluator.probe(first.point):
-                gap = evaluator.geometry.norm(first.point, first.gradient - again.gradient)
-                if self._differs(first, again.cost, gap):
+        gaps: list[float] = []
+        needed = 2 if last.gradient_norm else MOST_DRAWS
+        for _ in range(MOST_DRAWS):
+            draw = evaluator.probe(last.point) or last
+            gap = evaluator.geometry.norm(last.point, last.gradient - draw.gradient)
+            if self._differs(last, draw.cost, gap):
+                is_flat = not (last.gradient_norm and draw.gradient_norm)
+                if is_flat or (len(gaps) >= _SETTLING and gap >= gaps[-_SETTLING]):
                     return True
+                needed, self.settles = 2 * _SETTLING, True
+            elif not (needed := needed - 1):
+                return False
+            gaps.append(gap)
+            last = draw
         return False
 
     def _beside(self) -> Point | None:
+        """A point near the start, in a random direction."""
         geometry, point = self._evaluator.geometry, self._point
         takes_arrays = arrays.is_numeric(point) and not self._evaluator.is_riemannian
         if not (geometry.is_plain or takes_arrays):
@@ -80,6 +96,6 @@ class BatchTest:
         size = abs(draw.cost) + draw.gradient_norm * self._evaluator.geometry.difference_scale(
             draw.point
         )
-        if abs(draw.cost - other_cost) > _COST_TOLERANCE * size + draw.cost_noise:
+        if abs(draw.cost - other_cost) > _TOLERANCE * size + draw.cost_noise:
             return True
-        return gradient_gap > _GRADIENT_TOLERANCE * draw.gradient_norm + draw.gradient_noise
+        return gradient_gap > _TOLERANCE * draw.gradient_norm + draw.gradient_noise

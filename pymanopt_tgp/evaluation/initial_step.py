@@ -10,16 +10,11 @@ import math
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 
-# The distance of the first probe, as a share of `manifold_scale`. It only decides how many follow.
-_FIRST_PROBE = 1e-2
-_MOST_PROBES = 16
-# The distance grows by at most this factor from probe to probe, so that none skips a minimum.
-_FACTOR = 16.0
-# The search aims at a relative change of the gradient of `_AIM`, and accepts one between the other
-# two. It must stay clear of 1, which is also the change on a plateau beyond the minimum.
-_NEAR, _AIM, _FAR = 0.1, 0.3, 0.6
-# The result is the distance at which, by linear extrapolation, the relative change is this.
-_LONG_STEP = 0.8
+# The distance grows by at most this factor from probe to probe, so that none skips a minimum. It is
+# also the search's resolution: the relative change of the gradient must be at least its inverse.
+_FACTOR = 10.0
+# That change must stay clear of 1, which is also the change on a plateau beyond the minimum.
+_LARGEST_CHANGE = 0.6
 
 
 def step_scale(objective: Objective, current: Iterate) -> float:
@@ -33,21 +28,19 @@ def step_scale(objective: Objective, current: Iterate) -> float:
 def _initial_step_length(objective: Objective, start: Iterate) -> float:
     geometry = objective.geometry
     shortest = 1e3 * objective.eps * start.rounding_scale
-    length = max(_FIRST_PROBE * geometry.manifold_scale(start.point), shortest)
-    near, far = 0.0, math.inf
-    for _ in range(_MOST_PROBES):
+    unit = geometry.manifold_scale(start.point)
+    length = max(unit / _FACTOR**2, shortest)
+    near, far = 0.0, max(unit, start.rounding_scale) / objective.eps
+    while max(near, objective.eps**2 * unit) < length < far and length >= shortest:
         change = math.inf
         if probed := objective.probe_downhill(start, length):
             end, difference = probed
             change = geometry.norm(end.point, difference) / start.gradient_norm
-        if _NEAR <= change <= _FAR:
-            return min(length * _LONG_STEP / change, far)
-        if change < _NEAR:
-            near = length
-            length *= min(_AIM / change, _FACTOR) if change else _FACTOR
+        if 1 / _FACTOR <= change <= _LARGEST_CHANGE:
+            return min(length / change, far)
+        aim = _LARGEST_CHANGE / 2 / change if change else math.inf
+        if change < _LARGEST_CHANGE:
+            near, length = length, length * min(aim, _FACTOR)
         else:
-            far = length
-            length *= min(max(_AIM / change, _FACTOR**-2), 1 / _FACTOR)
-        if not max(near, shortest) < length < far:
-            break
+            far, length = length, length * min(max(aim, _FACTOR**-2), 1 / _FACTOR)
     return max(near, shortest) or length

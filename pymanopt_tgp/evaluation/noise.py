@@ -1,8 +1,11 @@
-"""Noise that the size and the type of the cost do not show, measured when it matters.
+"""An estimate of computational noise, after More and Wild ("Estimating computational noise", 2011).
 
-It comes from cancellation, or from single precision inside the user's function. Along a short
-line, cost and gradient are close to polynomials, and what a fit leaves over is noise (the idea of
-More and Wild, "Estimating computational noise", 2011). A wrong gradient leaves nothing over.
+Cancellation, or single precision inside the user's function, causes errors that the size and the
+type of the cost do not show. Along a short line, cost and gradient are close to polynomials, so the
+residual of a polynomial fit is noise. More and Wild use a table of differences of the cost. Here
+the gradient is fitted too, and the cost is compared with the integral of its slope. A wrong
+gradient is smooth and leaves no residual, which tells it from noise. If the unknowns have very
+different units, the line is too long for the small ones, and the estimate is too high.
 """
 
 from typing import Any, NamedTuple
@@ -11,43 +14,63 @@ import numpy as np
 
 from pymanopt_tgp.evaluation.evaluator import Evaluator, Noise
 from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.support.arrays import gaussian_like
 
-# Uneven, so that the steps of a rounded value cannot fall in with them. The iterate is left
-# out, since a search that is stuck sits on a lucky value or on a kink.
+# The positions on the line. They are uneven, so that the jumps of a rounded value cannot fall in
+# with them. The iterate is left out, since a search that is stuck sits on a lucky value or a kink.
 _NODES = np.array([1.0, 1.7, 2.9, 3.6, 4.9, 6.1, 7.0])
-# Orthonormal weights that cancel a parabola. The last also cancels a cubic.
+# Orthonormal weights that cancel a parabola through the nodes. The last also cancels a cubic.
 _RESIDUALS = np.linalg.qr(np.vander(_NODES, 4, increasing=True), mode="complete")[0].T[3:]
-# The spacings, as shares of the geometry's lengths. The first resolves single precision.
-_FINEST, _COARSEST, _GROWTH = 2e-6, 2e-3, 30.0
-# A level is this many standard deviations.
-_COST_MARGIN, _GRADIENT_MARGIN = 10.0, 4.0
-# The gradient must change this many times as much as it scatters, or the scatter may be a kink.
-_CLEAR_TREND = 30.0
+# The first spacing of the nodes, relative to the unknowns. It just resolves single precision.
+_FINEST = 2e-6
+# Along a line, the gradient must change this many times as much as it scatters, or the scatter may
+# be a kink. If it does not, the next line is this many times as long.
+_RESOLUTION = 30.0
+# A level of noise is this many standard deviations, since these come from only a few values.
+_MARGIN = 6.0
 
 
 class _Sample(NamedTuple):
     noise: Noise
-    has_trend: bool
+    has_trend: bool  # Whether the gradient changes by far more than it scatters.
     is_consistent: bool  # Whether the noise covers all that cost and gradient disagree on.
 
 
 def estimate_noise(evaluator: Evaluator, iterate: Iterate) -> Noise:
-    """Widen the line until its noise explains it. If none does, the gradient is wrong."""
+    """Sample ever longer lines against the gradient, until noise explains what one of them shows.
+
+    If it explains none, the gradient is wrong, and the noise of the shortest is returned.
+    """
     geometry, point = evaluator.geometry, iterate.point
-    spacing = max(
-        _FINEST * geometry.difference_scale(point), 8 * evaluator.eps * iterate.rounding_scale
-    )
+    rounding = iterate.rounding_scale
+    spacing = max(_FINEST * geometry.difference_scale(point), 8 * evaluator.eps * rounding)
+    longest = 1e3 * _FINEST * max(geometry.manifold_scale(point), rounding)
     finest: Noise | None = None
-    while spacing <= _COARSEST * max(geometry.manifold_scale(point), iterate.rounding_scale):
-        sample = _sample(evaluator, iterate, spacing)
-        if sample is None:
-            break
+    while spacing <= longest and (sample := _sample(evaluator, iterate, spacing)):
         if sample.has_trend:
             if sample.is_consistent:
                 return sample.noise
             finest = finest or sample.noise
-        spacing *= _GROWTH
+        spacing *= _RESOLUTION
     return finest or Noise()
+
+
+def rounding_of_point(evaluator: Evaluator, iterate: Iterate) -> float:
+    """How much the gradient changes if the entries of the linear factors move by about one ulp."""
+    geometry, point, random = evaluator.geometry, iterate.point, np.random.default_rng(0)
+    groups = geometry.factors, geometry.split(point), geometry.split(iterate.gradient)
+    parts = [
+        factor.gradient(part, np.abs(part) * gaussian_like(part, random))
+        if factor.is_unbounded
+        else vector * 0.0
+        for factor, part, vector in zip(*groups, strict=True)
+    ]
+    end = evaluator.probe(geometry.move(point, geometry.join(parts), evaluator.eps))
+    if end is None:
+        return 0.0
+    return geometry.norm(
+        point, geometry.transport(end.point, point, end.gradient) - iterate.gradient
+    )
 
 
 def _sample(evaluator: Evaluator, origin: Iterate, spacing: float) -> _Sample | None:
@@ -75,12 +98,12 @@ def _sample(evaluator: Evaluator, origin: Iterate, spacing: float) -> _Sample | 
     gradient_scatter = geometry.norm(point, scatter)
     # Rounding that disturbs the gradient disturbs the cost, even where these few values hide it.
     cost_level = max(
-        _COST_MARGIN * float(np.sqrt(np.mean((_RESIDUALS @ mismatch) ** 2))),
+        _MARGIN * float(np.sqrt(np.mean((_RESIDUALS @ mismatch) ** 2))),
         gradient_scatter * geometry.difference_scale(point),
     )
     rate = geometry.norm(point, trend)
     return _Sample(
-        Noise(cost_level, _GRADIENT_MARGIN * gradient_scatter, rate / spacing),
-        gradient_scatter <= max(rate * np.ptp(_NODES) / _CLEAR_TREND, origin.gradient_noise),
+        Noise(cost_level, _MARGIN * gradient_scatter, rate / spacing),
+        gradient_scatter <= max(rate * np.ptp(_NODES) / _RESOLUTION, origin.gradient_noise),
         np.ptp(mismatch) <= max(cost_level, origin.cost_noise),
     )

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.batches import BatchTest
+from pymanopt_tgp.evaluation.batches import MOST_DRAWS, BatchTest
 from pymanopt_tgp.evaluation.evaluator import Evaluator, Noise
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.noise import estimate_noise
+from pymanopt_tgp.evaluation.noise import estimate_noise, rounding_of_point
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, map_leaves
-from pymanopt_tgp.support.status import Halt
+from pymanopt_tgp.support.status import Halt, Status
 
 
 class Objective(Evaluator):
@@ -21,9 +21,11 @@ class Objective(Evaluator):
 
     Attributes:
         batches: The test for mini-batches. It exists once `first_iterate` has run.
+        repeats_calls: Whether `repeat_calls` has been called.
     """
 
     batches: BatchTest
+    repeats_calls = False
 
     def first_iterate(self, given: Any) -> Iterate:
         """The user's start point, checked and on the manifold, with its cost and gradient."""
@@ -46,6 +48,38 @@ class Objective(Evaluator):
             return self.differentiate(iterate)
         except Halt:
             raise ValueError("The gradient is not finite at the initial point") from None
+
+    def repeat_calls(self) -> None:
+        """From now on, call the cost at each point until its value stops changing."""
+        self.repeats_calls = True
+        self.forget_noise()
+
+    def forget_noise(self) -> None:
+        """Drop the estimate, because the run has shown that it does not hold any more."""
+        self.noise = Noise()
+
+    def _evaluate_cost(self, point: Point | None) -> Iterate:
+        iterate = super()._evaluate_cost(point)
+        for _ in range(MOST_DRAWS if self.repeats_calls else 0):
+            earlier, iterate = iterate.cost, super()._evaluate_cost(point)
+            if not abs(iterate.cost - earlier) > 4 * self.eps * abs(earlier):
+                break
+        return iterate
+
+    def has_gradient(self, iterate: Iterate) -> bool:
+        """Add the gradient to an iterate. False if it is not finite."""
+        try:
+            self.differentiate(iterate)
+        except Halt as halt:
+            if halt.status is not Status.NON_FINITE:
+                raise
+            return False
+        return True
+
+    def measure_rounding(self, iterate: Iterate) -> None:
+        """Set the gradient's noise to what the rounding of a point with a large offset causes."""
+        if not self.noise.cost:  # A full estimate includes this.
+            self.noise = Noise(gradient=rounding_of_point(self, iterate))
 
     def measure_noise(self, iterate: Iterate) -> bool:
         """Estimate the noise near an iterate, and raise its noise levels and later ones to that.

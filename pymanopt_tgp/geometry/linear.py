@@ -8,7 +8,8 @@ import numpy as np
 from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.support.arrays import hermitian_part, norm, skew_part
 
-# A step may be this many times as long as the distance from the start point.
+# A step may be this many times as long as the distance from the start point. So a distant minimum
+# takes few steps, and a first step does not leave the basin of a near one.
 _GROWTH = 4.0
 
 

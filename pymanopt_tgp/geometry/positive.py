@@ -1,5 +1,7 @@
 """Positive numbers and positive definite matrices, in coordinates relative to the point.
 
+In these coordinates the affine-invariant metric is the Euclidean one.
+
 A step z multiplies a value by exp(asinh z) = 1 + z + z^2 / 2 + ..., which is pymanopt's retraction
 for small z. Unlike that it keeps falling as z does. Unlike exp it grows no faster than z, so that
 no value is left far behind the others, where its gradient would vanish whatever the cost.
@@ -19,22 +21,59 @@ from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 from pymanopt_tgp.support.returned import to_vector
 
 # Up to this size of its entries or eigenvalues, a step is short. A longer one makes L-BFGS
-# drop its pairs, since the curvature of a typical cost follows the values.
+# drop its pairs, since the curvature of a typical cost changes with the values.
 _SHORT = 0.5
-# A long step changes each value by about this much, before asinh shortens it.
+# The z of a long step, for each value. It multiplies or divides the value by about 4.
 _LONG_STEP = 2.0
 
 
 class RelativeGeometry(PlainGeometry):
+    """A set of points whose values, which are their entries or eigenvalues, are positive.
+
+    Attributes:
+        has_boundary: Whether a value can tend to zero while the others stay finite.
+    """
+
+    has_boundary = True
+
+    @abc.abstractmethod
+    def _values(self, point: np.ndarray) -> np.ndarray:
+        """The values, or for a matrix its pivots, which lie between its extreme eigenvalues."""
+
+    @abc.abstractmethod
+    def euclidean_gradient(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The inverse of `gradient`."""
+
+    @abc.abstractmethod
+    def clip(self, ambient: np.ndarray) -> np.ndarray | None:
+        """The nearest point whose values are at least `_floor`; None if that is zero."""
+
+    def _count(self, point: np.ndarray) -> int:
+        """The number of values."""
+        return point.size
+
+    def clearance(self, point: np.ndarray) -> float:
+        """About the ratio of the least value to the largest, which is 0 on the boundary."""
+        values = self._values(point)
+        return float(values.min() / values.max())
+
     @abc.abstractmethod
     def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:
         """The vector, with each part multiplied by a power of the value that it changes."""
+
+    def rounding_scale(self, point: np.ndarray) -> float:
+        return math.sqrt(self._count(point))
 
     def step_scale(self, point: np.ndarray) -> float:
         return _LONG_STEP * self.rounding_scale(point)
 
     def embed(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return self.to_native(point, vector)
+
+
+def _floor(values: np.ndarray) -> np.ndarray:
+    """A least value that still has a quarter of its digits beside the largest."""
+    return arrays.epsilon_of(values.dtype) ** 0.75 * np.abs(values).max()
 
 
 class PositiveGeometry(RelativeGeometry):
@@ -83,8 +122,15 @@ class PositiveGeometry(RelativeGeometry):
     def from_native(self, point: np.ndarray, native: Any, name: str) -> np.ndarray:
         return to_vector(native, point, name) / point
 
-    def rounding_scale(self, point: np.ndarray) -> float:
-        return math.sqrt(point.size)
+    def _values(self, point: np.ndarray) -> np.ndarray:
+        return point
+
+    def euclidean_gradient(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return gradient / point
+
+    def clip(self, ambient: np.ndarray) -> np.ndarray | None:
+        clipped = np.maximum(ambient, _floor(ambient))
+        return clipped if self.contains(clipped) else None
 
 
 class DefiniteGeometry(RelativeGeometry):
@@ -105,11 +151,11 @@ class DefiniteGeometry(RelativeGeometry):
     def contains(self, point: np.ndarray) -> bool:
         """Positive definite by a margin, so that any other factorization succeeds too."""
         try:
-            pivots = np.diagonal(self._factor(point), axis1=-2, axis2=-1).real
+            pivots = self._values(point)
         except np.linalg.LinAlgError:
             return False
         entries = np.diagonal(point, axis1=-2, axis2=-1).real
-        return bool((pivots * pivots > 4 * arrays.epsilon_of(point.dtype) * entries).all())
+        return bool((pivots > 4 * arrays.epsilon_of(point.dtype) * entries).all())
 
     def settle(self, point: np.ndarray, name: str) -> np.ndarray:
         point = hermitian_part(point)
@@ -185,8 +231,20 @@ class DefiniteGeometry(RelativeGeometry):
         half = np.linalg.solve(factor, to_vector(native, point, name))
         return self.tangent(point, np.linalg.solve(factor, adjoint(half)))
 
-    def rounding_scale(self, point: np.ndarray) -> float:
-        return math.sqrt(point.size / point.shape[-1])
+    def _count(self, point: np.ndarray) -> int:
+        return point.size // point.shape[-1]
+
+    def _values(self, point: np.ndarray) -> np.ndarray:
+        return np.diagonal(self._factor(point), axis1=-2, axis2=-1).real ** 2
+
+    def euclidean_gradient(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        upper = adjoint(self._factor(point))
+        return hermitian_part(np.linalg.solve(upper, adjoint(np.linalg.solve(upper, gradient))))
+
+    def clip(self, ambient: np.ndarray) -> np.ndarray | None:
+        values, vectors = np.linalg.eigh(ambient)
+        clipped = np.maximum(values, _floor(values))
+        return self._checked(vectors * clipped[..., None, :] @ adjoint(vectors))
 
 
 class HermitianDefiniteGeometry(DefiniteGeometry):
@@ -195,6 +253,8 @@ class HermitianDefiniteGeometry(DefiniteGeometry):
 
 class SpecialDefiniteGeometry(HermitianDefiniteGeometry):
     """Determinant 1, so working vectors have trace 0."""
+
+    has_boundary = False
 
     def _normalized(self, point: np.ndarray) -> np.ndarray:
         factor = self._factor(point)

@@ -1,4 +1,8 @@
-"""When a run has converged."""
+"""The first-order test of convergence.
+
+A gradient within the tolerance counts, unless it is that of one mini-batch, or the changes of the
+cost over the last steps contradicted the gradient.
+"""
 
 import math
 
@@ -9,12 +13,12 @@ from pymanopt_tgp.steps.audit import GradientAudit
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.support.status import Status
 
-# The relative error of the trapezoid rule below which a step bears out its two gradients.
+# If the trapezoid rule predicts a step's change of the cost this well, both ends had one batch.
 _AGREEMENT = 1e-2
 
 
 class Convergence:
-    """A gradient within the tolerance counts unless the cost speaks against it."""
+    """Watches the steps of one run, which `descends` if they are tested against the cost."""
 
     def __init__(self, objective: Objective, tolerance: Tolerance, descends: bool) -> None:
         self._objective, self._tolerance, self._descends = objective, tolerance, descends
@@ -24,7 +28,6 @@ class Convergence:
 
     def observe(self, step: Step) -> None:
         self._last = step
-        self._tolerance.observe(step)
         if not self._objective.batches.found:
             self._audit.inspect(step)
 
@@ -44,12 +47,13 @@ class Convergence:
         return Status.WRONG_GRADIENT if self._audit.has_doubts(current) else Status.CONVERGED
 
     def _may_be_one_batch(self, current: Iterate) -> bool:
-        """False if what the run has seen shows one function, which saves the test."""
+        """False if the run has shown that the cost is one function, which saves the test."""
         step = self._last
         if self._objective.batches.found or self._audit.has_seen_any:
             return True
         if step is None:
-            # No batch is normal to the manifold by chance.
+            # If the gradient is large but has no tangent part, the point is stationary: a random
+            # batch would not do that.
             return not current.gradient_norm < current.gradient_noise
         predicted = math.fsum(step.curve.slopes(step.tau, step.end)) / 2
         return abs(step.change - predicted) > _AGREEMENT * abs(predicted) + step.end.cost_noise

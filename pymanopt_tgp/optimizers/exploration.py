@@ -1,8 +1,15 @@
-"""Jumps from a minimum to a better one, along large normal components.
+"""`explore`: a local search for lower minima, by steps with large normal components.
 
-The Lagrange multiplier ranks the parts W of the point X (its columns, say) by how little they
-earn. P(X - 2 W) reflects the weakest, and P(X - W + Z) replaces them with parts of a small random
-tangent Z. A trial that lands higher is followed downhill while it promises to end lower.
+It is a form of basin hopping that accepts only lower points, with moves chosen by the Lagrange
+multipliers. The point X splits into parts that are normal to the manifold, such as its columns. A
+part with a large multiplier does little to lower the cost. With W the sum of the weakest parts and
+P the nearest point of the manifold, the trials are
+
+    P(X - 2 W), which reflects those parts, and
+    P(X - W + Z), which replaces them with parts of a small random tangent vector Z.
+
+From a trial with a higher cost, a descent goes on for as long as it is likely to end lower. All
+trials together may take as many cost evaluations as the run's first descent.
 """
 
 import contextlib
@@ -14,26 +21,21 @@ import numpy as np
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.optimizers.loop import Descent, minimize
+from pymanopt_tgp.optimizers.loop import Descent, Minimize
 from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.stopping import Stopping
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.status import Halt, Status
 
-# Trials may take as many cost evaluations as the first descent did, and this many more.
-_EXTRA_EVALUATIONS = 5
-_MAX_JUMPS = 16
 # Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
 _REPLACED_SHARE = 0.2
 _TRIALS_PER_ROUND = 5
-# The length of Z, as a share of the geometry's unit.
+# The length of Z, as a share of the manifold's size.
 _NUDGE = 0.1
-# A trial is given up when its last two steps gained less than these shares of what it still
-# has to gain, or of what it had to gain at first.
+# A trial is given up when its last two steps gained less than this share of what it has to gain.
 _HOPELESS = 0.1
-_SETTLED = 1e-4
-_AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.MIN_STEP_SIZE)
+AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.MIN_STEP_SIZE)
 
 
 class Explorer:
@@ -51,21 +53,22 @@ class Explorer:
         self._geometry = require_projection(objective.geometry, "explore=True")
         self._objective, self._new_descent = objective, new_descent
         self._random = np.random.default_rng(seeding.draw_seed() if seed is None else seed)
-        self._allowance: float | None = None
-        self._jumps, self._evaluation_limit = 0, 0.0
+        self._budget: float | None = None
+        self._evaluation_limit = 0.0
         # A user's Riemannian gradient may be there because autodiff fails on the cost.
         if not objective.is_riemannian:
             objective.keep_euclidean_gradient()
 
-    def minimize(self, descent: Descent, progress: Progress, stopping: Stopping) -> Status:
-        """Descend to a minimum, and again after each jump to a lower point."""
-
+    def minimize(
+        self, inner: Minimize, descent: Descent, progress: Progress, stopping: Stopping
+    ) -> Status:
+        """Descend to a minimum with `inner`, and again after each jump to a lower point."""
         self._stopping = stopping
 
         def may_go_on() -> bool:
-            return not (progress.is_called_off or stopping.spent_limit(progress))
+            return not stopping.interruption(progress)
 
-        while (status := minimize(descent, progress, stopping)) in _AT_A_MINIMUM:
+        while (status := inner(descent, progress, stopping)) in AT_A_MINIMUM:
             jump = self._jump(progress.current, may_go_on)
             if jump is None:
                 break
@@ -79,26 +82,25 @@ class Explorer:
     ) -> tuple[Iterate, Descent] | None:
         """A point below `minimum` and the descent that goes on from it, if one is found."""
         objective = self._objective
-        if self._allowance is None:
+        if self._budget is None:
             # A start at a minimum says nothing of what a descent costs, so there is a floor.
             floor = 12 + 3 * math.sqrt(self._geometry.manifold.dim)
-            self._allowance = max(objective.cost_evaluations + _EXTRA_EVALUATIONS, floor)
-        if self._jumps == _MAX_JUMPS or not may_go_on():
+            self._budget = max(objective.cost_evaluations, floor)
+        if not may_go_on():
             return None
-        self._evaluation_limit = objective.cost_evaluations + self._allowance
-        # Further descent in this basin could gain about as much as the margin.
+        self._evaluation_limit = objective.cost_evaluations + self._budget
+        # Further descent in this basin could gain about as much as this margin.
         goal = minimum.cost - minimum.cost_noise - minimum.gradient_norm
         with contextlib.suppress(Halt):  # The user's limit on evaluations.
             for trial in self._trials(minimum, goal):
                 if found := self._follow(trial, goal, may_go_on):
-                    self._allowance = self._evaluation_limit - objective.cost_evaluations
-                    self._jumps += 1
+                    self._budget = self._evaluation_limit - objective.cost_evaluations
                     return found
                 if not may_go_on():
                     break
         return None
 
-    def _has_allowance(self, evaluations: int = 1) -> bool:
+    def _has_budget(self, evaluations: int = 1) -> bool:
         return self._objective.cost_evaluations + evaluations <= self._evaluation_limit
 
     def _trials(self, minimum: Iterate, goal: float) -> Iterator[Iterate]:
@@ -115,13 +117,13 @@ class Explorer:
         best, count = reflected(1), 2
         while best.cost < goal and count <= total and (more := reflected(count)).cost < best.cost:
             best, count = more, 2 * count
-        # A reflection that keeps the cost is a symmetry. Where no multiplier is positive, the
-        # gradient pulls no part towards its mirror image.
+        # A reflection that keeps the cost is a symmetry. If no multiplier is positive, every
+        # reflection raises the cost to first order.
         is_symmetry = best.cost - minimum.cost <= minimum.cost - goal
         if best.cost < goal or (multipliers.max() > 0 and not is_symmetry):
             yield best
         count = min(max(self._geometry.fewest_parts(X), round(_REPLACED_SHARE * total)), total)
-        while self._has_allowance(_TRIALS_PER_ROUND) and self._geometry.manifold.dim > 0:
+        while self._has_budget(_TRIALS_PER_ROUND) and self._geometry.manifold.dim > 0:
             trials = (self._replaced(X, combine, ranks, count) for _ in range(_TRIALS_PER_ROUND))
             yield min(trials, key=lambda trial: trial.cost)
 
@@ -143,16 +145,16 @@ class Explorer:
         self, trial: Iterate, goal: float, may_go_on: Callable[[], bool]
     ) -> tuple[Iterate, Descent] | None:
         """Descend from a trial until it is below `goal`, or is not going to be."""
-        if trial.cost == math.inf or not (trial.cost < goal or self._has_allowance()):
+        if trial.cost == math.inf or not (trial.cost < goal or self._has_budget()):
             return None
         descent, costs = self._new_descent(), [math.inf, math.inf, trial.cost]
         try:
             self._objective.differentiate(trial)
             while trial.cost >= goal:
                 gain = abs(costs[-3] - trial.cost)
-                if gain < max(_HOPELESS * (trial.cost - goal), _SETTLED * (costs[2] - goal)):
+                if gain < _HOPELESS * (trial.cost - goal):
                     return None
-                if not (trial.gradient_norm and self._has_allowance() and may_go_on()):
+                if not (trial.gradient_norm and self._has_budget() and may_go_on()):
                     return None
                 trial = descent.step(trial, self._stopping.target).end
                 costs.append(trial.cost)

@@ -6,6 +6,7 @@ P is the nearest point of the manifold, L and R scale the gradient, and N is a n
 `Direction` gives H, and a `StepRule` gives tau.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from pymanopt_tgp.directions.base import Direction
@@ -49,6 +50,14 @@ class Descent:
                 raise
             self._last = self._step(current, None, target)
         return self._last
+
+    def restart(self) -> None:
+        """Forget the last step, because the next starts from another point than its end."""
+        self._last = None
+
+
+# `minimize`, or a method that wraps it.
+Minimize = Callable[[Descent, Progress, Stopping], Status]
 
 
 def minimize(descent: Descent, progress: Progress, stopping: Stopping) -> Status:

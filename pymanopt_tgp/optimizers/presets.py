@@ -37,6 +37,7 @@ class _BacktrackingKeywords(RunKeywords, total=False):
     sufficient_decrease: float | None
     contraction_factor: float | None
     max_backtracks: int
+    leave_saddles: bool
 
 
 class _FixedStepKeywords(RunKeywords, NormalKeywords, TruncationKeywords):
@@ -68,15 +69,18 @@ class _Searching(TGPOptimizer):
         contraction_factor: float | None = None,
         max_backtracks: int = 50,
         explore: bool = False,
+        leave_saddles: bool = False,
         **options: "Unpack[_FixedStepKeywords]",
     ) -> None:
         super().__init__(**options)
+        checks.flag("leave_saddles", leave_saddles)
         self._settings |= {
             "trial_step": trial_step,
             "sufficient_decrease": sufficient_decrease,
             "contraction_factor": contraction_factor,
             "max_backtracks": max_backtracks,
             "explore": explore,
+            "leave_saddles": leave_saddles,
         }
 
     def _tangent_direction(self) -> Direction:
@@ -115,7 +119,9 @@ class TGP_A(_Searching):
         contraction_factor: The factor beta of each backtrack. By default Barzilai-Borwein and
             quasi-Newton steps backtrack by interpolation, and others by halving.
         max_backtracks: The most backtracks in one line search.
-        explore: Whether to try jumps to better minima.
+        explore: Whether to try jumps to better minima. It includes `leave_saddles`.
+        leave_saddles: Whether to look for negative curvature where the run would converge, and to
+            go on along it.
         **options: `scaling`, `gradient`, `normal`, `callback`, `seed` and pymanopt's options.
     """
 

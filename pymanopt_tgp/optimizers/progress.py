@@ -1,4 +1,4 @@
-"""Where a run stands: its current iterate, which it shows to the report and the callback."""
+"""The current iterate of a run. Each new one is passed to the report and the callback."""
 
 import math
 import time
@@ -19,6 +19,7 @@ class Progress:
 
     Attributes:
         current: The latest iterate.
+        start_point: The first point. Its cost is `start_cost`.
         iterations: The steps and jumps that led to it.
         step_size: The length of the last of them.
         is_called_off: Whether the callback has asked to stop.
@@ -31,7 +32,7 @@ class Progress:
         callback: Callable[[State], Any] | None,
         start_time: float,
     ) -> None:
-        self.current = start
+        self.current, self.start_point, self.start_cost = start, start.point, start.cost
         self.iterations = 0
         self.step_size = math.inf
         self.is_called_off = False
@@ -43,7 +44,7 @@ class Progress:
 
     def record_step(self, step: Step) -> None:
         slope, method = step.curve.slope, step.curve.method
-        self._advance(
+        self.record(
             step.end,
             step.length,
             tau=step.tau,
@@ -54,9 +55,10 @@ class Progress:
 
     def record_jump(self, landing: Iterate) -> None:
         distance = arrays.norm(arrays.map_leaves(np.subtract, landing.point, self.current.point))
-        self._advance(landing, distance, jump=True)
+        self.record(landing, distance, jump=True)
 
-    def _advance(self, iterate: Iterate, step_size: float, **details: Any) -> None:
+    def record(self, iterate: Iterate, step_size: float, **details: Any) -> None:
+        """Count an iteration that led to `iterate`. The details are entries of the log."""
         self.current, self.step_size = iterate, step_size
         self.iterations += 1
         if self._report.has_rows:

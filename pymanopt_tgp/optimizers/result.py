@@ -1,4 +1,4 @@
-"""What a run hands to the user."""
+"""The result of a run, the message that says why it ended, and the state that a callback gets."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -54,9 +54,11 @@ def describe(
         tolerance += ", absolute"
     reason = _REASONS[status].format(tolerance=tolerance, **options)
     message = f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
-    blames_gradient = status in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT)
+    if status not in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT):
+        return message
+    message += " pymanopt_tgp.diagnose(problem, result.point) checks the gradient."
     is_complex = any(leaf.dtype.kind == "c" for leaf in leaves(point))
-    return f"{message} {_CONJUGATE}" if blames_gradient and is_complex else message
+    return f"{message} {_CONJUGATE}" if is_complex else message
 
 
 @dataclass(kw_only=True, repr=False)

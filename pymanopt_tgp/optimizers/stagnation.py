@@ -1,4 +1,8 @@
-"""When a run is stuck, and why."""
+"""When a run is stuck, and whether rounding or the gradient is to blame.
+
+A step is idle if it sets no new record for the cost or the gradient norm. A few idle steps end a
+run at the level of noise. Elsewhere it takes many, since ill-conditioned runs idle for long.
+"""
 
 import math
 
@@ -8,18 +12,19 @@ from pymanopt_tgp.optimizers.tolerance import STUCK_MARGIN
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.support.status import Status
 
-# Steps without a new lowest cost or gradient norm that end a run: at the level of rounding,
-# and elsewhere (where long runs get longer, since ill-conditioned ones idle for long).
+# The idle steps that end a run at the level of noise, and the least that do so elsewhere.
 _PATIENCE_AT_ROUNDING = 10
 _PATIENCE = 500
 
 
 class Stagnation:
+    """Watches the steps of one run, which `descends` if they are tested against the cost."""
+
     def __init__(self, objective: Objective, start: Iterate, descends: bool) -> None:
         self._objective, self._descends = objective, descends
-        self._first_norm = start.gradient_norm
         self._steps = 0
-        self._next_measurement = 2 * _PATIENCE_AT_ROUNDING
+        self._next_measurement = 2 * _PATIENCE_AT_ROUNDING  # In idle steps.
+        self._next_rounding = 4 if descends and objective.geometry.is_unbounded else math.inf
         self.resume_at(start)
 
     def resume_at(self, iterate: Iterate) -> None:
@@ -33,6 +38,9 @@ class Stagnation:
     def observe(self, step: Step) -> None:
         self._steps += 1
         end, idle = step.end, self._steps - self._last_progress
+        if self._steps >= self._next_rounding and self._has_large_offset(step):
+            self._next_rounding = 2 * self._steps
+            self._objective.measure_rounding(end)
         if end.cost < self._lowest_cost - end.cost_noise:
             self._mark_progress(end.cost, end.gradient_norm)
         elif end.gradient_norm < 0.999 * self._lowest_norm:
@@ -46,11 +54,16 @@ class Stagnation:
             elif is_noise or (
                 is_crawling and end.gradient_norm < STUCK_MARGIN * end.gradient_noise
             ):
-                # Tiny steps alone end no schedule, which may be warming up.
+                # Tiny steps alone do not end a schedule, whose steps may yet grow.
                 self.is_stuck = not self._objective.batches.on_calls_or_steps()
 
+    def _has_large_offset(self, step: Step) -> bool:
+        """Whether the point is so large that a step changes only the last half of its digits."""
+        size = step.end.rounding_scale
+        return size > 1e4 and step.length < math.sqrt(self._objective.eps) * size
+
     def _finds_noise(self, step: Step, idle: int) -> bool:
-        """Idle steps that leave the cost as it is may be led by noise in the gradient."""
+        """Idle steps that leave the cost as it is may be following noise in the gradient."""
         end = step.end
         if idle < self._next_measurement or abs(step.change) > end.cost_noise:
             return False
@@ -58,13 +71,10 @@ class Stagnation:
         self._objective.measure_noise(end)
         return end.gradient_norm < end.gradient_noise
 
-    def diagnose(self, current: Iterate) -> Status:
-        """The gradient is blamed only if the fall that it promises stands clear of the noise."""
+    def cause(self, current: Iterate) -> Status:
+        """The gradient is blamed only if it, and the fall that it promises, exceed the noise."""
         self._objective.measure_noise(current)
         norm, curvature = current.gradient_norm, self._objective.noise.curvature
-        reduced = self._objective.eps ** (2 / 3) * self._first_norm
-        if norm < max(STUCK_MARGIN * current.gradient_noise, reduced):
-            return Status.PRECISION_LIMIT
-        if 0 < curvature < math.inf and norm / curvature * norm < current.cost_noise:
-            return Status.PRECISION_LIMIT
-        return Status.LINE_SEARCH_FAILED
+        is_hidden = 0 < curvature < math.inf and norm / curvature * norm < current.cost_noise
+        is_noise = is_hidden or norm < STUCK_MARGIN * current.gradient_noise
+        return Status.PRECISION_LIMIT if is_noise else Status.LINE_SEARCH_FAILED

@@ -1,6 +1,10 @@
-"""The reasons to stop, in the order in which they count."""
+"""The reasons for the loop to stop, in the order in which they count.
+
+These are convergence, the callback, stagnation, the least step size, and the user's limits.
+"""
 
 import contextlib
+import math
 from typing import Any
 
 from pymanopt_tgp.evaluation.iterate import Iterate
@@ -23,25 +27,31 @@ class Stopping:
         start: The first iterate.
         options: pymanopt's options, and `has_default_tolerance`.
         descends: Whether the steps are tested against the cost.
+
+    Attributes:
+        is_stuck: Whether the loop has ended because no step improves the point.
+        pause_at: The iteration at which the loop returns INTERRUPTED to the method that wraps it.
     """
 
     def __init__(
         self, objective: Objective, start: Iterate, options: dict[str, Any], descends: bool
     ) -> None:
-        self._options, self._descends = options, descends
-        given = options["min_gradient_norm"]
-        self._tolerance = (
-            DefaultTolerance(objective, start)
-            if options["has_default_tolerance"]
-            else Tolerance(objective, given)
-        )
-        self._convergence = Convergence(objective, self._tolerance, descends)
-        self._stagnation = Stagnation(objective, start, descends)
+        self._objective, self._options, self._descends = objective, options, descends
+        given = Tolerance(options["min_gradient_norm"])
+        self._tolerance = DefaultTolerance(objective) if options["has_default_tolerance"] else given
+        self.pause_at = math.inf
+        self.forget(start)
+
+    def forget(self, iterate: Iterate) -> None:
+        """Go on from an iterate, with no memory of the steps so far."""
+        self._convergence = Convergence(self._objective, self._tolerance, self._descends)
+        self._stagnation = Stagnation(self._objective, iterate, self._descends)
+        self.resume_at(iterate)
 
     @property
     def target(self) -> float:
         """About the gradient norm at which the run will end."""
-        return self._tolerance.target
+        return min(self._tolerance.target, self._ceiling)
 
     def observe(self, step: Step) -> None:
         self._convergence.observe(step)
@@ -50,10 +60,18 @@ class Stopping:
     def resume_at(self, iterate: Iterate) -> None:
         """Go on from an iterate that no step led to."""
         self._stagnation.resume_at(iterate)
+        self._ceiling, self.is_stuck = math.inf, False
+
+    def postpone(self, current: Iterate) -> None:
+        """Do not converge before the gradient norm is a tenth of what it is at `current`."""
+        self._ceiling = current.gradient_norm / 10
+
+    def is_within_tolerance(self, current: Iterate) -> bool:
+        return self._tolerance.is_met(current, is_stuck=False)
 
     def reason(self, progress: Progress) -> Status | None:
-        status = self._convergence.status(progress.current)
-        if status:
+        current = progress.current
+        if current.gradient_norm <= self._ceiling and (status := self._convergence.status(current)):
             return status
         if progress.is_called_off:
             return Status.CALLBACK
@@ -61,9 +79,13 @@ class Stopping:
             return self.explain(Status.PRECISION_LIMIT, progress.current)
         if progress.step_size < self._options["min_step_size"]:
             return Status.MIN_STEP_SIZE
-        return self.spent_limit(progress)
+        is_due = progress.iterations >= self.pause_at
+        return self.interruption(progress) or (Status.INTERRUPTED if is_due else None)
 
-    def spent_limit(self, progress: Progress) -> Status | None:
+    def interruption(self, progress: Progress) -> Status | None:
+        """The callback's wish to stop, or the limit that allows no further step."""
+        if progress.is_called_off:
+            return Status.CALLBACK
         if progress.iterations >= self._options["max_iterations"]:
             return Status.MAX_ITERATIONS
         if progress.seconds() >= self._options["max_time"]:
@@ -72,10 +94,16 @@ class Stopping:
 
     def explain(self, status: Status, current: Iterate) -> Status:
         """The status of a run that cannot go on."""
+        self.is_stuck = True
         if self._descends and status in _STUCK:
-            status = self._stagnation.diagnose(current)
-        if status is Status.PRECISION_LIMIT:
-            with contextlib.suppress(Halt):  # The user's limit on evaluations.
-                if self._convergence.status(current, is_stuck=True) is Status.CONVERGED:
-                    return Status.CONVERGED
-        return status
+            status = self._stagnation.cause(current)
+        elif status is Status.NON_FINITE and current.gradient_norm < current.gradient_noise:
+            status = Status.PRECISION_LIMIT  # The square of so small a gradient may underflow.
+        return self.at_precision_limit(current) if status is Status.PRECISION_LIMIT else status
+
+    def at_precision_limit(self, current: Iterate) -> Status:
+        """The status where rounding stops the run. The default tolerance may allow for that."""
+        with contextlib.suppress(Halt):  # The user's limit on evaluations.
+            if self._convergence.status(current, is_stuck=True) is Status.CONVERGED:
+                return Status.CONVERGED
+        return Status.PRECISION_LIMIT

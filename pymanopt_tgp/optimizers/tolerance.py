@@ -4,15 +4,9 @@ import math
 
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.steps.curve import Step
 
-DEFAULT_TOLERANCE = 1e-6
-# The distance of the probe for the problem's scale, as a share of the geometry's unit.
-_PROBE = 1e-2
-# The scale is forgotten at this rate per unit: faster than a polynomial cost can shrink.
-_FORGETTING = 4.0
-_LEEWAY_AT_START = 10.0
-# A run that is stuck may sit this far above the noise of its gradient.
+DEFAULT_TOLERANCE = 1e-6  # pymanopt's.
+# A run that is stuck may sit this far above the estimated noise of its gradient.
 STUCK_MARGIN = 64.0
 
 
@@ -23,64 +17,49 @@ class Tolerance:
         target: About the gradient norm at which the run will end.
     """
 
-    def __init__(self, objective: Objective, value: float) -> None:
-        self._objective, self._value = objective, value
+    def __init__(self, value: float) -> None:
         self.target = value
 
-    def observe(self, step: Step) -> None:
-        return
-
     def is_met(self, current: Iterate, is_stuck: bool) -> bool:
-        return current.gradient_norm < self._value or current.gradient_norm == 0
+        return current.gradient_norm < self.target or current.gradient_norm == 0
 
 
 class DefaultTolerance(Tolerance):
     """Below 1e-6, and below 1e-6 of the problem's scale. Rounding can stand in for either.
 
-    The scale is the size of the gradient about one unit of length away. It is remembered from the
-    way here, and measured by one probe if that does not settle the matter.
+    The scale is the largest gradient norm of the run. A run that starts near the minimum sees only
+    small ones, so one probe of the curvature estimates the norm farther away.
     """
 
-    def __init__(self, objective: Objective, start: Iterate) -> None:
-        super().__init__(objective, DEFAULT_TOLERANCE)
-        self._scale = start.gradient_norm
-        self._way = 0.0  # In units.
-        self._probed_at = -math.inf
-        self.target = DEFAULT_TOLERANCE * min(self._scale, 1.0)
-
-    def observe(self, step: Step) -> None:
-        length = step.length / self._objective.geometry.manifold_scale(step.end.point)
-        self._way += length
-        self._scale = max(self._scale * math.exp(-_FORGETTING * length), step.end.gradient_norm)
-        self.target = DEFAULT_TOLERANCE * min(self._scale, 1.0)
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(DEFAULT_TOLERANCE)
+        self._objective = objective
+        self._scale = 0.0
+        self._has_probed = False
 
     def is_met(self, current: Iterate, is_stuck: bool) -> bool:
         norm = current.gradient_norm
-        is_rounding = norm <= current.gradient_noise * (STUCK_MARGIN if is_stuck else 1)
-        if norm < DEFAULT_TOLERANCE:
-            return is_rounding or self._is_small(current, DEFAULT_TOLERANCE)
-        # Rounding that has swallowed much of the problem is no answer.
-        share = min(DEFAULT_TOLERANCE, self._objective.eps ** (2 / 3))
-        return is_rounding and self._is_small(current, share)
-
-    def _is_small(self, current: Iterate, share: float) -> bool:
-        if current.gradient_norm >= share * self._scale and self._way > self._probed_at + 0.1:
-            self._probed_at = self._way
-            # An earlier run that ended here saw the scale from farther away.
-            leeway = _LEEWAY_AT_START if self._way == 0 else 1.0
+        self._scale = max(self._scale, norm)
+        self.target = DEFAULT_TOLERANCE * min(self._scale, 1.0)
+        is_rounding = is_stuck or norm <= current.gradient_noise
+        if is_rounding == (norm < DEFAULT_TOLERANCE):
+            return is_rounding
+        # Noise that is near the relative tolerance meets it only by luck.
+        share = DEFAULT_TOLERANCE / (STUCK_MARGIN if is_rounding else 1)
+        if norm >= share * self._scale and not self._has_probed:
+            # At the start, allow for the larger scale that an earlier run to this point has seen.
+            leeway = 10.0 if norm == self._scale else 1.0
             self._scale = max(self._scale, leeway * self._probed_scale(current))
-        return current.gradient_norm < share * self._scale
+            self._has_probed = True
+        return norm < share * self._scale
 
     def _probed_scale(self, current: Iterate) -> float:
+        """The curvature along the gradient, times the size of the manifold or of the unknowns."""
         geometry = self._objective.geometry
         unit = geometry.manifold_scale(current.point)
-        probed = self._objective.probe_downhill(current, _PROBE * unit)
-        if probed is None:
-            return 0.0
-        end, change = probed
-        curvature = geometry.norm(end.point, change) / (_PROBE * unit)
+        probed = self._objective.probe_downhill(current, unit / 100)
+        curvature = geometry.norm(probed[0].point, probed[1]) * 100 / unit if probed else 0.0
         if not curvature:
             return 0.0
-        # If all the lengths in sight are far below the unit, the unknowns are in smaller units.
-        lengths = current.rounding_scale, self._way * unit, math.sqrt(abs(current.cost) / curvature)
-        return curvature * min(unit, max(lengths))
+        size = max(current.rounding_scale, math.sqrt(abs(current.cost) / curvature))
+        return curvature * min(unit, size)

@@ -1,12 +1,17 @@
-"""Evidence, from the steps of a run, that the gradient does not belong to the cost."""
+"""A running check of the gradient against the cost, which takes no evaluations of its own.
+
+By the mean value theorem, the change of the cost over a step s is <grad f, s> somewhere along it.
+On a short step that slope lies between those at the two ends. A change far outside that range
+contradicts the gradient.
+"""
 
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Step
 
-# Over a step this short, as a share of the geometry's reach, the slope is taken to be monotone.
-_SHORT = 0.1
-# Evidence must be this many times the level of noise.
+# Over a step this short, as a share of the geometry's scale, the cost is close to a parabola.
+SHORT = 0.1
+# A contradiction counts only if it is this many times the cost's noise.
 _CLEAR = 4.0
 
 
@@ -23,7 +28,7 @@ def contradiction(objective: Objective, step: Step) -> float | None:
     if -1.5 * step.tau * curve.slope <= change < 0:  # The usual case needs no pass over arrays.
         return 0.0
     length = objective.geometry.norm(end.point, curve.displacement(step.tau, end))
-    if length > _SHORT * objective.geometry.step_scale(end.point):
+    if length > SHORT * objective.geometry.step_scale(end.point):
         return None
     return _excess(change, curve.slopes(step.tau, end))
 
@@ -64,13 +69,13 @@ class GradientAudit:
             self.has_seen_any = True
 
     def look_back(self, step: Step) -> None:
-        """Inspect the last bit of a step that was too long to say anything as a whole."""
+        """Inspect the last part of a step that was too long to say anything as a whole."""
         objective, end = self._objective, step.end
         geometry, s = objective.geometry, step.curve.displacement(step.tau, end)
         length = geometry.norm(end.point, s)
-        if not length > _SHORT * geometry.step_scale(end.point):
+        if not length > SHORT * geometry.step_scale(end.point):
             return
-        share = _SHORT**3 * geometry.difference_scale(end.point) / length
+        share = SHORT**3 * geometry.difference_scale(end.point) / length
         before = objective.probe(geometry.move(end.point, s, share))
         if before is not None:
             ends = geometry.transport(before.point, end.point, before.gradient), end.gradient

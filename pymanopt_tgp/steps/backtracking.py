@@ -1,4 +1,11 @@
-"""Armijo and Zhang-Hager backtracking."""
+"""A backtracking line search: Armijo's, or Zhang and Hager's nonmonotone form of it.
+
+It shortens a trial step tau until f(X+) - c <= -gamma tau <grad f, H>, where c is f(X) or a
+weighted mean of past costs. It differs from the standard in two ways. Where rounding hides the
+change of the cost, that change is computed from the slopes at both ends by the trapezoid rule, as
+in Hager and Zhang's approximate Wolfe conditions. And if rejected trials look like noise, the noise
+is estimated and the search is repeated.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +14,12 @@ from typing import Any, NamedTuple
 
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.steps.audit import contradiction
+from pymanopt_tgp.steps.audit import SHORT, contradiction
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.steps.rule import StepRule, StepRuleState
 from pymanopt_tgp.steps.trial import TrialStep
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.status import Halt, Status
-
-# A step on which the cost is taken to be a parabola, as a share of the geometry's extent.
-_SHORT = 1e-2
 
 
 class _Rejection(NamedTuple):
@@ -47,6 +51,10 @@ class Backtracking(StepRule):
         checks.number("nonmonotonicity", self.nonmonotonicity, "[0, 1)")
         checks.flag("shrink_nonmonotonicity", self.shrink_nonmonotonicity)
 
+    @property
+    def is_prescribed(self) -> bool:
+        return not self.trial_step.follows_model
+
     def start(self, objective: Objective) -> StepRuleState:
         return _LineSearch(self, objective)
 
@@ -72,7 +80,7 @@ class _LineSearch(StepRuleState):
         self._slack = 0.0  # c - f(X), which survives a large offset.
         self._weight = 1.0  # q
         self._steps = 0
-        self._quiet_until = 0  # The count of evaluations before which no hint of noise is followed.
+        self._quiet_until = 0  # The count of evaluations before which noise is not estimated.
 
     def __call__(self, curve: Curve, last: Step | None) -> Step:
         trial = self._propose(curve, last)
@@ -84,7 +92,7 @@ class _LineSearch(StepRuleState):
         if self._rule.nonmonotonicity:
             self._average_in(change)
             if change > 0 and contradiction(self._objective, step):
-                self._slack = 0.0  # With slack, the search could follow a wrong gradient for ever.
+                self._slack = 0.0  # Otherwise a wrong gradient could be followed for ever.
             step.reference += self._slack
         return step
 
@@ -126,7 +134,7 @@ class _LineSearch(StepRuleState):
             return False
         if self._objective.cost_evaluations < self._quiet_until or later.excess == math.inf:
             return False
-        return earlier.tau * curve.speed < _SHORT * self._objective.geometry.difference_scale(
+        return earlier.tau * curve.speed < SHORT * self._objective.geometry.difference_scale(
             curve.origin.point
         )
 
@@ -136,6 +144,7 @@ class _LineSearch(StepRuleState):
         return has_risen
 
     def _change_by_gradient(self, curve: Curve, tau: float, end: Iterate, refuted: float) -> float:
+        """The change of the cost by the trapezoid rule. The cost clearly rose at tau `refuted`."""
         if not curve.stays_near(tau, end):
             return math.inf
         before, after = curve.slopes(tau, end)

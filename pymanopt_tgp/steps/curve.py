@@ -1,4 +1,7 @@
-"""The curve that one iteration searches, and the step taken along it."""
+"""The curve tau -> P(X - tau H) that one iteration searches, and the step taken along it.
+
+H is the search direction, and P maps back to the manifold: its nearest point, or a retraction.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The fixed step."""
+"""A step size that the user prescribes, with no line search, as suits mini-batches."""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class _FixedState(StepRuleState):
         try:
             return curve.at(tau)
         except Halt as halt:
-            # A point that stays put may yet be moved by a longer step, or by the next batch.
+            # This step is lost in rounding, but a later one or the next batch may move the point.
             if halt.status is not Status.PRECISION_LIMIT:
                 raise
             if self._is_constant and not self._objective.batches.on_calls_or_steps():

@@ -30,6 +30,11 @@ class StepRule(abc.ABC):
 
     descends = True
 
+    @property
+    def is_prescribed(self) -> bool:
+        """Whether the trial steps are the user's or the paper's, and follow no model of ours."""
+        return True
+
     @abc.abstractmethod
     def start(self, objective: Objective) -> StepRuleState: ...
 

@@ -1,8 +1,13 @@
-"""Trial steps: the tau that a line search tries first."""
+"""Trial steps: the tau that a line search tries first.
+
+It is a constant or a schedule, the paper's grow-and-shrink rule, the unit step of a quasi-Newton
+direction, or a Barzilai-Borwein step. The last two are capped at the geometry's `step_scale`.
+"""
 
 import abc
 import collections
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,19 +20,17 @@ from pymanopt_tgp.support import checks
 # Gives the trial step on a curve, knowing the step that led there (None at the start).
 Proposer = Callable[[Curve, Step | None], float]
 
-# The constants of the adaptive Barzilai-Borwein rule. Performance is flat around them.
-_FIRST_THRESHOLD = 0.5
-_THRESHOLD_FACTOR = 0.9
-_SHORT_STEP_WINDOW = 3
-_GROWTH_WITHOUT_CURVATURE = 10.0
+# The ABBmin rule of Frassoldati, Zanni and Zanghirati: if the short step is below this share of the
+# long one, the least of this many recent short steps is taken. Performance is flat around them.
+_THRESHOLD, _SHORT_STEP_WINDOW = 0.5, 3
 
 
 def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
     origin = curve.origin
-    reach = step_scale(objective, origin)
+    scale = step_scale(objective, origin)
     # 0.9 keeps a fresh start after a failed search from trying the same points.
-    length = max(reach, 2 * last.length) if last else 0.9 * reach
+    length = max(scale, 2 * last.length) if last else 0.9 * scale
     return min(length / curve.speed, objective.geometry.largest_tau(origin.point, curve.tangent))
 
 
@@ -107,19 +110,17 @@ class BarzilaiBorwein(TrialStep):
     """Steps from the curvature along the last step s, over which the gradient changed by y.
 
     The long step <s,s>/<s,y> is taken when the short one, <s,y>/<y,y>, nearly agrees with it;
-    otherwise the smallest recent short step is. Under negative curvature the step grows.
-    With a scaling, both are measured in the metric that it defines.
+    otherwise the smallest recent short step is. Under negative curvature the step is as long as
+    allowed. With a scaling, both are measured in the metric that it defines.
     """
 
     follows_model = True
 
     def start(self, objective: Objective) -> Proposer:
         recent_short: collections.deque[float] = collections.deque(maxlen=_SHORT_STEP_WINDOW)
-        threshold = _FIRST_THRESHOLD
         geometry = objective.geometry
 
         def from_curvature(curve: Curve, last: Step) -> float:
-            nonlocal threshold
             before, end = last.curve, last.end
             point = end.point
             y = before.gradient_change(end)
@@ -132,18 +133,14 @@ class BarzilaiBorwein(TrialStep):
                 ss = last.tau * before.slope * last.tau
             if not sy > 0:
                 recent_short.clear()
-                return _GROWTH_WITHOUT_CURVATURE * last.tau
+                return math.inf
             is_scaled = curve.tangent is not end.gradient
             scaled_y = curve.tangent - before.carry(before.tangent, end) if is_scaled else y
             yy = geometry.inner(point, y, scaled_y)
             long = ss / sy
             short = sy / yy if yy > 0 else long
             recent_short.append(short)
-            if short < threshold * long:
-                threshold *= _THRESHOLD_FACTOR
-                return min(recent_short)
-            threshold /= _THRESHOLD_FACTOR
-            return long
+            return min(recent_short) if short < _THRESHOLD * long else long
 
         def propose(curve: Curve, last: Step | None) -> float:
             longest = _longest_step(objective, curve, last)

@@ -108,7 +108,7 @@ def test_a_start_at_the_solution_converges_at_once(make, scale):
         first = make().run(problem)
         again = make().run(problem, initial_point=first.point)
         assert (again.status, again.iterations) == (Status.CONVERGED, 0)
-        assert again.cost_evaluations <= 5
+        assert again.cost_evaluations <= 10 + problem.manifold.dim  # With one Newton equation.
 
 
 @over(SEARCHING)
