@@ -194,6 +194,21 @@ class ScaledHessian:
             raise ProbeFailed
         return float(seen.max()) / least
 
+    def limit_weights(self) -> bool:
+        """Let no step of the scaled length `extent` change an unknown by more than its own size.
+
+        Returns:
+            Whether that lowered a weight. On a plateau, equilibration makes one far too large.
+        """
+        extent, before = self.extent(), self._weights
+        self._weights = [
+            np.minimum(weight, (np.abs(part) + (part == 0)) / extent)
+            if factor.is_unbounded
+            else weight
+            for weight, (factor, part) in zip(before, self._parts, strict=True)
+        ]
+        return any(np.any(new < old) for new, old in zip(self._weights, before, strict=True))
+
     def spread(self) -> float:
         """The ratio of the largest weight to the least."""
         return float(max(map(np.max, self._weights)) / min(map(np.min, self._weights)))

@@ -167,7 +167,13 @@ class NewtonSteps:
             size, tenth = abs(current.cost), hessian.extent() / 10
             variation = max(self._start_cost - current.cost, tenth * tenth)
             least_gain = max(RELATIVE_GAIN * min(size, variation), 16 * objective.eps * size)
-            return None if is_short else model.search(least_gain)
+            if is_short or model.gain(model.radius) <= least_gain:
+                return None
+            step = model.search(least_gain)
+            if step is None and hessian.limit_weights():
+                self._model = NewtonModel(objective, hessian, most, reduction)
+                step = self._model.search(least_gain)
+            return step
         except ProbeFailed:
             return None
 

@@ -151,6 +151,15 @@ def test_fits_with_curvature_over_many_decades(make, build, tolerance, rng):
     assert result.cost == pytest.approx(2 * reference.cost, rel=1e-6)
 
 
+@over(SEARCHING)
+def test_unknowns_on_a_plateau_do_not_hide_the_gain_in_another(make):
+    problem = by_autograd(
+        m.Euclidean(3), lambda x: (x[0] / 1e9 - 1) ** 2 + (1 + x[1] * anp.exp(-200 * x[2])) ** 2
+    )
+    result = make().run(problem, initial_point=[2e9, 1e-10, 0.3])
+    assert result.point[0] == pytest.approx(1e9, rel=1e-3)
+
+
 def linear_fit(rng, n, units, noise):
     M = rng.standard_normal((2 * n, n)) / np.sqrt(2 * n)
     b = M @ rng.uniform(1, 2, n) + noise * rng.standard_normal(2 * n)
