@@ -1,1 +1,1 @@
-"""What users call around a run."""
+"""Tools around the optimizers: `multistart`, `compare`, and the paper's variants by name."""

@@ -1,4 +1,11 @@
-"""The paper's algorithms by name, with its line-search settings."""
+"""The algorithms of Ding, Li and Zhang's paper on transformed gradient projection, by name.
+
+Each is the iteration X+ = P(X - tau (L grad f(X) R + N)), where P is the nearest point of the
+manifold. In "TGP-<step>-<direction>", the step tau is Armijo's (A), nonmonotone (NA) or fixed (F).
+The direction is the Riemannian gradient (R), the Euclidean one (E), or the Euclidean one under the
+scaling `DRho` (DE) or `StiefelScaling` (DF). Each adds the normal component N of `Shift`. RGD and
+EGP are Riemannian gradient descent and Euclidean gradient projection.
+"""
 
 import re
 from typing import Any

@@ -1,4 +1,4 @@
-"""Convergence plots. matplotlib is imported only when one is drawn."""
+"""Plots of gradient norm against time. matplotlib is imported only when one is drawn."""
 
 import itertools
 from typing import Any

@@ -1,4 +1,8 @@
-"""The optimizer and the problem of a `multistart`, serialized once for all worker processes."""
+"""The optimizer and the problem of a `multistart`, serialized once for all worker processes.
+
+joblib would pickle the problem, with all its data, for each start. Here it is pickled once into a
+byte array, which joblib shares through a memory-mapped file, and each worker unpickles it once.
+"""
 
 import contextlib
 import functools
@@ -16,7 +20,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt_tgp.evaluation.backends import autodiff_class
 from pymanopt_tgp.geometry.registry import REGISTERED
 
-# joblib maps larger arrays from one file, in place of sending them with each task.
+# joblib shares an array of more bytes through a memory-mapped file, and sends none with the tasks.
 MAPPED_BYTES = 2**14
 _unpacked = threading.local()
 
@@ -24,8 +28,9 @@ _unpacked = threading.local()
 class SerializedProblem:
     """The optimizer and the problem, with the settings of this process that they depend on.
 
-    It is pickled once, and only if it leaves the process. A worker keeps the latest that it
-    unpacked, so the user's arrays are its own and can be written to.
+    Those settings are the registered projections and the autodiff library's precision. Nothing is
+    pickled unless the object leaves the process. A worker caches the latest that it unpickled, and
+    its copies of the user's arrays are writable, unlike memory-mapped ones.
     """
 
     def __init__(self, optimizer: Optimizer, problem: Problem) -> None:
