@@ -3,6 +3,8 @@
 import copyreg
 
 from pymanopt_tgp import old_pickles, problems
+from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
+from pymanopt_tgp.constraints.result import ConstrainedResult
 from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
 from pymanopt_tgp.experiments.comparison import Comparison, Run, compare
@@ -31,6 +33,7 @@ __all__ = [
     "TGP_F",
     "TGP_LBFGS",
     "TGP_NA",
+    "AugmentedLagrangian",
     "BarzilaiBorwein",
     "ComplexStiefel",
     "DRho",
@@ -70,7 +73,7 @@ def _reduce(instance: object) -> tuple:
 
 # A pickle would name the module that defines each class, which may move in a later release.
 # Through `_unpickle` it names only this one.
-_RETURNED = Comparison, Diagnosis, Failure, MultistartResult, Run, State
+_RETURNED = Comparison, ConstrainedResult, Diagnosis, Failure, MultistartResult, Run, State
 for _kind in (*map(globals().get, __all__), *_RETURNED):
     if isinstance(_kind, type):
         copyreg.pickle(_kind, _reduce)

@@ -15,7 +15,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A module may import from its own entry and from those before it.
 ORDER = [
     *("support", "geometry", "manifolds", "evaluation", "steps", "scalings", "directions"),
-    *("optimizers", "experiments", "problems", "old_pickles", "__init__"),
+    *("optimizers", "constraints", "experiments", "problems", "old_pickles", "__init__"),
 ]
 
 

@@ -1,15 +1,22 @@
-"""Many optimizers on one problem, measured from outside."""
+"""`compare`: a benchmark of several pymanopt optimizers on one problem, from the same starts.
+
+Times and evaluation counts come from a wrapper around the problem's functions (see `meter`), and
+the final cost and gradient norm are computed again. So all optimizers are measured alike.
+"""
 
 import math
 import statistics
+import time
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
+from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
+from pymanopt_tgp.constraints.result import ConstrainedResult, infeasibility
 from pymanopt_tgp.experiments import plots
 from pymanopt_tgp.experiments.launch import (
     Start,
@@ -21,13 +28,17 @@ from pymanopt_tgp.experiments.launch import (
 )
 from pymanopt_tgp.experiments.meter import Meter
 from pymanopt_tgp.optimizers.result import TGPResult
+from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result
 
 
 @dataclass(frozen=True)
 class Run:
-    """One optimizer from one start. Nothing but `result` is taken on the optimizer's word.
+    """One optimizer from one start, as measured by `compare` and not by the optimizer.
+
+    With constraints, the gradient norms are the optimizer's own, of the Lagrangian after each
+    round. The counts and `function_time` cover the cost alone.
 
     Attributes:
         result: What the optimizer returned; None if it raised.
@@ -73,17 +84,17 @@ class Comparison:
     runs: dict[str, list[Run]]
 
     def __repr__(self) -> str:
-        rows = [["Optimizer", *(title for _, title, _ in _COLUMNS)]]
+        rows = [["Optimizer", *(title for _, title, _ in _COLUMNS), "Violation"]]
         notes = []
         for name, runs in self.runs.items():
             if errors := [run.error for run in runs if run.error is not None]:
                 notes.append(f"{name} failed on {len(errors)} of {len(runs)} starts: {errors[0]!r}")
+            if infeasible := sum(infeasibility(run.result) > 0 for run in runs):
+                notes.append(f"{name} ended infeasible on {infeasible} of {len(runs)} starts")
             if finished := [run for run in runs if run.error is None]:
-                cells = (
-                    format(statistics.median(getattr(run, key) for run in finished), style)
-                    for key, _, style in _COLUMNS
-                )
-                rows.append([name, *cells])
+                rows.append([name, *_medians(finished)])
+        if all(row[-1] == "-" for row in rows[1:]):
+            rows = [row[:-1] for row in rows]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
         return "\n".join(lines + notes)
@@ -92,6 +103,20 @@ class Comparison:
         """Draw gradient norm against time, and return the axes. Needs the `plot` extra."""
         curves = {name: [run.curve for run in runs] for name, runs in self.runs.items()}
         return plots.convergence(curves, ax)
+
+
+def _medians(runs: list[Run]) -> list[str]:
+    """One row of the table. An infeasible run counts as having the highest cost."""
+    runs = [replace(run, cost=math.inf) if infeasibility(run.result) else run for run in runs]
+    cells = [
+        format(statistics.median(getattr(run, key) for run in runs), style)
+        for key, _, style in _COLUMNS
+    ]
+    results = [run.result for run in runs if isinstance(run.result, ConstrainedResult)]
+    if not results:
+        return [*cells, "-"]
+    violation = statistics.median(result.constraint_violation for result in results)
+    return [*("infeasible" if cell == "inf" else cell for cell in cells), f"{violation:.1e}"]
 
 
 def compare(
@@ -156,31 +181,40 @@ def _named(optimizers: Iterable[Optimizer] | Mapping[str, Optimizer]) -> dict[st
 def _measure(optimizer: Optimizer, problem: Problem, start: Start, trace: bool) -> Run:
     optimizer, point = prepare(optimizer, problem, start)
     result, error, cost, gradient_norm = None, None, math.nan, math.nan
-    meter = Meter(problem, trace)
+    has_constraints = isinstance(optimizer, AugmentedLagrangian)
+    if has_constraints and trace:
+        optimizer = bridge.with_options(optimizer, log_verbosity=1)
+    meter, began = Meter(problem, trace and not has_constraints), time.time()
     try:
         result = optimizer.run(meter.problem, initial_point=point)
     except Exception as raised:
         error = raised
-    time = meter.elapsed()
+    seconds, curve = meter.elapsed(), _up_to_result(meter.curve, result)
     if result is not None:
         cost = to_scalar(problem.cost(result.point))[0].real
         gradient_norm = meter.true_gradient_norm(result.point)
+    if isinstance(result, ConstrainedResult):
+        gradient_norm = result.gradient_norm
+        if trace:
+            rounds = result.log["iterations"]
+            pairs = zip(rounds["time"], rounds["gradient_norm"], strict=True)
+            curve = [(moment - began, norm) for moment, norm in pairs]
     return Run(
         result,
         error,
-        time,
+        seconds,
         meter.function_time,
         meter.counts["cost"],
         meter.counts["gradient"],
         meter.counts["hessian"],
         cost,
         gradient_norm,
-        _up_to_result(meter.curve, result),
+        curve,
     )
 
 
 def _up_to_result(curve: list[tuple[float, float]], result: OptimizerResult | None) -> list:
-    """A TGP optimizer may probe other points before it returns, which would end in a spike."""
+    """The curve without the gradients that a TGP optimizer took near its result, to check it."""
     if isinstance(result, TGPResult):
         for end in range(len(curve), 0, -1):
             if curve[end - 1][1] == result.gradient_norm:

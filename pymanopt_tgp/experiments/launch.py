@@ -1,4 +1,8 @@
-"""Repeatable, silent runs of any pymanopt optimizer from planned starts."""
+"""What `multistart` and `compare` share: start points, seeds, and a silent copy of the optimizer.
+
+One seed gives each start two seeds of its own, one for its point and one for whatever its run
+draws. So the results do not depend on the order of the runs or on the number of workers.
+"""
 
 import contextlib
 import numbers
@@ -13,7 +17,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.optimizers.base import SeededOptimizer
 from pymanopt_tgp.support import bridge, checks, seeding
 from pymanopt_tgp.support.arrays import Point, copied
 
@@ -60,9 +64,9 @@ def checked_optimizer(optimizer: Any) -> Optimizer:
 
 
 def prepare(optimizer: Optimizer, problem: Problem, start: Start) -> tuple[Optimizer, Any]:
-    """A silent copy of the optimizer, and its `initial_point`."""
-    optimizer = bridge.silent_copy(optimizer)
-    if isinstance(optimizer, TGPOptimizer):
+    """A silent copy of the optimizer, since pymanopt's store run state, and its `initial_point`."""
+    optimizer = bridge.with_options(optimizer, verbosity=0)
+    if isinstance(optimizer, SeededOptimizer):
         return optimizer.with_default_seed(start.seed), start.point
     if isinstance(optimizer, NelderMead | ParticleSwarm):  # These start from a population.
         return optimizer, None if start.is_random else copied(start.point)
@@ -72,13 +76,13 @@ def prepare(optimizer: Optimizer, problem: Problem, start: Start) -> tuple[Optim
 @contextlib.contextmanager
 def seeded_run(optimizer: Optimizer, start: Start) -> Iterator[Callable[[], bool]]:
     """Seed whatever a run draws. Yields a function that says whether it has drawn anything."""
-    explores = isinstance(optimizer, TGPOptimizer) and optimizer.draws_for_exploration
+    explores = isinstance(optimizer, SeededOptimizer) and optimizer.draws_for_exploration
     with seeding.seeded(start.seed):
         untouched = seeding.fingerprint()
         yield lambda: explores or seeding.fingerprint() != untouched
 
 
 def advance_generator(planned: list[Start], seed: int | None) -> None:
-    """Use up the seed that `plan_starts` only peeked at, so that the next call gets another."""
+    """Draw the seed that `plan_starts` read without drawing, so that the next call gets another."""
     if seed is None and not planned[0].is_random:
         seeding.draw_seed()

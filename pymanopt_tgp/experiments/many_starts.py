@@ -1,4 +1,8 @@
-"""One optimizer from many starts."""
+"""`multistart`: local optimization from many starts, to find the lowest of several local minima.
+
+The runs are independent, and joblib may run them in parallel. Their final costs are grouped, which
+shows how many distinct minima were found and how often.
+"""
 
 import math
 import statistics
@@ -12,6 +16,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from tqdm import tqdm
 
+from pymanopt_tgp.constraints.result import cost_error, infeasibility
 from pymanopt_tgp.experiments.launch import (
     Start,
     advance_generator,
@@ -50,7 +55,8 @@ class MultistartResult:
     Attributes:
         results: The result of each start that finished, in the order of the starts.
         failures: The starts that failed.
-        distinct_costs: Pairs (cost, number of runs that ended there), lowest first.
+        distinct_costs: Pairs (cost, number of runs that ended there), lowest first. Runs that ended
+            outside their constraints are left out.
     """
 
     results: list[OptimizerResult]
@@ -59,16 +65,18 @@ class MultistartResult:
 
     @property
     def best(self) -> OptimizerResult:
-        """The result with the lowest cost."""
+        """The feasible result with the lowest cost. If none is feasible, the least infeasible."""
         if not self.results:
             raise ValueError("No start finished, so there is no best result")
-        return min(self.results, key=_cost_of)
+        return min(self.results, key=lambda result: (infeasibility(result), _cost_of(result)))
 
     def __repr__(self) -> str:
         lines = [f"{len(self.results)} runs finished, {len(self.failures)} failed", "Runs  Cost"]
         lines += [f"{count:4d}  {cost:.9g}" for cost, count in self.distinct_costs[:10]]
         if len(self.distinct_costs) > 10:
             lines.append(f"and {len(self.distinct_costs) - 10} higher costs")
+        if infeasible := sum(infeasibility(result) > 0 for result in self.results):
+            lines.append(f"{infeasible:4d}  infeasible")
         return "\n".join(lines)
 
 
@@ -96,7 +104,8 @@ def multistart(
             `joblib.parallel_config` says otherwise.
         progress: Whether to show a progress bar.
         cost_tolerance: Costs closer than this count as one in `distinct_costs`. The default is
-            twice the median final gradient norm, plus the rounding error of the costs.
+            twice the median final gradient norm, plus the rounding error of the costs. With
+            constraints, the effect of the remaining violation on the cost is added to that norm.
     """
     checked_optimizer(optimizer)
     if cost_tolerance is not None:
@@ -160,9 +169,10 @@ def _gather(outcomes: dict[int, Any], tolerance: float | None) -> MultistartResu
     ordered = [outcomes[index] for index in sorted(outcomes)]
     results = [outcome for outcome in ordered if not isinstance(outcome, Failure)]
     failures = [outcome for outcome in ordered if isinstance(outcome, Failure)]
-    costs = sorted(map(_cost_of, results))
+    feasible = [result for result in results if not infeasibility(result)]
+    costs = sorted(map(_cost_of, feasible))
     if tolerance is None:
-        tolerance = _resolution(results)
+        tolerance = _resolution(feasible)
     groups: list[tuple[float, int]] = []
     for cost in costs:
         if groups and cost - groups[-1][0] <= tolerance:
@@ -177,5 +187,6 @@ def _resolution(results: list[OptimizerResult]) -> float:
     if not results:
         return 0.0
     rounding = max(64 * arrays.epsilon(run.point) * abs(_cost_of(run)) for run in results)
-    # The median, so that a few unfinished runs do not blur the rest.
-    return rounding + 2 * statistics.median(float(run.gradient_norm or 0) for run in results)
+    # The median, so that a few unconverged runs do not merge distinct minima.
+    errors = (float(run.gradient_norm or 0) + cost_error(run) for run in results)
+    return rounding + 2 * statistics.median(errors)

@@ -1,4 +1,8 @@
-"""Counts and times the calls that any optimizer makes to a problem's functions."""
+"""Counts and times the calls that an optimizer makes to a problem's functions, for `compare`.
+
+pymanopt's optimizers call the functions of the `Problem`, and ours call its backend. The optimizer
+is given a copy of the problem in which both are wrapped.
+"""
 
 import collections
 import contextlib
@@ -10,14 +14,14 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend, Pending, Product
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
 
 
 class Meter:
-    """Measures one run on `Meter.problem`, a stand-in for the given problem.
+    """Measures one run on `Meter.problem`, a copy of the given problem with wrapped functions.
 
     Attributes:
         counts: The calls of "cost", "gradient" and "hessian".
@@ -34,7 +38,7 @@ class Meter:
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
         self._traced_point: Point = None
         self.problem = bridge.wrapped_problem(problem, self._metered)
-        with contextlib.suppress(ValueError):  # No gradient, as suits `NelderMead`.
+        with contextlib.suppress(ValueError):  # A problem for `NelderMead` needs no gradient.
             self._backend = backend_of(problem)
             self.problem.tgp_evaluator = _MeteredBackend(self, self._backend)
         self._origin = time.perf_counter()
@@ -102,6 +106,9 @@ class _MeteredBackend(Backend):
 
     def is_outdated(self, point: Point) -> bool:
         return self._backend.is_outdated(point)
+
+    def for_function(self, function: Callable, name: str) -> Autodiff | None:
+        return self._backend.for_function(function, name)
 
     def hessian(self, point: Point) -> Product:
         meter = self._meter

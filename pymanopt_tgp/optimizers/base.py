@@ -1,4 +1,4 @@
-"""The base class of the optimizers: the options that all share, and `run`."""
+"""The base classes of the optimizers: the options that all share, and `run`."""
 
 import abc
 import copy
@@ -6,7 +6,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pymanopt import Problem
@@ -27,8 +27,73 @@ from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.support import bridge, checks, seeding
 from pymanopt_tgp.support.status import Status, attach_partial_result
 
+if TYPE_CHECKING:
+    from typing_extensions import Self  # `typing` has it from Python 3.11 on.
 
-class TGPOptimizer(Optimizer):
+
+class SeededOptimizer(Optimizer):
+    """An optimizer with pymanopt's options, checked, and with a callback and a seed.
+
+    `TGPOptimizer` describes the keywords.
+    """
+
+    def __init__(
+        self,
+        *,
+        callback: Callable[[State], Any] | None,
+        seed: int | None,
+        max_time: float,
+        max_iterations: float | None,
+        min_gradient_norm: float | None,
+        min_step_size: float,
+        max_cost_evaluations: float | None,
+        verbosity: int,
+        log_verbosity: int,
+    ) -> None:
+        tolerance = DEFAULT_TOLERANCE if min_gradient_norm is None else min_gradient_norm
+        super().__init__(
+            max_time=checks.number(
+                "max_time", math.inf if max_time is None else max_time, "[0, inf]"
+            ),
+            max_iterations=checks.limit("max_iterations", max_iterations),
+            min_gradient_norm=checks.number("min_gradient_norm", tolerance, "[-inf, inf]"),
+            min_step_size=checks.number("min_step_size", min_step_size, "[0, inf)"),
+            max_cost_evaluations=checks.limit("max_cost_evaluations", max_cost_evaluations, 1),
+            verbosity=_level("verbosity", verbosity),
+            log_verbosity=_level("log_verbosity", log_verbosity),
+        )
+        self._settings: dict[str, Any] = {"gives_tolerance": min_gradient_norm is not None}
+        self._callback = checks.optional_function("callback", callback)
+        self._seed = seeding.checked_seed(seed)
+
+    @property
+    @abc.abstractmethod
+    def draws_for_exploration(self) -> bool:
+        """Whether a run takes a seed from numpy's global generator."""
+
+    def with_default_seed(self, seed: int) -> "Self":
+        """A copy that uses `seed`, unless this optimizer has a seed of its own."""
+        duplicate = copy.copy(self)
+        duplicate._seed = seed if self._seed is None else self._seed
+        return duplicate
+
+    def _options(self) -> dict[str, Any]:
+        options = bridge.options_of(self)
+        is_default = options["min_gradient_norm"] == DEFAULT_TOLERANCE
+        has_default = is_default and not self._settings["gives_tolerance"]
+        return self._settings | options | {"has_default_tolerance": has_default, "seed": self._seed}
+
+    def __repr__(self) -> str:
+        """The class, and the keywords that differ from their defaults."""
+        values = self._options() | {"callback": self._callback}
+        if values["has_default_tolerance"]:
+            values["min_gradient_norm"] = None
+        if values["max_cost_evaluations"] == math.inf:
+            values["max_cost_evaluations"] = None
+        return keywords.as_call(type(self), values)
+
+
+class TGPOptimizer(SeededOptimizer):
     """Holds settings only, so it can be reused, pickled and shared between threads.
 
     A preset stores its own keywords with `_configure`, and names a direction and a step rule.
@@ -80,17 +145,16 @@ class TGPOptimizer(Optimizer):
         **others: Any,
     ) -> None:
         keywords.sift(str(self), others, keywords.OF_CONSTRUCTORS)
-        tolerance = DEFAULT_TOLERANCE if min_gradient_norm is None else min_gradient_norm
         super().__init__(
-            max_time=checks.number(
-                "max_time", math.inf if max_time is None else max_time, "[0, inf]"
-            ),
-            max_iterations=checks.limit("max_iterations", max_iterations),
-            min_gradient_norm=checks.number("min_gradient_norm", tolerance, "[-inf, inf]"),
-            min_step_size=checks.number("min_step_size", min_step_size, "[0, inf)"),
-            max_cost_evaluations=checks.limit("max_cost_evaluations", max_cost_evaluations, 1),
-            verbosity=_level("verbosity", verbosity),
-            log_verbosity=_level("log_verbosity", log_verbosity),
+            callback=callback,
+            seed=seed,
+            max_time=max_time,
+            max_iterations=max_iterations,
+            min_gradient_norm=min_gradient_norm,
+            min_step_size=min_step_size,
+            max_cost_evaluations=max_cost_evaluations,
+            verbosity=verbosity,
+            log_verbosity=log_verbosity,
         )
         if not isinstance(gradient, str) or gradient not in ("riemannian", "euclidean"):
             raise ValueError(f'gradient must be "riemannian" or "euclidean", got {gradient!r}')
@@ -99,16 +163,13 @@ class TGPOptimizer(Optimizer):
         else:
             checks.optional_function("normal", normal)
         checks.optional_function("scaling", scaling)
-        self._settings: dict[str, Any] = {
+        self._settings |= {
             "scaling": scaling,
             "gradient": gradient,
             "normal": normal,
             "explore": False,
             "jit": None if jit is None else checks.flag("jit", jit),
-            "gives_tolerance": min_gradient_norm is not None,
         }
-        self._callback = checks.optional_function("callback", callback)
-        self._seed = seeding.checked_seed(seed)
 
     def _configure(self, **settings: Any) -> None:
         """Store and check a preset's keywords. Only these plain values are ever pickled."""
@@ -130,26 +191,13 @@ class TGPOptimizer(Optimizer):
     def draws_for_exploration(self) -> bool:
         return self._settings["explore"] and self._seed is None
 
-    def with_default_seed(self, seed: int) -> "TGPOptimizer":
-        """A copy that uses `seed`, unless this optimizer has a seed of its own."""
-        duplicate = copy.copy(self)
-        duplicate._seed = seed if self._seed is None else self._seed
+    def for_subproblem(self, tolerance: float | None, **limits: float) -> "Self":
+        """A silent copy with these limits, and this `min_gradient_norm` or else the default."""
+        norm = DEFAULT_TOLERANCE if tolerance is None else tolerance
+        silent = {"verbosity": 0, "log_verbosity": 0}
+        duplicate = bridge.with_options(self, min_gradient_norm=norm, **silent, **limits)
+        duplicate._settings = self._settings | {"gives_tolerance": tolerance is not None}
         return duplicate
-
-    def _options(self) -> dict[str, Any]:
-        options = bridge.options_of(self)
-        is_default = options["min_gradient_norm"] == DEFAULT_TOLERANCE
-        has_default = is_default and not self._settings["gives_tolerance"]
-        return self._settings | options | {"has_default_tolerance": has_default, "seed": self._seed}
-
-    def __repr__(self) -> str:
-        """The class, and the keywords that differ from their defaults."""
-        values = self._options() | {"callback": self._callback}
-        if values["has_default_tolerance"]:
-            values["min_gradient_norm"] = None
-        if values["max_cost_evaluations"] == math.inf:
-            values["max_cost_evaluations"] = None
-        return keywords.as_call(type(self), values)
 
     def _objective(self, problem: Problem, options: dict[str, Any], start_time: float) -> Objective:
         geometry, evaluations = self._geometry(problem.manifold), options["max_cost_evaluations"]

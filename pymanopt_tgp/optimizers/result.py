@@ -35,6 +35,7 @@ _REASONS = {
         "the next gradient, cost or direction was not finite (NaN or infinity), "
         "so the last finite point is returned"
     ),
+    Status.INFEASIBLE: "the violation of the constraints has a local minimum that is not feasible",
     Status.CALLBACK: "the callback asked to stop",
     Status.INTERRUPTED: "interrupted by an exception",
 }

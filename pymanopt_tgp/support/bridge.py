@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pymanopt
 from pymanopt import Problem, manifolds
 from pymanopt.manifolds import fixed_rank
 from pymanopt.manifolds.manifold import Manifold
@@ -38,10 +39,11 @@ def options_of(optimizer: Optimizer) -> dict[str, Any]:
     return {name: getattr(optimizer, f"_{name}") for name in names}
 
 
-def silent_copy(optimizer: Optimizer) -> Optimizer:
-    """A copy that prints nothing. pymanopt's optimizers keep run state on themselves."""
+def with_options(optimizer: Optimizer, **options: Any) -> Optimizer:
+    """A copy in which some of pymanopt's seven options have other values."""
     duplicate = copy.copy(optimizer)
-    duplicate._verbosity = 0
+    for name, value in options.items():
+        setattr(duplicate, f"_{name}", value)
     return duplicate
 
 
@@ -101,6 +103,19 @@ def wrapped_problem(problem: Problem, wrap: Callable[[str, Callable], Callable])
     return twin
 
 
+def with_other_cost(problem: Problem, cost: Callable, gradient: Callable) -> Problem:
+    """A problem with the same manifold and preconditioner, from two functions of the point.
+
+    The gradient is Riemannian if the user gave `problem` a Riemannian one, and else Euclidean.
+    """
+    manifold = problem.manifold
+    decorated = pymanopt.function.numpy(manifold)(lambda *a: cost(from_arguments(manifold, a)))
+    other = Problem(manifold, decorated, preconditioner=problem.preconditioner)
+    kind = "riemannian" if has_own_riemannian_gradient(problem) else "euclidean"
+    setattr(other, f"_{kind}_gradient", gradient)
+    return other
+
+
 def to_arguments(manifold: Manifold, point: Point) -> Sequence[np.ndarray]:
     """The arrays of a point, as the arguments of a decorated function."""
     layout = manifold.point_layout
@@ -125,6 +140,11 @@ def undecorated_cost(problem: Problem) -> tuple[str, Callable]:
     """The name of the cost's backend, and the function as the user wrote it."""
     cost = problem._original_cost
     return str(cost._backend), cost._original_function
+
+
+def undecorated(function: Callable) -> Callable:
+    """A function as the user wrote it, whether or not it has one of pymanopt's decorators."""
+    return getattr(function, "_original_function", function)
 
 
 def uses_autodiff(problem: Problem) -> bool:

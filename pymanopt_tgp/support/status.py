@@ -17,6 +17,7 @@ class Status(enum.Enum):
     WRONG_GRADIENT = "wrong_gradient"
     NOT_DESCENT = "not_descent"
     NON_FINITE = "non_finite"
+    INFEASIBLE = "infeasible"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
 

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -61,6 +62,14 @@ class Backend(abc.ABC):
         """
         raise NotImplementedError
 
+    def for_function(self, function: Callable, name: str) -> "Autodiff | None":
+        """A backend of the same library for another function of the cost's arguments.
+
+        If the function returns an array, the gradient is that of its sum. Compiled code is kept on
+        the problem under `name`. None if the cost is not written for an autodiff library.
+        """
+        return None
+
 
 class Autodiff(Backend):
     """One forward pass for cost and gradient, on the arrays that make up the point."""
@@ -70,6 +79,18 @@ class Autodiff(Backend):
     def __init__(self, problem: Problem) -> None:
         self._manifold = problem.manifold
         _, self._function = bridge.undecorated_cost(problem)
+        self._name = "cost"
+
+    def for_function(self, function: Callable, name: str) -> "Autodiff":
+        other = copy.copy(self)
+        other._function, other._name = function, name
+        other.begin(0, False, jit=False)
+        return other
+
+    @staticmethod
+    def constant(array: np.ndarray) -> Any:
+        """An array in a form that the library's functions can compute with."""
+        return array
 
     @staticmethod
     def precision() -> Any:

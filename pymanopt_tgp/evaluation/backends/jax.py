@@ -157,7 +157,7 @@ class JaxBackend(Autodiff):
 
     def _compile(self, derivative: Callable, trace: Trace, arguments: Sequence[np.ndarray]) -> None:
         """From the trace of the cost or, if that has custom rules, from the derivative's own."""
-        key, data = (derivative, *self._types), trace.copy_of_data()
+        key, data = (self._name, derivative, *self._types), trace.copy_of_data()
         code, executable = self._executables.get(key, (None, None))
         if code != trace.code:
             function = trace.as_function()

@@ -1,8 +1,10 @@
 """The problem's own functions, one for the cost and one for the gradient."""
 
+from collections.abc import Callable
+
 from pymanopt import Problem
 
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend, Pending, Product
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
 
@@ -39,3 +41,6 @@ class PlainBackend(Backend):
 
     def hessian(self, point: Point) -> Product:
         return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)
+
+    def for_function(self, function: Callable, name: str) -> Autodiff | None:
+        return self._autodiff.for_function(function, name) if self._autodiff else None

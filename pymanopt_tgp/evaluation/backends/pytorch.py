@@ -16,6 +16,10 @@ class PyTorchBackend(Autodiff):
     _needs_backward = False
 
     @staticmethod
+    def constant(array: np.ndarray) -> Any:
+        return _to_tensor(array)
+
+    @staticmethod
     def precision() -> Any:
         return torch.get_default_dtype()
 
