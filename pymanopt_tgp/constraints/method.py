@@ -24,7 +24,6 @@ from pymanopt_tgp.support.status import Halt, Status
 
 # rho starts at this factor, and grows by it unless the residual has shrunk to the next share.
 _GROWTH = 10.0
-_FIRST = 10.0
 _PROGRESS = 0.25
 # A round lowers the gradient to this share of what the update of the multipliers has added to it.
 _FORCING = 1e-2
@@ -56,7 +55,7 @@ class _Method:
 
     def __init__(self, run: ConstrainedRun) -> None:
         self._run, self._restoration = run, Restoration(run)
-        self.penalty = self._least_penalty = _FIRST
+        self.penalty = self._least_penalty = _GROWTH
         self._has_diverged_before = False
         self._begin_again()
 

@@ -159,8 +159,10 @@ class ConstrainedRun:
     def targets(self) -> np.ndarray:
         """For each entry, the violation that the run aims to get below."""
         tolerance = self.options["constraint_tolerance"] or DEFAULT_CONSTRAINT_TOLERANCE
-        target = tolerance * np.minimum(self.scales.slopes * self.scales.length, 1.0)
-        return np.minimum(np.maximum(target, self.scales.rounding), self.allowances())
+        sizes = self.scales.slopes * self.scales.length
+        # To aim at the last quarter of the digits would drive the penalty up for nothing.
+        target = np.maximum(tolerance * np.minimum(sizes, 1.0), self.scales.eps**0.75 * sizes)
+        return np.minimum(target, self.allowances())
 
     def allowances(self) -> np.ndarray | float:
         """For each entry, the violation that counts as feasible if rounding stops the run."""

@@ -41,7 +41,6 @@ class Scales:
         curvature: That of the cost, or its gradient norm over `length` if that is larger.
         gradient: Their product, the size of the cost's gradient.
         slopes: The slope of each entry of the constraints.
-        rounding: How much rounding the point changes each entry.
     """
 
     def __init__(
@@ -66,7 +65,6 @@ class Scales:
         self.curvature = max(self.gradient_norm(point, change) for change in changes) or 1.0
         self.gradient = self.curvature * self.length
         sensitivity = self._sensitivity(random)
-        self.rounding = self.eps * sensitivity
         # An entry that is constant on the manifold has only noise for a slope. Its sensitivity
         # keeps that noise from being magnified.
         slopes = self._variations(directions, step / stretch) / step
