@@ -41,8 +41,7 @@ class Newton(Direction):
     scaling: Callable | None = None
     kappa: float = 0.1
     theta: float = 0.5
-    # After one product the step is along the gradient, which zigzags in a curved valley.
-    mininner: int = 2
+    mininner: int = 1
     maxinner: float | None = None
     Delta0: float | None = None
     Delta_bar: float | None = None
@@ -137,12 +136,13 @@ class NewtonState(PreconditionedState):
         # No solve needs to go far below the tolerance of the run, or below the noise.
         floor = max(target / 2, current.gradient_noise)
         residual = max(share * norm, min(floor, norm / 2))
-        most = settings.maxinner
+        # After one product the step is along the gradient, which zigzags in a curved valley.
+        fewest, most = max(settings.mininner, 2), settings.maxinner
         if most is None:
             dimension = max(self._objective.geometry.manifold.dim, 1)
             most = min(_PRODUCTS_PER_UNKNOWN * dimension, self._most_products)
-            most = max(most, settings.mininner)
-        return truncated_cg.Limits(self._radius, residual, settings.mininner, most, plain)
+            most = max(most, fewest)
+        return truncated_cg.Limits(self._radius, residual, fewest, most, plain)
 
     def _first_radius(self, current: Iterate) -> float:
         """Half a long step, and on a bounded manifold at most half the size of the point."""

@@ -130,7 +130,8 @@ def solve(
         if earlier:
             residual = earlier.removed_from(residual)
         rr = inner(point, residual, residual)
-        if rr <= target * target and products >= limits.fewest:
+        # A residual that is only rounding error is not tangent, and no direction to follow.
+        if rr <= target * target and (products >= limits.fewest or rr <= noise * noise):
             break
         scaled = scale(point, residual) if scale and products >= plain else residual
         beta = (rr if scaled is residual else inner(point, residual, scaled)) / rz
