@@ -145,10 +145,10 @@ class NewtonState(PreconditionedState):
         return truncated_cg.Limits(self._radius, residual, fewest, most, plain)
 
     def _first_radius(self, current: Iterate) -> float:
-        """Half a long step, and on a bounded manifold at most half the size of the point."""
+        """A quarter of a long step, or on a bounded manifold of the point's size if less."""
         length = step_scale(self._objective, current)
         is_unbounded = self._objective.geometry.is_unbounded
-        return (length if is_unbounded else min(length, current.rounding_scale)) / 2
+        return (length if is_unbounded else min(length, current.rounding_scale)) / 4
 
     def _next_radius(self, last: Step) -> float:
         """Halve it after a backtrack, and quadruple it after a good step that it cut short.
@@ -165,6 +165,6 @@ class NewtonState(PreconditionedState):
             return max(last.curve.speed / 2, last.length if is_cut else 2 * last.length)
         tau, slope = last.tau, last.curve.slope
         predicted = tau * slope - tau * tau * (slope - self._latest.gain)
-        is_good = -last.change > predicted / 4 or predicted <= last.end.cost_noise
+        is_good = -last.change > 0.75 * predicted or predicted <= last.end.cost_noise
         # The line search caps steps near `step_scale`, so a far larger radius would be idle.
         return 4 * radius if is_good and is_cut and radius < 2 * longest else radius
