@@ -92,7 +92,7 @@ class AdaptiveState(DirectionState):
 
     def _restart(self, current: Iterate, measured: Scale | None) -> None:
         self._main.use(measured)
-        self._active, self._is_measured = self._main, measured is not None
+        self._active, self.inverse_hessian = self._main, measured
         self._history = History(current.gradient_norm)
 
     def _spend_budget(self, current: Iterate, target: float) -> None:
@@ -103,7 +103,7 @@ class AdaptiveState(DirectionState):
         if measured := self._estimator.estimate(current, budget):
             self._estimates += 1
             self._restart(current, measured)
-        elif self._newton and not self._is_measured and budget >= self._newton_budget:
+        elif self._newton and not self.inverse_hessian and budget >= self._newton_budget:
             self._active = self._newton
 
     def _judge_newton_step(self, step: Step, work: int) -> None:

@@ -15,9 +15,11 @@ class DirectionState(abc.ABC):
 
     Attributes:
         uses_curvature: Whether H depends on earlier steps, which may be outdated.
+        inverse_hessian: The inverse of an estimated Hessian, while H is preconditioned by one.
     """
 
     uses_curvature = False
+    inverse_hessian: Scale | None = None
 
     @abc.abstractmethod
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:

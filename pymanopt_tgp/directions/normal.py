@@ -127,6 +127,7 @@ class _NormalState(DirectionState):
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         direction = self._tangent(current, last, target)
+        self.inverse_hessian = self._tangent.inverse_hessian
         return direction._replace(whole=direction.tangent + self._normal(current))
 
     def _normal(self, current: Iterate) -> Vector:

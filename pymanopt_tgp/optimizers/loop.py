@@ -27,13 +27,13 @@ class Descent:
 
     def __init__(self, direction: Direction, step_rule: StepRule, objective: Objective) -> None:
         self._objective = objective
-        self._direction = direction.start(objective)
+        self.direction = direction.start(objective)
         self._search = step_rule.start(objective)
         self._last: Step | None = None
 
     def _step(self, current: Iterate, last: Step | None, target: float) -> Step:
         X = current.point
-        H = self._direction(current, last, target)  # L grad f R + N
+        H = self.direction(current, last, target)  # L grad f R + N
 
         def point_at(tau: float) -> Any:
             return self._objective.geometry.move(X, H.whole, tau)  # P(X - tau H)
@@ -45,7 +45,7 @@ class Descent:
         try:
             self._last = self._step(current, self._last, target)
         except Halt as halt:
-            may_be_stale = self._direction.uses_curvature or self._search.uses_curvature
+            may_be_stale = self.direction.uses_curvature or self._search.uses_curvature
             if not (self._last and may_be_stale and halt.status in _CURABLE):
                 raise
             self._last = self._step(current, None, target)

@@ -9,6 +9,10 @@ The verdict stands if that step is negligible, or if it gains at most
 where V is the variation of the cost: its fall since the start, or its change over a tenth of the
 size of the unknowns if that is more. V keeps a constant in the cost from hiding a gain. Otherwise
 the run takes Newton steps for as long as they gain more, and then returns to the loop.
+
+On a large problem these steps are rough, and cure only the units. So if the loop is not stuck and
+has the better method, it goes on itself, to a smaller gradient. That is so if it has estimated the
+Hessian, whose inverse then also gives the gain for free, or if a scaled solve is left unfinished.
 """
 
 import math
@@ -24,6 +28,7 @@ from pymanopt_tgp.optimizers.loop import Descent, Minimize
 from pymanopt_tgp.optimizers.progress import Progress
 from pymanopt_tgp.optimizers.stopping import Stopping
 from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
+from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.steps.newton_step import NewtonModel
 from pymanopt_tgp.steps.rule import StepRule
@@ -92,12 +97,17 @@ class NewtonCheck:
         stopping: Stopping,
     ) -> Status | None:
         """The final status, or None if the loop is to go on."""
-        found = newton.search(progress.current, status is Status.CONVERGED, is_first=True)
+        is_met, was_stuck = status is Status.CONVERGED, stopping.is_stuck
+        is_large = self._objective.geometry.manifold.dim > _SMALL
+        inverse = descent.direction.inverse_hessian if is_large and not was_stuck else None
+        found = None
+        if not (is_met and inverse and newton.gains_nothing(progress.current, inverse)):
+            found = newton.search(progress.current, is_met, is_first=True)
         if found is None:
             self._passed = progress.iterations, progress.current.cost
             is_excused = status is Status.LINE_SEARCH_FAILED and newton.is_at_rounding
             return stopping.at_precision_limit(progress.current) if is_excused else status
-        if self._step_rule.is_prescribed and not stopping.is_stuck:
+        if (self._step_rule.is_prescribed or inverse) and not was_stuck:
             stopping.postpone(progress.current)
             return None
         if not self._step_rule.descends:
@@ -111,6 +121,9 @@ class NewtonCheck:
             stopping.observe(found)
             stopping.resume_at(progress.current)
             descent.restart()
+            if matters and newton.is_outmatched and not was_stuck:
+                stopping.postpone(progress.current)
+                return None
             is_met = stopping.is_within_tolerance(progress.current)
             if is_met and not (matters and self._has_default_tolerance):
                 break
@@ -126,6 +139,7 @@ class NewtonSteps:
 
     Attributes:
         is_at_rounding: Whether the latest search found its step or its gain lost in rounding.
+        is_outmatched: Whether its solve had the full number of products, and needed more.
     """
 
     def __init__(self, objective: Objective, start_point: Point, start_cost: float) -> None:
@@ -133,7 +147,13 @@ class NewtonSteps:
         self._hessian: ScaledHessian | None = None
         self._model: NewtonModel | None = None
         self._work_before, self._near_zero_at, self._last_cost = 0, math.inf, start_cost
-        self.is_at_rounding = False
+        self.is_at_rounding = self.is_outmatched = False
+
+    def gains_nothing(self, current: Iterate, inverse_hessian: Scale) -> bool:
+        """Whether the Newton step of an estimated Hessian promises no gain that matters."""
+        point, gradient = current.point, current.gradient
+        gain = self._objective.geometry.inner(point, gradient, inverse_hessian(point, gradient)) / 2
+        return gain <= RELATIVE_GAIN * min(abs(current.cost), self._start_cost - current.cost)
 
     def search(self, current: Iterate, is_met: bool, is_first: bool) -> Step | None:
         """A step whose gain matters, if there is one.
@@ -162,6 +182,7 @@ class NewtonSteps:
             hessian = ScaledHessian(objective, current, random, self._hessian, may_be_noisy)
             model = NewtonModel(objective, hessian, most, reduction)
             self._hessian, self._model = hessian, model
+            self.is_outmatched = not (is_first or model.is_solved)
             is_short = self._is_short(hessian, model, DEFAULT_TOLERANCE if is_met else 0.0)
             self.is_at_rounding = is_short or model.gain(model.radius) <= current.cost_noise
             size, tenth = abs(current.cost), hessian.extent() / 10

@@ -63,6 +63,7 @@ class NewtonModel:
 
     Attributes:
         radius: The scaled length of the longest step, which is at most that of Newton's.
+        is_solved: False if the limit on products ended the solve.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class NewtonModel:
         size = lanczos.residual
         while lanczos.extend() and lanczos.residual > reduction * size:
             pass
+        self.is_solved = lanczos.size < most
         values, self._eigenvectors = lanczos.ritz()
         self._lanczos, self._curvatures = lanczos, np.abs(values)
         self._slopes = size * self._eigenvectors[0]

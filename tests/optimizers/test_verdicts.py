@@ -7,6 +7,7 @@ import numpy as np
 import pymanopt
 import pytest
 import scipy.optimize
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt import manifolds as m
@@ -360,3 +361,15 @@ def test_minima_on_the_boundary_of_other_cones(make, rng):
     infimum = scipy.optimize.nnls(M, b)[1] ** 2 + np.sum(np.minimum(np.linalg.eigvalsh(A), 0) ** 2)
     assert result.status in FINISHED
     assert result.cost == pytest.approx(infimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("make", [TGP_LBFGS, TGP_Newton])
+@pytest.mark.parametrize("seed", range(3))
+def test_rough_newton_steps_do_not_replace_a_measured_scaling(make, seed):
+    """The lowest mode of a chain. Steps without the sparse factor would need thousands."""
+    n = 1500
+    A = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n), format="csr")
+    problem = fused_problem(m.Sphere(n), lambda x: (x @ (A @ x), 2 * (A @ x)))
+    result = make(seed=seed, verbosity=0).run(problem)
+    assert result.cost == pytest.approx(4 * np.sin(np.pi / (2 * n + 2)) ** 2, rel=1e-4)
+    assert result.converged and result.gradient_evaluations < 500
