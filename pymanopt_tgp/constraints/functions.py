@@ -167,7 +167,7 @@ class AutodiffConstraint(Constraint):
             )
         self._weighted, self.term, self._constant, self._jit = weighted, term, term.constant, jit
         self._factors: np.ndarray | None = None  # None stands for ones, of a shape yet unknown.
-        self._weighted.begin(np.inf, False, jit)
+        self._weighted.begin(jit)
 
     def _weighted_values(self, *arguments: Any) -> Any:
         values = self._flat(self._function(*arguments))
@@ -185,7 +185,7 @@ class AutodiffConstraint(Constraint):
     def _call(self, point: Point, factors: np.ndarray | None) -> Pending:
         if factors is not self._factors:
             self._factors = factors
-            self._weighted.begin(np.inf, False, self._jit)  # Compiled code holds the old factors.
+            self._weighted.begin(self._jit)  # Compiled code holds the old factors.
         return self._weighted(point)
 
     def values(self, point: Point) -> np.ndarray:

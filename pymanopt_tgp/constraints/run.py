@@ -62,7 +62,7 @@ class ConstrainedRun:
         self._deadline = start_time + options["max_time"]
         geometry, evaluations = geometry_of(problem.manifold), options["max_cost_evaluations"]
         self.objective = Objective(problem, geometry, evaluations, self._deadline)
-        self.objective.backend.begin(math.inf, False, options["jit"])
+        self.objective.backend.begin(options["jit"])
         first = self.objective.first_iterate(start)
         self.constraints = Constraints(options, geometry, self.objective.backend, first.point)
         for part, _ in self.constraints.parts:

@@ -93,14 +93,10 @@ class Subproblem(Backend):
         return lambda vector: _sum([product(vector) for product in products])
 
     def begin(
-        self,
-        max_steps: float,
-        data_may_change: bool,
-        jit: bool | None = None,
-        fixed_steps: bool = False,
+        self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
         for backend in self._backends:
-            backend.begin(max_steps, data_may_change, jit, fixed_steps)
+            backend.begin(jit, data_may_change, fixed_steps)
 
     def is_outdated(self, point: Point) -> bool:
         outdated = [backend.is_outdated(point) for backend in self._backends]  # Each must look.

@@ -48,6 +48,7 @@ class Evaluator:
         geometry: The geometry of its manifold.
         max_evaluations: The limit on cost evaluations.
         deadline: The value of `time.perf_counter` after which no curvature is probed.
+        is_verbose: Whether to print a change of the source of Hessian products.
 
     Attributes:
         eps: The machine epsilon of the least precise type among point, cost and gradient.
@@ -57,11 +58,15 @@ class Evaluator:
         differentiates_trials: Whether each trial gets its gradient at once. True after the gradient
             has raised at a finite cost, so that the line search rejects such points.
         hessian_records: What the run has found out about each source of Hessian products.
-        is_verbose: Whether a change of that source is printed.
     """
 
     def __init__(
-        self, problem: Problem, geometry: Geometry, max_evaluations: float, deadline: float
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        max_evaluations: float,
+        deadline: float,
+        is_verbose: bool = False,
     ) -> None:
         self.geometry = geometry
         self.preconditioner = bridge.preconditioner_of(problem)
@@ -80,7 +85,7 @@ class Evaluator:
         self.domain_error_serial = 0
         self.differentiates_trials = False
         self.hessian_records: dict[Callable, Any] = {}
-        self.is_verbose = False
+        self.is_verbose = is_verbose
         self._has_started = False
         self._keeps_euclidean = False
         self._largest_cost = 0.0

@@ -92,7 +92,7 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
     """
     checks.problem(problem)
     objective = Objective(problem, geometry_of(problem.manifold), math.inf, math.inf)
-    objective.backend.begin(0, data_may_change=False, jit=False)
+    objective.backend.begin(jit=False)
     with np.errstate(all="ignore"):
         iterate = _evaluate(objective, point)
         if not problem.manifold.dim:

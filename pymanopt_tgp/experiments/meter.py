@@ -14,7 +14,7 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product, WrappedBackend
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
@@ -82,35 +82,19 @@ class Meter:
         return geometry.norm(point, geometry.gradient(point, euclidean))
 
 
-class _MeteredBackend(Backend):
+class _MeteredBackend(WrappedBackend):
     """Counts for the TGP optimizers, which call a backend and not the problem's functions."""
 
     def __init__(self, meter: Meter, backend: Backend) -> None:
-        self._meter, self._backend = meter, backend
-        self.keeps_gradients = backend.keeps_gradients
-        self.has_hessian = backend.has_hessian
+        super().__init__(backend)
+        self._meter = meter
 
     def __call__(self, point: Point) -> Pending:
         meter = self._meter
-        value, finish = meter.call("cost", self._backend, point)
+        value, finish = meter.call("cost", self.inner, point)
         return value, lambda: meter.traced(point, meter.call("gradient", finish))
-
-    def begin(
-        self,
-        max_steps: float,
-        data_may_change: bool,
-        jit: bool | None = None,
-        fixed_steps: bool = False,
-    ) -> None:
-        self._backend.begin(max_steps, data_may_change, jit, fixed_steps)
-
-    def is_outdated(self, point: Point) -> bool:
-        return self._backend.is_outdated(point)
-
-    def for_function(self, function: Callable, name: str) -> Autodiff | None:
-        return self._backend.for_function(function, name)
 
     def hessian(self, point: Point) -> Product:
         meter = self._meter
-        product = meter.call("cost", self._backend.hessian, point)
+        product = meter.call("cost", self.inner.hessian, point)
         return lambda vector: meter.call("hessian", product, vector)

@@ -38,7 +38,7 @@ class RelativeGeometry(PlainGeometry):
 
     @abc.abstractmethod
     def _values(self, point: np.ndarray) -> np.ndarray:
-        """The values, or for a matrix its pivots, which lie between its extreme eigenvalues."""
+        """The values, or the pivots of each matrix, which lie between its extreme eigenvalues."""
 
     @abc.abstractmethod
     def euclidean_gradient(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class RelativeGeometry(PlainGeometry):
     def clearance(self, point: np.ndarray) -> float:
         """About the ratio of the least value to the largest, which is 0 on the boundary."""
         values = self._values(point)
-        return float(values.min() / values.max())
+        return float((values.min(axis=-1) / values.max(axis=-1)).min())
 
     @abc.abstractmethod
     def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:
@@ -73,7 +73,7 @@ class RelativeGeometry(PlainGeometry):
 
 def _floor(values: np.ndarray) -> np.ndarray:
     """A least value that still has a quarter of its digits beside the largest."""
-    return arrays.epsilon_of(values.dtype) ** 0.75 * np.abs(values).max()
+    return arrays.epsilon_of(values.dtype) ** 0.75 * np.abs(values).max(axis=-1, keepdims=True)
 
 
 class PositiveGeometry(RelativeGeometry):
@@ -123,13 +123,13 @@ class PositiveGeometry(RelativeGeometry):
         return to_vector(native, point, name) / point
 
     def _values(self, point: np.ndarray) -> np.ndarray:
-        return point
+        return point.ravel()
 
     def euclidean_gradient(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return gradient / point
 
     def clip(self, ambient: np.ndarray) -> np.ndarray | None:
-        clipped = np.maximum(ambient, _floor(ambient))
+        clipped = np.maximum(ambient, _floor(ambient.ravel()))
         return clipped if self.contains(clipped) else None
 
 
@@ -160,9 +160,6 @@ class DefiniteGeometry(RelativeGeometry):
     def settle(self, point: np.ndarray, name: str) -> np.ndarray:
         point = hermitian_part(point)
         self.require(self.contains(point), name, "be positive definite")
-        return self._normalized(point)
-
-    def _normalized(self, point: np.ndarray) -> np.ndarray:
         return point
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
@@ -211,7 +208,7 @@ class DefiniteGeometry(RelativeGeometry):
 
     def _checked(self, point: np.ndarray) -> np.ndarray | None:
         point = hermitian_part(point)
-        return self._normalized(point) if self.contains(point) else None
+        return point if self.contains(point) else None
 
     def displacement(
         self, source: np.ndarray, target: np.ndarray, direction: np.ndarray, tau: float
@@ -256,13 +253,20 @@ class SpecialDefiniteGeometry(HermitianDefiniteGeometry):
 
     has_boundary = False
 
-    def _normalized(self, point: np.ndarray) -> np.ndarray:
-        factor = self._factor(point)
-        logarithms = np.log(np.diagonal(factor, axis1=-2, axis2=-1).real)
-        root = np.exp(logarithms.mean(axis=-1))[..., None, None]
-        scaled = point / (root * root)
-        self._factors.put(scaled, factor / root)
-        return scaled
+    def _size(self, point: np.ndarray) -> np.ndarray:
+        """The n-th root of the determinant."""
+        return np.exp(np.log(self._values(point)).mean(axis=-1))[..., None, None]
+
+    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+        """The determinant is known only to eps times the condition, so that much is left alone."""
+        point = super().settle(point, name)
+        size, rounding = self._size(point), arrays.epsilon_of(point.dtype) * np.linalg.cond(point)
+        is_unit = (np.abs(np.log(size[..., 0, 0])) <= point.shape[-1] * rounding).all()
+        return point if is_unit else super().settle(point / size, name)
+
+    def _checked(self, point: np.ndarray) -> np.ndarray | None:
+        definite = super()._checked(point)
+        return None if definite is None else super()._checked(definite / self._size(definite))
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
         tangent = hermitian_part(ambient)

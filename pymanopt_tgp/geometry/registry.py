@@ -90,6 +90,12 @@ def _defining_class(manifold: Manifold) -> type:
     return Manifold if is_replaced and kind not in REGISTERED else kind
 
 
+def is_unchanged(manifold: Manifold) -> bool:
+    """Whether this is a built-in class itself, with no method replaced and none registered."""
+    kind = type(manifold)
+    return kind in _BUILT_IN and kind not in REGISTERED and _defining_class(manifold) is kind
+
+
 def geometry_of(manifold: Manifold) -> Geometry:
     """Our own geometry where there is one. On a product, each factor keeps its own."""
     kind = _defining_class(manifold)

@@ -18,11 +18,14 @@ from pymanopt_tgp.directions.normal import WithNormal
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.manifolds.stacking import has_like_factors
 from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.optimizers.run import OptimizerRun
+from pymanopt_tgp.optimizers.stacked import StackedProblem
 from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
 from pymanopt_tgp.optimizers.verified import solve_verified
+from pymanopt_tgp.scalings.paper import Scaling
 from pymanopt_tgp.steps.rule import StepRule
 from pymanopt_tgp.support import bridge, checks, seeding
 from pymanopt_tgp.support.status import Status, attach_partial_result
@@ -200,13 +203,12 @@ class TGPOptimizer(SeededOptimizer):
         return duplicate
 
     def _objective(self, problem: Problem, options: dict[str, Any], start_time: float) -> Objective:
-        geometry, evaluations = self._geometry(problem.manifold), options["max_cost_evaluations"]
-        objective = Objective(problem, geometry, evaluations, start_time + options["max_time"])
+        limits = options["max_cost_evaluations"], start_time + options["max_time"]
+        geometry, is_verbose = self._geometry(problem.manifold), options["verbosity"] >= 1
+        objective = Objective(problem, geometry, *limits, is_verbose)
         hooks = self._callback, self._settings.get("step_size"), self._settings.get("trial_step")
-        max_steps = min(options["max_iterations"], evaluations)
         fixed_steps = not self._step_rule().descends
-        objective.backend.begin(max_steps, any(map(callable, hooks)), options["jit"], fixed_steps)
-        objective.is_verbose = options["verbosity"] >= 1
+        objective.backend.begin(options["jit"], any(map(callable, hooks)), fixed_steps)
         return objective
 
     def run(
@@ -232,6 +234,38 @@ class TGPOptimizer(SeededOptimizer):
         checks.problem(problem)
         heeded = keywords.sift(str(self), others, keywords.OF_RUN, self._heeded_by_run)
         start_time = time.perf_counter()
+        # A trial outside the cost's domain is a rejected step, and nothing to warn about.
+        with np.errstate(all="ignore"):
+            if self._stacks_factors() and has_like_factors(problem.manifold):
+                return self._solve_stacked(problem, initial_point, heeded, start_time)
+            return self._solve(problem, initial_point, heeded, start_time)
+
+    def _start(self, manifold: Manifold, given: Any) -> Any:
+        return seeding.random_point(manifold, self._seed) if given is None else given
+
+    def _stacks_factors(self) -> bool:
+        """The paper's scalings and the normal hooks work factor by factor."""
+        settings = self._settings
+        return settings["normal"] is None and not isinstance(settings["scaling"], Scaling)
+
+    def _solve_stacked(
+        self, problem: Problem, initial_point: Any, heeded: dict[str, Any], start_time: float
+    ) -> TGPResult:
+        start = self._start(problem.manifold, initial_point)
+        stacked = StackedProblem(problem, start, self._settings["scaling"])
+        inner = copy.copy(self)
+        inner._settings = self._settings | {"scaling": None}  # It is the preconditioner there.
+        inner._callback = stacked.callback(self._callback)
+        return inner._solve(stacked.problem, stacked.start, heeded, start_time, stacked.restore)
+
+    def _solve(
+        self,
+        problem: Problem,
+        initial_point: Any,
+        heeded: dict[str, Any],
+        start_time: float,
+        restore: Callable[[TGPResult], TGPResult] = lambda result: result,
+    ) -> TGPResult:
         options = self._options()
         objective = self._objective(problem, options, start_time)
         tangent = dataclasses.replace(self._tangent_direction(), **heeded)  # type: ignore[type-var]
@@ -244,18 +278,15 @@ class TGPOptimizer(SeededOptimizer):
             later.begin(str(self), point, None, start_time)
             return later
 
-        if initial_point is None:
-            initial_point = seeding.random_point(problem.manifold, self._seed)
-        # A trial outside the cost's domain is a rejected step, and nothing to warn about.
-        with np.errstate(all="ignore"):
-            run.begin(str(self), initial_point, self._callback, start_time)
-            del initial_point  # The run has its own copy.
-            try:
-                status = solve_verified(run, objective, restart)
-            except BaseException as error:
-                attach_partial_result(error, run.result(Status.INTERRUPTED))
-                raise
-        return run.result(status)
+        run.begin(
+            str(self), self._start(problem.manifold, initial_point), self._callback, start_time
+        )
+        try:
+            status = solve_verified(run, objective, restart)
+        except BaseException as error:
+            attach_partial_result(error, restore(run.result(Status.INTERRUPTED)))
+            raise
+        return restore(run.result(status))
 
 
 def _level(name: str, value: Any) -> int:

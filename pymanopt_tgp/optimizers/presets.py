@@ -260,3 +260,6 @@ class RiemannianLBFGS(TGP_LBFGS):
 
     def _geometry(self, manifold: Manifold) -> Geometry:
         return own_geometry_of(manifold)
+
+    def _stacks_factors(self) -> bool:
+        return False  # Each factor has a retraction of its own.

@@ -93,9 +93,15 @@ def euclidean_gradient_of(problem: Problem) -> Callable[[Point], Vector] | None:
         return None
 
 
-def wrapped_problem(problem: Problem, wrap: Callable[[str, Callable], Callable]) -> Problem:
-    """The same problem, with `wrap(attribute name, function)` for each underlying function."""
-    twin = Problem(problem.manifold, problem._original_cost, preconditioner=problem.preconditioner)
+def wrapped_problem(
+    problem: Problem, wrap: Callable[[str, Callable], Callable], **replaced: Any
+) -> Problem:
+    """The same problem, with `wrap(attribute name, function)` for each underlying function.
+
+    `replaced` may give it another `manifold` and `preconditioner`.
+    """
+    kept = {"manifold": problem.manifold, "preconditioner": problem.preconditioner}
+    twin = Problem(cost=problem._original_cost, **(kept | replaced))
     for name in ("cost", *_DERIVATIVES):
         with contextlib.suppress(NotImplementedError):
             if not _is_made_by_problem(function := getattr(problem, name)):
@@ -121,6 +127,8 @@ def to_arguments(manifold: Manifold, point: Point) -> Sequence[np.ndarray]:
     layout = manifold.point_layout
     if isinstance(layout, int):
         return (point,) if layout == 1 else tuple(point)
+    if sum(layout) == len(layout):
+        return point
     groups = zip(layout, point, strict=True)
     return [array for size, part in groups for array in ([part] if size == 1 else part)]
 
@@ -132,6 +140,8 @@ def from_arguments(manifold: Manifold, arrays: Sequence[np.ndarray]) -> Any:
         return arrays[0] if layout == 1 else list(arrays)
     if not isinstance(arrays, list | tuple) or len(arrays) != sum(layout):
         raise ValueError(f"The gradient must be a list of {sum(layout)} arrays on {manifold}")
+    if len(arrays) == len(layout):
+        return list(arrays)
     rest = iter(arrays)
     return [next(rest) if size == 1 else [next(rest) for _ in range(size)] for size in layout]
 

@@ -8,6 +8,8 @@ from pymanopt_tgp.support.arrays import Vector, cast_like, epsilon_of
 
 
 def to_array(value: Any) -> np.ndarray:
+    if type(value) is np.ndarray:
+        return value
     if hasattr(value, "detach"):
         value = value.detach().cpu().to_dense().resolve_conj().resolve_neg().numpy()
     elif hasattr(value, "todense"):  # A sparse matrix of scipy or JAX.

@@ -52,6 +52,9 @@ ON_THE_EDGE = {
     "Fixed rank, zero": lambda rng: low_rank(thin(rng, 0), 2)[0],
     "SPD": lambda rng: distance_problem(m.SymmetricPositiveDefinite(4), thin(rng, 4)[:4, :4]),
     "HPD": lambda rng: distance_problem(m.HermitianPositiveDefinite(3), indefinite(3)),
+    "Special HPD": lambda rng: by_autograd(
+        m.SpecialHermitianPositiveDefinite(3), lambda X: anp.real(anp.sum(X))
+    ),
     "Positive": lambda rng: distance_problem(m.Positive(7, 5), thin(rng, 2)),
     "Ball": lambda rng: outwards(m.PoincareBall(3)),
     "Balls": lambda rng: outwards(m.PoincareBall(2, k=3)),

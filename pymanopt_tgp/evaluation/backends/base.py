@@ -32,18 +32,13 @@ class Backend(abc.ABC):
     def __call__(self, point: Point) -> Pending: ...
 
     def begin(
-        self,
-        max_steps: float,
-        data_may_change: bool,
-        jit: bool | None = None,
-        fixed_steps: bool = False,
+        self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
         """Prepare for a run. Only a backend that compiles the cost needs to.
 
         Args:
-            max_steps: How many steps the run may take.
-            data_may_change: Whether a callback or a step function runs between the steps.
             jit: The optimizer's keyword.
+            data_may_change: Whether a callback or a step function runs between the steps.
             fixed_steps: Whether there is no line search, so that the cost may draw mini-batches.
         """
         return
@@ -71,6 +66,25 @@ class Backend(abc.ABC):
         return None
 
 
+class WrappedBackend(Backend):
+    """The base of a backend that passes each call on to another one, `inner`."""
+
+    def __init__(self, inner: Backend) -> None:
+        self.inner = inner
+        self.keeps_gradients, self.has_hessian = inner.keeps_gradients, inner.has_hessian
+
+    def begin(
+        self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
+    ) -> None:
+        self.inner.begin(jit, data_may_change, fixed_steps)
+
+    def is_outdated(self, point: Point) -> bool:
+        return self.inner.is_outdated(point)
+
+    def for_function(self, function: Callable, name: str) -> "Autodiff | None":
+        return self.inner.for_function(function, name)
+
+
 class Autodiff(Backend):
     """One forward pass for cost and gradient, on the arrays that make up the point."""
 
@@ -84,7 +98,7 @@ class Autodiff(Backend):
     def for_function(self, function: Callable, name: str) -> "Autodiff":
         other = copy.copy(self)
         other._function, other._name = function, name
-        other.begin(0, False, jit=False)
+        other.begin(jit=False)
         return other
 
     @staticmethod

@@ -45,14 +45,10 @@ class JaxBackend(Autodiff):
         if not isinstance(vars(problem).get("_tgp_executables"), _Executables):
             problem._tgp_executables = _Executables()
         self._executables = problem._tgp_executables
-        self.begin(0, False, jit=False)  # Outside a run, nothing is compiled.
+        self.begin(jit=False)  # Outside a run, nothing is compiled.
 
     def begin(
-        self,
-        max_steps: float,
-        data_may_change: bool,
-        jit: bool | None = None,
-        fixed_steps: bool = False,
+        self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
         self._compiles, self._is_pure = jit is not False, jit is True
         self._always_traces = data_may_change and not self._is_pure

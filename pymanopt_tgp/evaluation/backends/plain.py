@@ -30,14 +30,10 @@ class PlainBackend(Backend):
         return self._cost(point), lambda: self._gradient(point)
 
     def begin(
-        self,
-        max_steps: float,
-        data_may_change: bool,
-        jit: bool | None = None,
-        fixed_steps: bool = False,
+        self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
         if self._autodiff:
-            self._autodiff.begin(max_steps, data_may_change, jit, fixed_steps)
+            self._autodiff.begin(jit, data_may_change, fixed_steps)
 
     def hessian(self, point: Point) -> Product:
         return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)

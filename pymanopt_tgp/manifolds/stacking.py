@@ -1,0 +1,157 @@
+"""Rewrites a `Product` so that its like factors form one stack, such as `Stiefel(n, p, k=100)`.
+
+It is the same manifold with the same metric. But one numpy call then serves all those factors, and
+on small ones the calls are nearly all of a step's time.
+"""
+
+import collections
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymanopt import manifolds
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.geometry.registry import is_unchanged
+from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.returned import to_vector
+
+# Factors are stacked if there are this many alike, with at most `_ENTRIES_PER_FACTOR` entries each
+# for every one of them. A few large factors do better apart, where each gets a finer scaling.
+_FEWEST, _ENTRIES_PER_FACTOR = 4, 16
+
+
+class _UnitRows(manifolds.Elliptope):
+    """A product of spheres. The `dim` of `Elliptope` is that of its quotient by rotations."""
+
+    def __init__(self, count: int, size: int) -> None:
+        super().__init__(count, size)
+        self._free = count * (size - 1)
+
+    @property
+    def dim(self) -> int:
+        return self._free
+
+
+def _with_k(axes: int, sizes: int) -> Callable:
+    """For a class whose blocks have this many axes, and which takes this many sizes before `k`."""
+
+    def stack(kind: type, count: int, shape: tuple[int, ...]) -> Manifold:
+        return kind(*shape[-sizes:], k=count * math.prod(shape[:-axes]))
+
+    return stack
+
+
+_FRAMES = manifolds.Stiefel, manifolds.Grassmann, manifolds.ComplexGrassmann, ComplexStiefel
+_SQUARE = (
+    *(manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup),
+    *(manifolds.Symmetric, manifolds.SkewSymmetric),
+    *(manifolds.SymmetricPositiveDefinite, manifolds.HermitianPositiveDefinite),
+)
+# For each class, the stack of `count` factors whose points have this shape.
+_STACKS: dict[type, Callable[[type, int, tuple[int, ...]], Manifold]] = {
+    **dict.fromkeys(_FRAMES, _with_k(2, 2)),
+    **dict.fromkeys(_SQUARE, _with_k(2, 1)),
+    manifolds.PoincareBall: _with_k(1, 1),
+    manifolds.Sphere: lambda kind, count, shape: _UnitRows(count, math.prod(shape)),
+    manifolds.ComplexCircle: lambda kind, count, shape: kind(count * math.prod(shape)),
+    manifolds.Euclidean: lambda kind, count, shape: kind(count, *shape),
+    manifolds.ComplexEuclidean: lambda kind, count, shape: kind(count, *shape),
+}
+
+
+def _shape_if_stackable(factor: Manifold) -> tuple[int, ...] | None:
+    return bridge.point_shape(factor) if type(factor) in _STACKS and is_unchanged(factor) else None
+
+
+def _like_factors(factors: Sequence[Manifold], traits: Sequence[Any]) -> list[list[int]]:
+    """The indices of each group worth stacking, whose factors agree in class, shape and trait."""
+    distinct = {id(factor): factor for factor in factors}
+    shapes = {key: _shape_if_stackable(factor) for key, factor in distinct.items()}
+    groups = collections.defaultdict(list)
+    for index, (factor, trait) in enumerate(zip(factors, traits, strict=True)):
+        if (shape := shapes[id(factor)]) is not None:
+            groups[shape, type(factor), trait].append(index)
+    return [
+        indices
+        for (shape, *_), indices in groups.items()
+        if len(indices) >= max(_FEWEST, math.prod(shape) / _ENTRIES_PER_FACTOR)
+    ]
+
+
+def has_like_factors(manifold: Manifold) -> bool:
+    if type(manifold) is not manifolds.Product or any(map(callable, vars(manifold).values())):
+        return False  # A subclass, or a method replaced on the object, may expect its own factors.
+    factors = manifold.manifolds
+    return len(factors) >= _FEWEST and bool(_like_factors(factors, [None] * len(factors)))
+
+
+class _Group(NamedTuple):
+    """Like factors: where they stand in the product, one's array, and the shape of their stack."""
+
+    indices: list[int]
+    template: np.ndarray
+    shape: tuple[int, ...]
+
+    def stack(self, values: Sequence, name: str) -> np.ndarray:
+        parts = [values[index] for index in self.indices]
+        if type(parts[0]) is np.ndarray:
+            with contextlib.suppress(ValueError):  # The slow way says what is wrong.
+                stack = np.array(parts)
+                if stack.shape[1:] == self.template.shape:
+                    return stack.reshape(self.shape)
+        checked = [to_vector(part, self.template, name) for part in parts]
+        return np.array(checked).reshape(self.shape)
+
+    def unstack(self, stack: np.ndarray) -> list[np.ndarray]:
+        parts = stack.reshape(len(self.indices), *self.template.shape)
+        return list(parts) if self.template.ndim else list(map(np.asarray, parts))
+
+
+class Stacking:
+    """Converts points and vectors between a product and its stacked form.
+
+    Args:
+        product: The user's manifold.
+        point: A point of it. Factors in different precisions stay apart.
+
+    Attributes:
+        manifold: The stacks, and then the other factors. If there is only one, it is that stack.
+    """
+
+    def __init__(self, product: manifolds.Product, point: list) -> None:
+        factors = product.manifolds
+        traits = [(getattr(part, "dtype", None), getattr(part, "shape", None)) for part in point]
+        self._groups, stacks = [], []
+        for indices in _like_factors(factors, traits):
+            first = factors[indices[0]]
+            stacks.append(
+                _STACKS[type(first)](type(first), len(indices), bridge.point_shape(first))
+            )
+            self._groups.append(_Group(indices, point[indices[0]], bridge.point_shape(stacks[-1])))
+        stacked = [index for group in self._groups for index in group.indices]
+        self._others = sorted({*range(len(factors))} - {*stacked})
+        self._places = np.argsort(stacked + self._others).tolist()
+        parts = stacks + [factors[index] for index in self._others]
+        self._is_single = len(parts) == 1
+        self.manifold = parts[0] if self._is_single else manifolds.Product(parts)
+
+    def stack(self, values: Any, name: str) -> Any:
+        """A copy of a list with an entry for each factor. Errors call it `name`."""
+        if not isinstance(values, list | tuple) or len(values) != len(self._places):
+            raise ValueError(f"{name} must be a list of {len(self._places)} arrays, like the point")
+        stacks = [group.stack(values, name) for group in self._groups]
+        others = [arrays.copied(values[index]) for index in self._others]
+        return stacks[0] if self._is_single else stacks + others
+
+    def unstack(self, value: Any) -> list:
+        """The inverse of `stack`. The arrays are views of the stacks."""
+        if self._is_single:
+            return self._groups[0].unstack(value)
+        stacked = itertools.chain(*map(_Group.unstack, self._groups, value))
+        parts = [*stacked, *value[len(self._groups) :]]
+        return [parts[place] for place in self._places]
