@@ -6,8 +6,9 @@ where ours is the chord, so its minimum lies slightly above ours in our cost. `T
 cost and the gradient, and its default options. Needs the `gtsam` extra.
 """
 
+import ctypes
 import multiprocessing
-import resource
+import re
 import time
 from pathlib import Path
 
@@ -61,20 +62,30 @@ def solve_with_gtsam(graph, start):
 
 
 def solve(instance):
-    """The result of a default run, and by how many megabytes it raised the peak of the process."""
     output.limit_threads(1)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     result = TGP_LBFGS(verbosity=0, seed=0).run(instance.problem(), initial_point=instance.start)
     if not result.converged:
         raise RuntimeError(result.stopping_criterion)
-    return result, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return result
+
+
+def peak_megabytes(function):
+    """What the function returns, and by how much it raises the resident memory. Linux only."""
+
+    def read(key):
+        return int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+    ctypes.CDLL(None).malloc_trim(0)  # Or the run would reuse pages that the set-up has freed.
+    Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak so far.
+    before, result = read("VmRSS"), function()
+    return result, read("VmHWM") - before
 
 
 def race(graph, repeats):
     """The fastest time of each solver, which take turns, and GTSAM's excess in our cost."""
     instance, ours, theirs = poses.pose_graph(graph), [], []
     for _ in range(repeats):
-        result, _ = solve(instance)
+        result = solve(instance)
         seconds, point = solve_with_gtsam(graph, instance.start)
         ours.append(result.time)
         theirs.append(seconds)
@@ -97,9 +108,8 @@ def grow(size, seed):
     else:
         name, graph = describe(size), generated(size, seed)
         instance = poses.pose_graph(graph)
-    Path("/proc/self/clear_refs").write_text("5")  # Linux: forget the peak of the set-up.
-    result, megabytes = solve(instance)
-    seconds = min(result.time, solve(instance)[0].time) if result.time < 5 else result.time
+    result, megabytes = peak_megabytes(lambda: solve(instance))
+    seconds = min(result.time, solve(instance).time) if result.time < 5 else result.time
     peer = f"{solve_with_gtsam(graph, instance.start)[0]:.2f}" if graph else ""
     return [name, f"{seconds:.2f}", f"{megabytes:.0f}", result.gradient_evaluations, peer]
 

@@ -5,6 +5,7 @@ point means that it lies outside the function's domain, and counts as an infinit
 error is raised as it is.
 """
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -220,19 +221,24 @@ class Evaluator:
         except Halt:
             return None
 
-    def raw_gradient(self, point: Point | None) -> Vector | None:
+    def raw_gradient(self, point: Point | None, with_cost: bool = True) -> Vector | None:
         """The user's gradient with nothing projected out; None outside the cost's domain.
 
         It may be the user's own buffer. A Riemannian one is in the geometry's coordinates. The cost
-        is called first, since it tells the domain and the gradient may reuse its work.
+        is called first, since it tells the domain and the gradient may reuse its work. Only a backend
+        that `has_two_functions` can leave that out.
         """
         self.check_time()
-        iterate = self._evaluate_cost(point)
-        if iterate.finish is None or iterate.cost == math.inf:
-            return None
+        if with_cost:
+            iterate = self._evaluate_cost(point)
+            if (finish := iterate.finish) is None or iterate.cost == math.inf:
+                return None
+        else:
+            kind = "riemannian" if self.is_riemannian else "euclidean"
+            finish = functools.partial(getattr(self.problem, f"{kind}_gradient"), point)
         self.gradient_evaluations += 1
         try:
-            returned = iterate.finish()
+            returned = finish()
         except Exception as error:
             self._record_domain_error(error)
             return None

@@ -41,13 +41,13 @@ def difference_step(objective: Objective, iterate: Iterate) -> float:
     return 4 * math.sqrt(resolution) * math.sqrt(scale)
 
 
-def probed_gradient(objective: Objective, point: Vector) -> Vector:
+def probed_gradient(objective: Objective, point: Vector, with_cost: bool = True) -> Vector:
     """The raw gradient at a point that may lie off the manifold; else `ProbeFailed`.
 
     pymanopt never passes such a point, so a function that refuses it is not at fault.
     """
     try:
-        return _gradient_at(objective, point)
+        return _gradient_at(objective, point, with_cost)
     except (Halt, ProbeFailed, *MISTAKES):
         raise
     except Exception as error:
@@ -56,8 +56,8 @@ def probed_gradient(objective: Objective, point: Vector) -> Vector:
         raise ProbeFailed from error
 
 
-def _gradient_at(objective: Objective, point: Vector) -> Vector:
-    gradient = objective.raw_gradient(point)
+def _gradient_at(objective: Objective, point: Vector, with_cost: bool = True) -> Vector:
+    gradient = objective.raw_gradient(point, with_cost)
     if gradient is None:
         raise ProbeFailed
     return gradient

@@ -23,9 +23,11 @@ class Backend(abc.ABC):
     Attributes:
         keeps_gradients: Whether a pending gradient stays valid after the next call. If not, it may
             rest on work that the user's function has since overwritten.
+        has_two_functions: Whether the gradient is a function of the user's, apart from the cost.
     """
 
     keeps_gradients = False
+    has_two_functions = False
     has_hessian = False
 
     @abc.abstractmethod
@@ -72,6 +74,7 @@ class WrappedBackend(Backend):
     def __init__(self, inner: Backend) -> None:
         self.inner = inner
         self.keeps_gradients, self.has_hessian = inner.keeps_gradients, inner.has_hessian
+        self.has_two_functions = inner.has_two_functions
 
     def begin(
         self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False

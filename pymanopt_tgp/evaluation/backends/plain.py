@@ -12,6 +12,8 @@ from pymanopt_tgp.support.arrays import Point
 class PlainBackend(Backend):
     """The gradient is Riemannian if the user gave that. `autodiff` serves only for the Hessian."""
 
+    has_two_functions = True
+
     def __init__(self, problem: Problem, autodiff: Backend | None) -> None:
         self._autodiff = autodiff
         self.has_hessian = autodiff is not None

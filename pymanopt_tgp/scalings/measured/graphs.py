@@ -39,15 +39,18 @@ def colour(pattern: Any) -> np.ndarray:
     return np.array(colours)
 
 
-def estimate_fill(pattern: Any, most_entries: float) -> Fill | None:
+def estimate_fill(pattern: Any, most_entries: float, negligible: float = 0.0) -> Fill | None:
     """None as soon as it is clear that the factor has more than `most_entries`.
 
     Nodes of low degree are eliminated in rounds, as a minimum-degree order would do. The band of
-    what remains bounds the rest.
+    what remains bounds the rest. If the whole band takes `negligible` multiplications, that will do.
     """
+    band = _fill_of_band(pattern)
+    if band.products <= negligible and band.entries <= most_entries:
+        return band
     entries, products = 0.0, 0.0
     random = np.random.default_rng(0)
-    while pattern.shape[0] > 1:
+    while pattern.shape[0] ** 3 / 3 > max(negligible, 1):
         degrees = np.diff(pattern.indptr).astype(float)
         ranks = degrees + random.random(len(degrees))
         is_lowest = ranks <= np.minimum.reduceat(ranks[pattern.indices], pattern.indptr[:-1])
@@ -61,8 +64,13 @@ def estimate_fill(pattern: Any, most_entries: float) -> Fill | None:
         rest = pattern[np.flatnonzero(~is_chosen)]
         links = rest[:, np.flatnonzero(is_chosen)]
         pattern = (rest[:, np.flatnonzero(~is_chosen)] + links @ links.T).tocsr()
+    band = _fill_of_band(pattern)
+    total = Fill(entries + band.entries, products + band.products)
+    return total if total.entries <= most_entries else None
+
+
+def _fill_of_band(pattern: Any) -> Fill:
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     widths = 1.0 + place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
-    entries += max(_SHARE_OF_BAND * widths.sum(), pattern.nnz / 2)
-    products += _SHARE_OF_BAND**2 * (widths**2).sum()
-    return Fill(entries, products) if entries <= most_entries else None
+    entries = max(_SHARE_OF_BAND * widths.sum(), pattern.nnz / 2)
+    return Fill(entries, _SHARE_OF_BAND**2 * (widths**2).sum())

@@ -11,9 +11,10 @@ import numpy as np
 from pymanopt_tgp.evaluation.hessian import ProbeFailed, difference_step, probed_gradient
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.scalings.measured.nodes import Nodes, TangentBlocks
+from pymanopt_tgp.scalings.measured.nodes import FrameRows, Nodes, TangentBlocks
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import flatten, unflatten
+from pymanopt_tgp.support.status import Halt
 
 # To tell whether a gradient changes, nodes move this much farther than to tell by how much.
 _FARTHER = 10.0
@@ -42,11 +43,27 @@ class Probes:
         size = max(current.rounding_scale, objective.geometry.difference_scale(current.point))
         self._last_bits = per_node * objective.eps * size
         # The iterate's own raw gradient is gone, and no point is evaluated twice.
-        self._point = flatten(self.parts)
+        self._point, self._with_cost = flatten(self.parts), True
         self._point = self._moved(self._uneven(self._last_bits))
         self.parts = list(unflatten(self._point, self.parts))
         self.gradients = arrays.copied(self._gradients(self._point))
         self._gradient = flatten(self.gradients)
+        # A probe of a frame leaves the manifold, and the cost must get the chance to refuse it.
+        stays_on_manifold = not any(isinstance(factor, FrameRows) for factor in nodes.factors)
+        if stays_on_manifold and objective.backend.has_two_functions:
+            self._with_cost = self._gradient_needs_cost()
+
+    def _gradient_needs_cost(self) -> bool:
+        """Whether the gradient rests on a call of the cost before it. No probe reads the cost."""
+        self._with_cost = False
+        try:
+            alone = self._change(self._far_point)
+        except Halt:
+            raise
+        except Exception:  # It may look for work that the cost has stored.
+            return True
+        self._with_cost = True
+        return not np.array_equal(alone, self._change(self._far_point))
 
     def _uneven(self, size: float) -> np.ndarray:
         """Weights for the moves, unequal so that the effects of two neighbours do not cancel."""
@@ -64,7 +81,7 @@ class Probes:
         geometry = self._objective.geometry
         point = geometry.join(unflatten(flat_point, self.parts))
         point = list(point) if isinstance(point, list) else point
-        return geometry.split(probed_gradient(self._objective, point))
+        return geometry.split(probed_gradient(self._objective, point, self._with_cost))
 
     def _change(self, flat_point: np.ndarray) -> np.ndarray:
         change = flatten(self._gradients(flat_point))

@@ -110,12 +110,13 @@ class SparseHessian:
             self._seen = pattern.Sample(3 * degree if stencil is None else degree, None)
             return self._guess_work()
         is_sparse = np.diff(found.indptr).max() <= most_degree
-        fill = graphs.estimate_fill(found, most_blocks) if is_sparse else None
+        per_product = in_steps(copies * width**3, len(nodes.of_entry))
+        negligible = _OVERHEAD / 2 / per_product
+        fill = graphs.estimate_fill(found, most_blocks, negligible) if is_sparse else None
         if fill is None:
             raise ProbeFailed
         self._lay_out(found)
-        factorization = in_steps(copies * width**3 * fill.products, len(nodes.of_entry))
-        self.work = _PROBE * (self._probe.max() + 2) + factorization + _OVERHEAD
+        self.work = _PROBE * (self._probe.max() + 2) + per_product * fill.products + _OVERHEAD
         self.advance = self._estimate
 
     def _lay_out(self, found: Any) -> None:
@@ -129,7 +130,8 @@ class SparseHessian:
         else:
             self._pattern = sparse.permuted(found, nodes.of_move).sorted_indices()
         place = np.argsort(sparse.fill_reducing_order(found))
-        self._order = np.argsort(place[nodes.of_move], kind="stable")
+        # Separate matrices go one after the other. Interleaved, they would have no supernodes.
+        self._order = np.lexsort((place[nodes.of_move], nodes.slot * self._is_separable))
 
     def _estimate(self, current: Iterate) -> Scale:
         probes, self._latest_probes = self._probes(current), None
