@@ -6,9 +6,9 @@ share of the work that remains at the present rate of convergence. When an estim
 fits the budget, it is made and becomes the preconditioner, and the count starts again. The multiple
 shrinks with each estimate, so that useless ones take an ever smaller part of the run.
 
-If no estimate fits a large budget, L-BFGS tries truncated Newton steps, which are far faster when
-the eigenvalues lie in clusters. It takes over again when an inner solve is long, or when several
-steps had to be shortened. The next trial then needs a much larger budget.
+If no estimate fits a large budget, and no sparse one is about to, L-BFGS tries truncated Newton
+steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
+inner solve is long, or several steps had to be shortened. The next trial needs a far larger budget.
 """
 
 from pymanopt_tgp.directions.base import DirectionState, PreconditionedState
@@ -103,8 +103,10 @@ class AdaptiveState(DirectionState):
         if measured := self._estimator.estimate(current, budget):
             self._estimates += 1
             self._restart(current, measured)
-        elif self._newton and not self.inverse_hessian and budget >= self._newton_budget:
-            self._active = self._newton
+        elif self._newton and not self.inverse_hessian:
+            is_estimate_near = self._estimator.sparse_work <= 2 * budget
+            if budget >= self._newton_budget and not is_estimate_near:
+                self._active = self._newton
 
     def _judge_newton_step(self, step: Step, work: int) -> None:
         self._backtracks += step.tau < step.trial

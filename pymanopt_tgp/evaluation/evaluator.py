@@ -225,8 +225,8 @@ class Evaluator:
         """The user's gradient with nothing projected out; None outside the cost's domain.
 
         It may be the user's own buffer. A Riemannian one is in the geometry's coordinates. The cost
-        is called first, since it tells the domain and the gradient may reuse its work. Only a backend
-        that `has_two_functions` can leave that out.
+        is called first, since it tells the domain and the gradient may reuse its work. Only a
+        backend that `has_two_functions` can leave that out.
         """
         self.check_time()
         if with_cost:

@@ -213,6 +213,10 @@ class ScaledHessian:
         """The ratio of the largest weight to the least."""
         return float(max(map(np.max, self._weights)) / min(map(np.min, self._weights)))
 
+    def has_mixed_units(self) -> bool:
+        """Whether the weights differ by more than chance explains."""
+        return self.spread() > math.sqrt(_BALANCED)
+
     def norm_of_sizes(self, sizes: list[Any]) -> float:
         """The scaled norm of sizes, as `geometry.sizes` gives them."""
         pairs = zip(sizes, self._weights, strict=True)

@@ -10,9 +10,9 @@ where V is the variation of the cost: its fall since the start, or its change ov
 size of the unknowns if that is more. V keeps a constant in the cost from hiding a gain. Otherwise
 the run takes Newton steps for as long as they gain more, and then returns to the loop.
 
-On a large problem these steps are rough, and cure only the units. So if the loop is not stuck and
-has the better method, it goes on itself, to a smaller gradient. That is so if it has estimated the
-Hessian, whose inverse then also gives the gain for free, or if a scaled solve is left unfinished.
+On a large problem these steps are rough, and cure only the units. So unless the loop is stuck, it
+goes on itself, to a smaller gradient, if the units are not mixed, if a scaled solve stays
+unfinished, or if it has estimated the Hessian. That estimate also gives the gain, for free.
 """
 
 import math
@@ -107,7 +107,8 @@ class NewtonCheck:
             self._passed = progress.iterations, progress.current.cost
             is_excused = status is Status.LINE_SEARCH_FAILED and newton.is_at_rounding
             return stopping.at_precision_limit(progress.current) if is_excused else status
-        if (self._step_rule.is_prescribed or inverse) and not was_stuck:
+        is_loop_better = is_large and (inverse or not newton.has_mixed_units)
+        if (self._step_rule.is_prescribed or is_loop_better) and not was_stuck:
             stopping.postpone(progress.current)
             return None
         if not self._step_rule.descends:
@@ -148,6 +149,10 @@ class NewtonSteps:
         self._model: NewtonModel | None = None
         self._work_before, self._near_zero_at, self._last_cost = 0, math.inf, start_cost
         self.is_at_rounding = self.is_outmatched = False
+
+    @property
+    def has_mixed_units(self) -> bool:
+        return self._hessian is not None and self._hessian.has_mixed_units()
 
     def gains_nothing(self, current: Iterate, inverse_hessian: Scale) -> bool:
         """Whether the Newton step of an estimated Hessian promises no gain that matters."""

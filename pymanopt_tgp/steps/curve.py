@@ -4,6 +4,7 @@ H is the search direction, and P maps back to the manifold: its nearest point, o
 """
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -68,7 +69,9 @@ class Curve:
         else:
             self.speed = objective.geometry.norm(origin.point, tangent)
             self.slope = objective.geometry.inner(origin.point, origin.gradient, tangent)
-            if not self.slope > 0 and origin.gradient_norm * origin.gradient_norm > 0:
+            norm = origin.gradient_norm
+            if not (self.slope > 0 or norm * (self.speed or norm) < sys.float_info.min):
+                # The slope is not positive, and is not merely lost to underflow.
                 finite = math.isfinite(self.slope)
                 raise Halt(Status.NOT_DESCENT if finite else Status.NON_FINITE)
 

@@ -266,3 +266,41 @@ def test_a_run_that_wanders_between_basins_measures_nothing():
     for seed in range(4):
         problem = families.sphere_packing(np.random.default_rng(seed), 4, 40)
         assert methods(lbfgs(seed=seed).run(problem)) == ["L-BFGS"]
+
+
+class TestProbesWithoutTheCost:
+    """A chain of springs in the plane, with the first node held at the origin."""
+
+    count = 400
+    steps = np.random.default_rng(0).standard_normal((count, 2))
+
+    def residual(self, X):
+        return np.diff(X, axis=0, prepend=0) - self.steps
+
+    def solve(self, cost, residual_for_gradient):
+        def gradient(X):
+            return -2 * np.diff(residual_for_gradient(X), axis=0, append=0)
+
+        result = lbfgs(seed=0).run(by_hand(m.Euclidean(self.count, 2), cost, gradient))
+        assert "L-BFGS, measured scaling" in methods(result)
+        np.testing.assert_allclose(result.point, self.steps.cumsum(axis=0), atol=1e-4)
+        return result
+
+    def test_a_gradient_that_stands_alone(self):
+        calls = []
+        result = self.solve(
+            lambda X: calls.append(1) or np.sum(self.residual(X) ** 2), self.residual
+        )
+        assert len(calls) == result.cost_evaluations < result.gradient_evaluations - 10
+
+    @pytest.mark.parametrize(
+        "key", [lambda X: "latest", np.ndarray.tobytes], ids=["stale", "raises"]
+    )
+    def test_a_gradient_that_rests_on_the_cost(self, key):
+        stored = {}
+
+        def cost(X):
+            stored[key(X)] = self.residual(X)
+            return np.sum(stored[key(X)] ** 2)
+
+        assert self.solve(cost, lambda X: stored[key(X)]).gradient_evaluations < 400

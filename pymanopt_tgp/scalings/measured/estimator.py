@@ -39,6 +39,11 @@ class HessianEstimator:
                 method.work = math.inf
         return None
 
+    @property
+    def sparse_work(self) -> float:
+        """That of the next sparse estimate, as far as it is known."""
+        return self._methods[-1].work if self._methods else math.inf
+
     def _methods_at(self, current: Iterate) -> list[DenseHessian | SparseHessian]:
         if self._methods is None:
             self._methods = []

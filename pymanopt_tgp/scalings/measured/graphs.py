@@ -43,7 +43,7 @@ def estimate_fill(pattern: Any, most_entries: float, negligible: float = 0.0) ->
     """None as soon as it is clear that the factor has more than `most_entries`.
 
     Nodes of low degree are eliminated in rounds, as a minimum-degree order would do. The band of
-    what remains bounds the rest. If the whole band takes `negligible` multiplications, that will do.
+    what remains bounds the rest. A bound below `negligible` multiplications is not refined.
     """
     band = _fill_of_band(pattern)
     if band.products <= negligible and band.entries <= most_entries:
