@@ -160,8 +160,8 @@ class ConstrainedRun:
         """For each entry, the violation that the run aims to get below."""
         tolerance = self.options["constraint_tolerance"] or DEFAULT_CONSTRAINT_TOLERANCE
         sizes = self.scales.slopes * self.scales.length
-        # To aim at the last quarter of the digits would drive the penalty up for nothing.
-        target = np.maximum(tolerance * np.minimum(sizes, 1.0), self.scales.eps**0.75 * sizes)
+        # To aim below the rounding of an entry would drive the penalty up for nothing.
+        target = np.maximum(tolerance * np.minimum(sizes, 1.0), 64 * self.scales.eps * sizes)
         return np.minimum(target, self.allowances())
 
     def allowances(self) -> np.ndarray | float:
