@@ -151,10 +151,9 @@ class NewtonState(PreconditionedState):
         return (length if is_unbounded else min(length, current.rounding_scale)) / 4
 
     def _next_radius(self, last: Step) -> float:
-        """Halve it after a backtrack, and quadruple it after a good step that it cut short.
+        """The textbook's rule: a quarter after a backtrack, and double after a good, cut step.
 
-        A step too long costs only a backtrack here, and not a whole solve, so the radius is bolder
-        than the textbook's. That one takes thousands of steps on an oscillating cost.
+        Bolder rules follow negative curvature into the unbounded valleys of fits and completions.
         """
         radius, is_cut = self._radius, self._latest.is_cut
         longest = self._objective.geometry.step_scale(last.end.point)
@@ -162,9 +161,9 @@ class NewtonState(PreconditionedState):
             # Then the normal component decides tau, which says nothing of the model.
             return min(2 * last.curve.speed if is_cut else radius, longest)
         if last.tau < last.trial:
-            return max(last.curve.speed / 2, last.length if is_cut else 2 * last.length)
+            return max(last.curve.speed / 4, last.length if is_cut else 2 * last.length)
         tau, slope = last.tau, last.curve.slope
         predicted = tau * slope - tau * tau * (slope - self._latest.gain)
         is_good = -last.change > 0.75 * predicted or predicted <= last.end.cost_noise
         # The line search caps steps near `step_scale`, so a far larger radius would be idle.
-        return 4 * radius if is_good and is_cut and radius < 2 * longest else radius
+        return 2 * radius if is_good and is_cut and radius < 2 * longest else radius
