@@ -60,10 +60,10 @@ def row(family, size, instances):
     def against(baseline):
         return "{} : {}".format(*lower_and_higher(costs[0], baseline))
 
-    # One instance on which TGP-NA-E crawls would flatter us, so the price leaves its worst out.
+    # One instance on which TGP-NA-E crawls would flatter us, so the ratio leaves its worst out.
     kept = np.argsort(evaluations[1])[:-1]
-    price = evaluations[0, kept].sum() / evaluations[1, kept].sum()
-    tuned = [against(costs[1]), f"{price:.2f}"] if size else ["", ""]
+    work = evaluations[0, kept].sum() / evaluations[1, kept].sum()
+    tuned = [against(costs[1]), f"{work:.2f}"] if size else ["", ""]
     restarts = restarts_within(evaluations[0].sum(), costs[2:], evaluations[2:])
     label = "{}, {} x {}".format(family, *size) if size else family
     plain = [against(costs[2]), f"{means[0] / means[2]:.1f}"]
@@ -74,7 +74,7 @@ def main():
     instances = 20 if output.parser(__doc__).parse_args().quick else 500
     output.print_table(
         f"TGP_LBFGS(explore=True) ends lower : higher, of {instances} instances",
-        ["Problem", "Evaluations", "vs plain", "Price", "vs TGP-NA-E", "Price", "vs restarts"],
+        ["Problem", "Evaluations", "vs plain", "Work", "vs TGP-NA-E", "Work", "vs restarts"],
         [row(*case, instances) for case in tqdm(CASES)],
     )
 

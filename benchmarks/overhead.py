@@ -1,4 +1,4 @@
-"""What it costs TGP_LBFGS to look for a remedy where none can be had."""
+"""What it costs TGP_LBFGS to look for a sparse Hessian, and to try Newton steps, in vain."""
 
 import dataclasses
 
@@ -72,7 +72,7 @@ def main():
         }
         ours, plain = race.outcomes(field).values()
         rows.append([name, ours.evaluations, plain.evaluations, f"{ours.time / plain.time:.2f}"])
-    header = ["Problem", "Evaluations", "Without remedies", "Ratio of times"]
+    header = ["Problem", "Evaluations", "Without either", "Ratio of times"]
     output.print_table("TGP_LBFGS where nothing can be measured", header, rows)
 
 

@@ -124,7 +124,9 @@ def draw_profile(heats, solvers, path):
         left += shares
     ends.invert_yaxis()
     ends.set(xlim=(0, 100), xlabel="How the runs ended (%)")
-    ends.legend(loc="upper left", fontsize="small")
+    ends.legend(
+        loc="upper center", bbox_to_anchor=(0.4, -0.15), ncols=4, fontsize="small", frameon=False
+    )
     output.save(figure, path)
 
 

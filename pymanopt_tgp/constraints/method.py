@@ -99,7 +99,7 @@ class _Method:
             return self._after_feasible_round(status)
         return self._after_infeasible_round(status, before, is_slow)
 
-    def _reach(self) -> float:
+    def _divergence_limit(self) -> float:
         """A round that ends farther than this from the feasible set has diverged."""
         return max(self._run.distance(self._run.current.values), self._run.scales.length)
 
@@ -109,15 +109,15 @@ class _Method:
         size = abs(run.current.iterate.cost) + scales.gradient * scales.length
         floor, ceiling = -size / arrays.epsilon(0.0), math.inf
         if self._has_diverged_before:
-            # A cost may outgrow any penalty. So no step may leap to twice the reach.
-            far = 2 * self._reach() * math.sqrt(self.penalty * scales.curvature)
+            # A cost may outgrow any penalty. So no step may go to twice the divergence limit.
+            far = 2 * self._divergence_limit() * math.sqrt(self.penalty * scales.curvature)
             ceiling = far * (arrays.norm(multipliers / weights) + far / 2)
         return Subproblem(run.objective, run.constraints, weights, multipliers, floor, ceiling)
 
     def _has_diverged(self, status: Status, after: Estimate) -> bool:
         """Whether the round has gone far from the feasible set, or into a pole of the cost."""
         run, scales = self._run, self._run.scales
-        if run.distance(after.values) > self._reach():
+        if run.distance(after.values) > self._divergence_limit():
             return True
         steepest = self.penalty * scales.gradient / math.sqrt(scales.eps)
         return status is not Status.CONVERGED and after.gradient_norm > steepest

@@ -60,10 +60,10 @@ def _mismatch(claimed: np.ndarray, measured: np.ndarray, uncertainty: float) -> 
 def _direction(
     objective: Objective, hessian: ScaledHessian, at: Iterate, random: np.random.Generator
 ) -> Vector:
-    """A random tangent vector whose scaled length is the extent of the unknowns."""
+    """A random tangent vector whose scaled length is the typical one of the unknowns."""
     scaled = random_tangent(objective, at, random)
     size = objective.geometry.norm(at.point, scaled)
-    return hessian.times_weights(scaled) * (hessian.extent() / size if size else 0.0)
+    return hessian.times_weights(scaled) * (hessian.typical_length() / size if size else 0.0)
 
 
 def check_gradient(

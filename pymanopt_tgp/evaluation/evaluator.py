@@ -111,10 +111,10 @@ class Evaluator:
             raise Halt(Status.MAX_TIME)
 
     def has_time_for(self, evaluations: float) -> bool:
-        """Whether this much work, at the run's pace so far, would end before the deadline."""
+        """Whether this much work, at the run's speed so far, would end before the deadline."""
         now = time.perf_counter()
-        pace = (now - self._created) / (self.gradient_evaluations + self.hessian_evaluations)
-        return now + evaluations * pace < self._deadline
+        each = (now - self._created) / (self.gradient_evaluations + self.hessian_evaluations)
+        return now + evaluations * each < self._deadline
 
     def count_evaluation(self) -> None:
         if self.cost_evaluations >= self.max_evaluations:

@@ -195,14 +195,14 @@ class ScaledHessian:
         return float(seen.max()) / least
 
     def limit_weights(self) -> bool:
-        """Let no step of the scaled length `extent` change an unknown by more than its own size.
+        """Let no step of the `typical_length` change an unknown by more than its own size.
 
         Returns:
             Whether that lowered a weight. On a plateau, equilibration makes one far too large.
         """
-        extent, before = self.extent(), self._weights
+        typical, before = self.typical_length(), self._weights
         self._weights = [
-            np.minimum(weight, (np.abs(part) + (part == 0)) / extent)
+            np.minimum(weight, (np.abs(part) + (part == 0)) / typical)
             if factor.is_unbounded
             else weight
             for weight, (factor, part) in zip(before, self._parts, strict=True)
@@ -226,7 +226,7 @@ class ScaledHessian:
         """The scaled norm of the point. A step of eps times it changes nothing."""
         return self.norm_of_sizes(rounding_sizes(self._geometry, self.iterate.point))
 
-    def extent(self) -> float:
+    def typical_length(self) -> float:
         """The scaled length over which the cost is taken to vary.
 
         That is the size of the unknowns, but at most 1 for each, since the rest may be an offset.
@@ -244,5 +244,5 @@ class ScaledHessian:
     def _scaled_length(self) -> float:
         """The length that balances the rounding of a difference against its truncation."""
         eps, rounding = self._objective.eps, self.rounding_scale()
-        extent = max(self.extent(), math.sqrt(eps) * rounding)
-        return 4 * math.sqrt(max(eps * rounding, self.precision * extent)) * math.sqrt(extent)
+        typical = max(self.typical_length(), math.sqrt(eps) * rounding)
+        return 4 * math.sqrt(max(eps * rounding, self.precision * typical)) * math.sqrt(typical)

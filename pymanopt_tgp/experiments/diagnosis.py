@@ -151,9 +151,9 @@ def _diagnose(objective: Objective, iterate: Iterate, random: np.random.Generato
     direction = direction * (1 / geometry.norm(point, direction))
 
     # In scaled coordinates the curvature is near 1, so a slope is also a distance.
-    slope = geometry.norm(point, scaled.times_weights(iterate.gradient)) / scaled.extent()
+    slope = geometry.norm(point, scaled.times_weights(iterate.gradient)) / scaled.typical_length()
     is_stationary = slope < 1e-3 or iterate.gradient_norm <= iterate.gradient_noise
-    is_small = is_stationary or slope * scaled.extent() < 1e-6 * scaled.manifold_scale()
+    is_small = is_stationary or slope * scaled.typical_length() < 1e-6 * scaled.manifold_scale()
     # Mixed units can hide the sign of the lowest curvature, which scaling keeps.
     has_mixed_units, unit_free = scaled.spread() > 100, spectrum
     if has_mixed_units:

@@ -122,7 +122,7 @@ class NewtonCheck:
             stopping.observe(found)
             stopping.resume_at(progress.current)
             descent.restart()
-            if matters and newton.is_outmatched and not was_stuck:
+            if matters and newton.is_unfinished and not was_stuck:
                 stopping.postpone(progress.current)
                 return None
             is_met = stopping.is_within_tolerance(progress.current)
@@ -140,7 +140,7 @@ class NewtonSteps:
 
     Attributes:
         is_at_rounding: Whether the latest search found its step or its gain lost in rounding.
-        is_outmatched: Whether its solve had the full number of products, and needed more.
+        is_unfinished: Whether its solve had the full number of products, and needed more.
     """
 
     def __init__(self, objective: Objective, start_point: Point, start_cost: float) -> None:
@@ -148,7 +148,7 @@ class NewtonSteps:
         self._hessian: ScaledHessian | None = None
         self._model: NewtonModel | None = None
         self._work_before, self._near_zero_at, self._last_cost = 0, math.inf, start_cost
-        self.is_at_rounding = self.is_outmatched = False
+        self.is_at_rounding = self.is_unfinished = False
 
     @property
     def has_mixed_units(self) -> bool:
@@ -187,10 +187,10 @@ class NewtonSteps:
             hessian = ScaledHessian(objective, current, random, self._hessian, may_be_noisy)
             model = NewtonModel(objective, hessian, most, reduction)
             self._hessian, self._model = hessian, model
-            self.is_outmatched = not (is_first or model.is_solved)
+            self.is_unfinished = not (is_first or model.is_solved)
             is_short = self._is_short(hessian, model, DEFAULT_TOLERANCE if is_met else 0.0)
             self.is_at_rounding = is_short or model.gain(model.radius) <= current.cost_noise
-            size, tenth = abs(current.cost), hessian.extent() / 10
+            size, tenth = abs(current.cost), hessian.typical_length() / 10
             variation = max(self._start_cost - current.cost, tenth * tenth)
             least_gain = max(RELATIVE_GAIN * min(size, variation), 16 * objective.eps * size)
             if is_short or model.gain(model.radius) <= least_gain:

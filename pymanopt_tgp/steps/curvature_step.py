@@ -72,8 +72,8 @@ def _search(
     slope = geometry.norm(point, hessian.times_weights(origin.gradient))
     longest = longest_tau(geometry, point, direction) / 2
     # Near a saddle at the origin, the size of the unknowns says nothing of the length to try.
-    tau = min(max(hessian.extent(), hessian.manifold_scale()), longest)
-    shortest = math.sqrt(objective.eps) * min(hessian.extent(), longest)
+    tau = min(max(hessian.typical_length(), hessian.manifold_scale()), longest)
+    shortest = math.sqrt(objective.eps) * min(hessian.typical_length(), longest)
     while tau > shortest and -curvature * tau * tau / 2 > slope * tau + origin.cost_noise:
         end = objective.evaluate(geometry.move(point, direction, tau))
         if origin.cost - end.cost > slope * tau - curvature * tau * tau / 20 + origin.cost_noise:

@@ -82,7 +82,7 @@ class NewtonModel:
         self._lanczos, self._curvatures = lanczos, np.abs(values)
         self._slopes = size * self._eigenvectors[0]
         by_cost = math.sqrt(abs(self._origin.cost))
-        self._longest = max(hessian.extent(), hessian.rounding_scale(), by_cost)
+        self._longest = max(hessian.typical_length(), hessian.rounding_scale(), by_cost)
         self.radius = float(np.linalg.norm(self._solve(self._longest)))
 
     def _solve(self, radius: float) -> np.ndarray:
