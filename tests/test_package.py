@@ -1,6 +1,8 @@
 """The shape of the package, and the examples in its manual."""
 
 import ast
+import inspect
+import operator
 import re
 import subprocess
 import sys
@@ -12,6 +14,7 @@ import pymanopt_tgp
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+REFERENCE = (ROOT / "docs/reference.md").read_text("utf-8")
 # A module may import from its own entry and from those before it.
 ORDER = [
     *("support", "geometry", "manifolds", "evaluation", "steps", "scalings", "directions"),
@@ -30,17 +33,64 @@ def test_the_examples_run(page):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
 def test_every_public_name_and_status_is_documented():
-    reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    assert [name for name in pymanopt_tgp.__all__ if f"`{name}" not in reference] == []
-    choosing = (ROOT / "docs/choosing.md").read_text("utf-8")
-    assert [status for status in pymanopt_tgp.Status if f"`{status.name}`" not in choosing] == []
+    assert [name for name in pymanopt_tgp.__all__ if f"`{name}" not in REFERENCE] == []
+    statuses = (ROOT / "docs/statuses.md").read_text("utf-8")
+    assert [status for status in pymanopt_tgp.Status if f"`{status.name}`" not in statuses] == []
+
+
+def defaults(function):
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
+
+
+def test_the_table_of_keywords_matches_the_signatures():
+    presets = {"TGP_A", "TGP_NA", "TGP_F", "TGP_LBFGS", "TGP_Newton", "RiemannianLBFGS"}
+    groups = {
+        "all": presets | {"AugmentedLagrangian"},
+        "presets": presets,
+        "line search": presets - {"TGP_F"},
+        "TGP": presets - {"RiemannianLBFGS"},
+    }
+    required = inspect.Parameter.empty
+    listed = {name: {} for name in groups["all"]} | {
+        "multistart": {"optimizer": required, "problem": required},
+        "compare": {"optimizers": required, "problem": required},
+    }
+    table = REFERENCE.split("## Keywords")[1].split("\n## ")[0]
+    for keyword, default, owners in re.findall(r"^\| `(\w+)` \| (.*?) \| (.*?) \|", table, re.M):
+        value = required if default == "required" else ast.literal_eval(default.strip("`"))
+        for name in groups.get(owners) or re.findall(r"`(\w+)`", owners):
+            assert keyword not in listed[name]
+            listed[name][keyword] = value
+    assert listed == {name: defaults(getattr(pymanopt_tgp, name)) for name in listed}
+
+
+def test_the_calls_in_the_reference_match_the_signatures():
+    """A call that ends in "..." may leave arguments out."""
+    calls = re.findall(r"`((?:problems\.)?\w+)\(([^`]+)\)`", REFERENCE)
+    calls = [(name, text) for name, text in calls if name.split(".")[0] in pymanopt_tgp.__all__]
+    checked = 0
+    for name, text in calls:
+        if not text[0].isdigit():  # That would be an example.
+            found = defaults(operator.attrgetter(name)(pymanopt_tgp))
+            written = defaults(eval(f"lambda {text.removesuffix(', ...')}: None"))
+            assert written.items() <= found.items() if "..." in text else written == found, name
+            checked += 1
+    assert checked > 15
 
 
 def test_imports_point_one_way():
