@@ -32,7 +32,7 @@ def checked_constraint(name: str, given: Any) -> Callable | tuple[Callable, Call
 
 
 class Constraint(abc.ABC):
-    """One of the two keywords, for one run. All arrays here are flat.
+    """The user's `equalities` or `inequalities`, wrapped for one run. Arrays here are flat.
 
     Attributes:
         name: "equalities" or "inequalities".
@@ -107,7 +107,8 @@ class Constraint(abc.ABC):
         shape = tuple(values.shape)
         if self.shape is None:
             self.shape, self._dtype = shape, dtype
-            self.eps = arrays.epsilon(0.0 if "64" in kind else np.float32(0))
+            is_single = "float32" in kind or "float16" in kind
+            self.eps = arrays.epsilon(np.float32(0) if is_single else 0.0)
         if shape != self.shape:
             raise ValueError(f"{self.name} changed its shape from {self.shape} to {shape}")
         return values.reshape(-1)

@@ -22,7 +22,8 @@ from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.status import Halt, Status
 
-# rho starts at this factor, and grows by it unless the residual has shrunk to the next share.
+# rho starts at _GROWTH, and grows by that factor unless a round has shrunk the residual to
+# _PROGRESS times its last value.
 _GROWTH = 10.0
 _PROGRESS = 0.25
 # A round lowers the gradient to this share of what the update of the multipliers has added to it.

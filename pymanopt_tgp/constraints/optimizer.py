@@ -35,8 +35,8 @@ class AugmentedLagrangian(SeededOptimizer):
         equalities: The function h.
         inequalities: The function g.
         constraint_tolerance: The largest violation of a feasible point. A given value is absolute.
-            By default each entry must be below 1e-8 and below 1e-8 of its own scale; the level of
-            rounding can stand in for either.
+            By default each entry must be below 1e-8 and below 1e-8 of its own scale. If rounding
+            stops the run before that, the second bound is enough.
         callback: Called with the state after each round. Returning True or raising StopIteration
             ends the run.
         seed: For the random start, and for `optimizer` unless it has its own.

@@ -25,7 +25,7 @@ from pymanopt_tgp.support.status import Status
 
 
 class Restoration:
-    """The restorations of one run, which has not left its start yet."""
+    """Make it before the first round, since it keeps the run's current point as the start."""
 
     def __init__(self, run: ConstrainedRun) -> None:
         self._run, self._start = run, run.current
@@ -54,7 +54,7 @@ class Restoration:
 
     def _minimize(self, origin: Estimate, distance: float) -> Status | None:
         run, point = self._run, self._beside(origin, distance)
-        weights = 1 / (run.scales.slopes * distance)  # The value is 1/2 at this distance.
+        weights = 1 / (run.scales.slopes * distance)  # Now the value is 1/2; at half, 1/8.
         subproblem = Subproblem(run.objective, run.constraints, weights, None, floor=1 / 8)
         while True:
             steps = run.iterations

@@ -80,7 +80,7 @@ class ConstrainedRun:
     def minimize(
         self, subproblem: Subproblem, start: Point, tolerance: float | None
     ) -> tuple[Status | None, Point]:
-        """One inner run: its status, or None below the floor, and its point."""
+        """One inner run's status and point. None says that it fell below `subproblem`'s floor."""
         options, inner = self.options, self.options["inner"]
         if status := self.spent_limit():
             raise Halt(status)
@@ -147,7 +147,7 @@ class ConstrainedRun:
         self.current = estimate
         if self.distance(estimate.values) <= self.distance(self.least_infeasible.values):
             self.least_infeasible = estimate
-        if rescale or not self.scales.hold_at(estimate.iterate.point):
+        if rescale or not self.scales.are_valid_at(estimate.iterate.point):
             self.scales = Scales(
                 self.objective, self.constraints, estimate.iterate, estimate.values
             )
@@ -208,7 +208,7 @@ class ConstrainedRun:
         message = describe(status, self.options, self.iterations, seconds, point)
         message += f" The largest violation of a constraint is {self._violation():.3g}."
         if status is Status.NON_FINITE:
-            message += " No penalty kept the steps bounded: the cost may have no minimum."
+            message += " The cost may have no minimum on the feasible set."
         self._report.close(message)
         multipliers = self.constraints.in_users_shapes(current.multipliers)
         return ConstrainedResult(

@@ -33,7 +33,7 @@ NEIGHBOURHOOD = 0.1
 
 
 class Scales:
-    """Estimated at one point, for a gradient of the cost and 24 values of the constraints.
+    """The estimates at one point. They take one gradient, and 24 evaluations of the constraints.
 
     Attributes:
         eps: The machine epsilon of the least precise among point, cost and constraints.
@@ -73,10 +73,10 @@ class Scales:
             _pool(self.slopes[entries])
 
     def gradient_norm(self, point: Point, gradient: Vector) -> float:
-        """The norm that `gradient` is measured in, which allows for the sizes of the unknowns."""
+        """The norm of a gradient, weighted by the sizes of the unknowns."""
         return self._geometry.norm(point, self._stretched(gradient)) / self._stretch
 
-    def hold_at(self, point: Point) -> bool:
+    def are_valid_at(self, point: Point) -> bool:
         here, there = list(arrays.leaves(self._point)), list(arrays.leaves(point))
         distance = arrays.norm([a - b for a, b in zip(here, there, strict=True)])
         return distance <= NEIGHBOURHOOD * arrays.norm(here)
@@ -87,7 +87,7 @@ class Scales:
         groups = geometry.factors, geometry.split(self._point), geometry.split(vector)
         return geometry.join(
             [
-                v * np.maximum(np.abs(x), 1) if factor.is_unbounded and factor.is_plain else v
+                v * np.maximum(np.abs(x), 1) if factor.has_linear_factor and factor.is_plain else v
                 for factor, x, v in zip(*groups, strict=True)
             ]
         )

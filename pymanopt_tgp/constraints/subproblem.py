@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.constraints.functions import Constraints
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -87,7 +87,7 @@ class Subproblem(Backend):
             total = total + geometry.from_native(point, of_cost(), "The Riemannian gradient")
         return geometry.to_native(point, total)
 
-    def hessian(self, point: Point) -> Product:
+    def hessian(self, point: Point) -> HessianProduct:
         backends = self._backends if self._has_cost else self._backends[1:]
         products = [backend.hessian(point) for backend in backends]
         return lambda vector: _sum([product(vector) for product in products])

@@ -1,14 +1,17 @@
 """Decides when a run estimates the Hessian as a preconditioner, or turns to Newton steps.
 
-Work is counted in gradients and Hessian products. The budget is a multiple of the work over which
-the Hessian has been steady, since an estimate should stay valid about as long. It is also at most a
-share of the work that remains at the present rate of convergence. When an estimate of the Hessian
-fits the budget, it is made and becomes the preconditioner, and the count starts again. The multiple
-shrinks with each estimate, so that useless ones take an ever smaller part of the run.
+Work is counted in gradients and Hessian products. After k estimates,
+
+    budget = min(4 / (k + 2) * steady work, 2 / 3 * remaining work).
+
+The steady work is that since the curvature last changed by about a factor of 2: an estimate should
+stay valid about as long. The remaining work is predicted from the present rate of convergence. When
+an estimate of the Hessian fits the budget, it is made, its inverse becomes the preconditioner (the
+"measured scaling"), and the count starts again. The k makes useless estimates ever rarer.
 
 If no estimate fits a large budget, and no sparse one is about to, L-BFGS tries truncated Newton
 steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
-inner solve is long, or several steps had to be shortened. The next trial needs a far larger budget.
+inner solve is long, or several steps had to be shortened. The next phase needs a far larger budget.
 """
 
 from pymanopt_tgp.directions.base import DirectionState, PreconditionedState
@@ -27,9 +30,9 @@ _LEAST_WORK = 16
 # share of the remaining work. Larger values gain on pose graphs and lose on easy problems.
 _MULTIPLE, _SHARE_OF_REMAINING = 4.0, 2 / 3
 # The budget at which Newton steps are first tried, which is also the longest inner solve of that
-# trial, and its factor from trial to trial. A factor of 2 wastes a quarter of a long run.
+# phase, and its factor from phase to phase. A factor of 2 wastes a quarter of a long run.
 _NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8
-# The shortened Newton steps that end a trial. Near clusters one or two are normal.
+# The shortened Newton steps that end a phase. Near clusters one or two are normal.
 _NEWTON_BACKTRACKS = 3
 
 
@@ -58,8 +61,8 @@ class AdaptiveState(DirectionState):
         self._estimates = self._backtracks = self._counted = 0
         self._newton_budget = _NEWTON_BUDGET
 
-    def like_gradient(self, vector: Vector) -> Vector:
-        return self._active.like_gradient(vector)
+    def scale_to_direction(self, vector: Vector) -> Vector:
+        return self._active.scale_to_direction(vector)
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         before = self._active
@@ -91,7 +94,7 @@ class AdaptiveState(DirectionState):
         return _MULTIPLE / (self._estimates + 2)
 
     def _restart(self, current: Iterate, measured: Scale | None) -> None:
-        self._main.use(measured)
+        self._main.set_preconditioner(measured)
         self._active, self.inverse_hessian = self._main, measured
         self._history = History(current.gradient_norm)
 
@@ -112,5 +115,5 @@ class AdaptiveState(DirectionState):
         self._backtracks += step.tau < step.trial
         if work > self._newton_budget or self._backtracks == _NEWTON_BACKTRACKS:
             self._backtracks, self._newton_budget = 0, _NEWTON_GROWTH * self._newton_budget
-            self._main.use(None)
+            self._main.set_preconditioner(None)
             self._active = self._main

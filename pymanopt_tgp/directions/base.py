@@ -31,7 +31,7 @@ class DirectionState(abc.ABC):
             target: About the gradient norm at which the run will end.
         """
 
-    def like_gradient(self, vector: Vector) -> Vector:
+    def scale_to_direction(self, vector: Vector) -> Vector:
         """A vector in the units of the gradient, scaled to those of the latest H."""
         return vector
 
@@ -58,8 +58,8 @@ class PreconditionedState(DirectionState):
     fixed_work = 0
 
     @abc.abstractmethod
-    def use(self, measured: Scale | None) -> None:
-        """Precondition with this inverse Hessian from now on, or with the learnt scaling again."""
+    def set_preconditioner(self, measured: Scale | None) -> None:
+        """Use this inverse of an estimated Hessian. With None, go back to the diagonal scaling."""
 
     def limit_work(self, products: float) -> None:
         """Cap the Hessian products of the next direction, if it takes any."""

@@ -1,4 +1,4 @@
-"""The paper's tangent component: the gradient, through the user's scaling."""
+"""Steepest descent: the direction is the gradient, times the user's scaling if there is one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -19,11 +19,12 @@ _STEADY_DRIFT = 0.05
 
 
 class History:
-    """The steps since the direction last changed its method.
+    """The steps since the last restart, or the last estimate of the Hessian.
 
     Attributes:
         work: The work of all of them.
-        steady_work: That of the latest ones over which the Hessian was steady, and of one more.
+        steady_work: That of the latest ones over which the Hessian was steady, and of the one
+            before them.
     """
 
     def __init__(self, gradient_norm: float) -> None:

@@ -74,7 +74,7 @@ class NewtonState(PreconditionedState):
         objective: The objective.
         hessians: The source of Hessian products.
         scale: The user's preconditioner, if any.
-        learned: The learnt scaling, which serves when there is no other.
+        learned: A diagonal scaling that is fitted to the steps, and serves when there is no other.
     """
 
     fixed_work = _PLAIN_PRODUCTS + 1
@@ -94,7 +94,7 @@ class NewtonState(PreconditionedState):
         self._largest_norm = 0.0
         self._latest: truncated_cg.NewtonStep
 
-    def use(self, measured: Scale | None) -> None:
+    def set_preconditioner(self, measured: Scale | None) -> None:
         self._measured = measured
 
     def limit_work(self, products: float) -> None:
@@ -102,7 +102,11 @@ class NewtonState(PreconditionedState):
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         geometry, settings = self._objective.geometry, self._settings
-        radius = self._next_radius(last) if last else settings.Delta0 or self._first_radius(current)
+        if last:
+            radius = self._next_radius(last)
+        else:
+            radius = settings.Delta0 or math.inf
+            radius = radius if radius < math.inf else self._first_radius(current)
         self._radius = min(radius, settings.Delta_bar or math.inf)
         self._largest_norm = max(self._largest_norm, current.gradient_norm)
         scale = self._preconditioner(last)
@@ -110,15 +114,15 @@ class NewtonState(PreconditionedState):
         limits = self._limits(current, target, _PLAIN_PRODUCTS if is_cut and not self._given else 0)
         self._latest = truncated_cg.solve(geometry, current, self._hessians(current), scale, limits)
         H = self._latest.direction
-        # The weight fades, or a normal component would spoil the fast convergence at the end.
+        # A normal component must vanish with H, or it would spoil the fast final convergence.
         self._gradient_weight = geometry.norm(current.point, H) / self._largest_norm
         return SearchDirection(H, H, "Newton, measured scaling" if self._measured else "Newton")
 
-    def like_gradient(self, vector: Vector) -> Vector:
+    def scale_to_direction(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
     def _preconditioner(self, last: Step | None) -> Scale | None:
-        """The measured or the user's, else the learnt one, fitted to the last H and its image."""
+        """The estimated Hessian's inverse or the user's, else the diagonal one after an update."""
         geometry, learned = self._objective.geometry, self._learned
         if learned and last and not self._measured:
             point, s, y = last.curve.origin.point, self._latest.direction, self._latest.image
@@ -145,15 +149,16 @@ class NewtonState(PreconditionedState):
         return truncated_cg.Limits(self._radius, residual, fewest, most, plain)
 
     def _first_radius(self, current: Iterate) -> float:
-        """A quarter of a long step, or on a bounded manifold of the point's size if less."""
+        """A quarter of `step_scale`, or on a bounded manifold of the point's size if less."""
         length = step_scale(self._objective, current)
-        is_unbounded = self._objective.geometry.is_unbounded
-        return (length if is_unbounded else min(length, current.rounding_scale)) / 4
+        has_linear_factor = self._objective.geometry.has_linear_factor
+        return (length if has_linear_factor else min(length, current.rounding_scale)) / 4
 
     def _next_radius(self, last: Step) -> float:
-        """The textbook's rule: a quarter after a backtrack, and double after a good, cut step.
+        """Double it after a good step that it cut short. After a backtrack, take a quarter of |H|.
 
-        Bolder rules follow negative curvature into the unbounded valleys of fits and completions.
+        It stays at least the accepted length, or twice that if the solve ended inside. Bolder
+        rules follow negative curvature into the unbounded valleys of fits and completions.
         """
         radius, is_cut = self._radius, self._latest.is_cut
         longest = self._objective.geometry.step_scale(last.end.point)

@@ -134,7 +134,7 @@ class _NormalState(DirectionState):
         point, G = current.point, current.euclidean_gradient
         chart, normal = self._geometry.chart, None
         if self._euclidean:
-            normal = self._tangent.like_gradient(chart.gradient(G) - current.gradient)
+            normal = self._tangent.scale_to_direction(chart.gradient(G) - current.gradient)
         if self._hook is None:
             return normal
         returned = to_vector(self._ask(point, G), point, "The normal hook's result")

@@ -3,7 +3,8 @@
 H is the gradient times the BFGS approximation of the inverse Hessian, which `pairs` builds from the
 latest steps s and gradient changes y. The textbook starts that approximation from
 <s, y> / <y, y> times the identity. Here it starts from <s, y> / <y, W y> times W, where W is the
-user's scaling or the learnt one, or from the inverse of an estimated Hessian.
+user's scaling, or else the "learnt scaling": a diagonal one that is fitted to the same pairs. Once
+the Hessian has been estimated, it starts from the inverse of that, the "measured scaling".
 """
 
 from collections.abc import Callable
@@ -74,7 +75,7 @@ class _BFGSState(PreconditionedState):
             self._scale = lambda point, vector: scale(point, geometry.tangent(point, vector))
         self._stretch = _STRETCH if geometry.is_plain else 1.0
 
-    def use(self, measured: Scale | None) -> None:
+    def set_preconditioner(self, measured: Scale | None) -> None:
         self._scale, self._is_measured, self._is_new = measured, measured is not None, True
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
@@ -85,11 +86,11 @@ class _BFGSState(PreconditionedState):
         H = self._pairs.multiply(current, self._scale, self._multiple)
         return SearchDirection(H, H, "L-BFGS, measured scaling" if self._is_measured else "L-BFGS")
 
-    def like_gradient(self, vector: Vector) -> Vector:
+    def scale_to_direction(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
     def _restart(self, current: Iterate, last: Step | None) -> None:
-        """Drop all pairs. The next step is as long as the last one, or else a long one."""
+        """Drop all pairs. The next step is as long as the last one, or else `step_scale` long."""
         geometry, point = self._geometry, current.point
         self._is_new = False
         self._pairs = TransportedPairs(geometry, self._memory)  # This also frees an old block.

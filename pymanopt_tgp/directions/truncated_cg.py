@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.backends.base import Product
+from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.hessian import ProbeFailed
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
@@ -84,7 +84,11 @@ class _Residuals:
 
 
 def solve(
-    geometry: Geometry, current: Iterate, hessian: Product, scale: Scale | None, limits: Limits
+    geometry: Geometry,
+    current: Iterate,
+    hessian: HessianProduct,
+    scale: Scale | None,
+    limits: Limits,
 ) -> NewtonStep:
     """The iteration works on the gradient divided by its norm, so that no square overflows."""
     point, inner, size = current.point, geometry.inner, current.gradient_norm
@@ -150,7 +154,7 @@ def solve(
 
 
 def _curvature(
-    geometry: Geometry, point: Point, hessian: Product, search: Vector
+    geometry: Geometry, point: Point, hessian: HessianProduct, search: Vector
 ) -> tuple[Vector | None, float]:
     """The product with the Hessian and the curvature that it shows, or None and 0."""
     try:

@@ -24,7 +24,7 @@ class BatchTest:
     """One run's tests, each made only when the run's status depends on it.
 
     Attributes:
-        found: Whether a test so far has shown mini-batches.
+        are_detected: Whether a test so far has shown mini-batches.
         settles: Whether calls in a row differed at first. Without batches, they then settled.
     """
 
@@ -34,28 +34,29 @@ class BatchTest:
         self._has_repeated = False
         self._has_changed = False
         self._looked_at = start.serial
-        self.found = self.settles = False
+        self.are_detected = self.settles = False
 
-    def on_each_call(self) -> bool:
+    def varies_between_calls(self) -> bool:
         """Whether calls in a row differ."""
-        if not (self.found or self._has_repeated):
-            self.found, self._has_repeated = self._varies(), True
-        return self.found
+        if not (self.are_detected or self._has_repeated):
+            self.are_detected, self._has_repeated = self._varies(), True
+        return self.are_detected
 
-    def on_calls_or_steps(self) -> bool:
-        """Also true if the cost has changed since the last test, as a callback can make it do.
+    def varies_between_calls_or_steps(self) -> bool:
+        """Whether calls in a row differ, or the cost has changed since the last test.
 
-        One change may have been the last of a schedule. Two in a row mean batches.
+        A callback can change it. One change may be the end of an annealing, so only two in a row
+        count as mini-batches for good.
         """
         evaluator = self._evaluator
         is_due = evaluator.cost_evaluations > self._looked_at
-        if not self.on_each_call() and is_due and (now := evaluator.probe(self._point)):
+        if not self.varies_between_calls() and is_due and (now := evaluator.probe(self._point)):
             earlier, self._sizes = self._sizes, (now.cost, now.gradient_norm)
             has_changed = self._differs(now, earlier[0], abs(now.gradient_norm - earlier[1]))
-            self.found = has_changed and self._has_changed
+            self.are_detected = has_changed and self._has_changed
             self._has_changed = has_changed
         self._looked_at = evaluator.cost_evaluations
-        return self.found or self._has_changed
+        return self.are_detected or self._has_changed
 
     def _varies(self) -> bool:
         evaluator = self._evaluator

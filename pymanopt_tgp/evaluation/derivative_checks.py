@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.backends.base import Product
+from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.hessian import ProbeFailed, probed_gradient
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
@@ -111,7 +111,9 @@ def _slope(objective: Objective, at: Iterate, direction: Vector) -> tuple[float,
     return found
 
 
-def difference_products(objective: Objective, hessian: ScaledHessian, share: float = 1) -> Product:
+def difference_products(
+    objective: Objective, hessian: ScaledHessian, share: float = 1
+) -> HessianProduct:
     """The Riemannian Hessian by differences, `share` times as long as those of the scaled one.
 
     Away from a stationary point, a difference of Riemannian gradients is only as exact as the
@@ -142,7 +144,10 @@ def difference_products(objective: Objective, hessian: ScaledHessian, share: flo
 
 
 def check_hessian(
-    objective: Objective, hessian: ScaledHessian, claimed: Product, random: np.random.Generator
+    objective: Objective,
+    hessian: ScaledHessian,
+    claimed: HessianProduct,
+    random: np.random.Generator,
 ) -> Mismatch:
     """The mismatch of a Hessian with differences of the gradient."""
     geometry, iterate = objective.geometry, hessian.iterate
@@ -161,8 +166,9 @@ def check_hessian(
         return norm([other * factor - own for other, own in zip(others, measured, strict=True)])
 
     uncertainty = distance([scale(long(direction)) for direction in directions])
-    if not geometry.has_projection and (objective.is_riemannian or not geometry.is_plain):
-        turn = iterate.gradient_norm / geometry.manifold_scale(point) / 10  # Of the transport.
+    if not geometry.has_nearest_point and (objective.is_riemannian or not geometry.is_plain):
+        # A vector transport differs from the parallel one, by about |grad f| over the radius.
+        turn = iterate.gradient_norm / geometry.manifold_scale(point) / 10
         uncertainty += turn * norm([scale(direction) for direction in directions])
     size, claimed_size = norm(measured), norm(claims)
     if not math.isfinite(claimed_size):

@@ -132,7 +132,7 @@ class Evaluator:
         return iterate
 
     def evaluate_again(self, outdated: Iterate) -> Iterate | None:
-        """As `probe`, at the same point. With no evaluation left, it replaces the last one."""
+        """As `probe`, at the same point. At the limit it is allowed, and not counted."""
         if self.cost_evaluations >= self.max_evaluations:
             self.cost_evaluations -= 1
         return self.probe(outdated.point)
@@ -226,7 +226,7 @@ class Evaluator:
 
         It may be the user's own buffer. A Riemannian one is in the geometry's coordinates. The cost
         is called first, since it tells the domain and the gradient may reuse its work. Only a
-        backend that `has_two_functions` can leave that out.
+        backend that `has_separate_gradient` can leave that out.
         """
         self.check_time()
         if with_cost:

@@ -16,16 +16,16 @@ from dataclasses import dataclass
 import numpy as np
 from pymanopt.manifolds import Product as ProductManifold
 
-from pymanopt_tgp.evaluation.backends.base import Product
+from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.hessian_check import DifferenceCheck
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.domain import MISTAKES, is_domain_error
+from pymanopt_tgp.support.domain import PROGRAMMING_ERRORS, is_domain_error
 from pymanopt_tgp.support.status import Halt
 
-Source = Callable[[Objective, Iterate], Product]
+Source = Callable[[Objective, Iterate], HessianProduct]
 
 
 class ProbeFailed(Exception):
@@ -48,10 +48,10 @@ def probed_gradient(objective: Objective, point: Vector, with_cost: bool = True)
     """
     try:
         return _gradient_at(objective, point, with_cost)
-    except (Halt, ProbeFailed, *MISTAKES):
+    except (Halt, ProbeFailed, *PROGRAMMING_ERRORS):
         raise
     except Exception as error:
-        if all(factor.is_unbounded for factor in objective.geometry.factors):
+        if all(factor.has_linear_factor for factor in objective.geometry.factors):
             raise  # No probe leaves a linear space.
         raise ProbeFailed from error
 
@@ -85,8 +85,8 @@ class Hessians:
     def __init__(self, objective: Objective, sources: Sequence[Source], may_fail: bool) -> None:
         self._objective, self._sources, self._may_fail = objective, list(sources), may_fail
 
-    def __call__(self, iterate: Iterate) -> Product:
-        chosen: Product | None = None
+    def __call__(self, iterate: Iterate) -> HessianProduct:
+        chosen: HessianProduct | None = None
 
         def product(vector: Vector) -> Vector:
             nonlocal chosen
@@ -116,7 +116,7 @@ class Hessians:
 
     def _first_product(
         self, source: Source, iterate: Iterate, vector: Vector
-    ) -> tuple[Product, Vector]:
+    ) -> tuple[HessianProduct, Vector]:
         """The source's product at this iterate and its value, compared with differences if due."""
         objective, record = self._objective, self._record(source)
         found = bridge.given_hessian(objective.problem) if source is given else None
@@ -150,7 +150,7 @@ class Hessians:
         if isinstance(error, NotImplementedError) and not error.args:
             return True  # There is no such Hessian, or no formula for it on this manifold.
         if not (isinstance(error, NotImplementedError) or is_domain_error(error)):
-            if source is given and self._may_fail and not isinstance(error, MISTAKES):
+            if source is given and self._may_fail and not isinstance(error, PROGRAMMING_ERRORS):
                 checks.warn(f"The problem's Hessian is not used, since it raised {error!r}")
             # Autodiff raises all kinds of errors where an operation has no second derivative.
             elif source is not by_autodiff or isinstance(error, NameError):
@@ -177,7 +177,7 @@ def _begin_check(
     return DifferenceCheck(objective, iterate, vector, tau, rule)
 
 
-def given(objective: Objective, iterate: Iterate) -> Product:
+def given(objective: Objective, iterate: Iterate) -> HessianProduct:
     """The user's Euclidean or Riemannian Hessian."""
     geometry, point = objective.geometry, iterate.point
     found = bridge.given_hessian(objective.problem)
@@ -206,7 +206,7 @@ def given(objective: Objective, iterate: Iterate) -> Product:
     return _counted(objective, euclidean)
 
 
-def by_autodiff(objective: Objective, iterate: Iterate) -> Product:
+def by_autodiff(objective: Objective, iterate: Iterate) -> HessianProduct:
     """The second derivative of the cost, from its backend."""
     geometry, point = objective.geometry, iterate.point
     if not objective.backend.has_hessian:
@@ -221,10 +221,10 @@ def by_autodiff(objective: Objective, iterate: Iterate) -> Product:
     return _counted(objective, product)
 
 
-def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
+def by_ambient_differences(objective: Objective, iterate: Iterate) -> HessianProduct:
     """Differences of Euclidean gradients. So short a tangent step needs no retraction."""
     geometry, point = objective.geometry, iterate.point
-    if objective.is_riemannian or not geometry.has_projection:
+    if objective.is_riemannian or not geometry.has_nearest_point:
         raise NotImplementedError
     G = iterate.euclidean_gradient
     if G is None:
@@ -241,7 +241,7 @@ def by_ambient_differences(objective: Objective, iterate: Iterate) -> Product:
     return product
 
 
-def by_differences(objective: Objective, iterate: Iterate) -> Product:
+def by_differences(objective: Objective, iterate: Iterate) -> HessianProduct:
     """Differences of Riemannian gradients, with a retraction and a transport, on any manifold."""
     geometry, point = objective.geometry, iterate.point
     length = difference_step(objective, iterate)
@@ -278,7 +278,7 @@ def _euclidean_gradient(objective: Objective, iterate: Iterate) -> Vector:
     return objective.geometry.read_gradient(iterate.point, returned)
 
 
-def _counted(objective: Objective, product: Product) -> Product:
+def _counted(objective: Objective, product: HessianProduct) -> HessianProduct:
     def counted(vector: Vector) -> Vector:
         objective.check_time()
         objective.hessian_evaluations += 1

@@ -22,7 +22,7 @@ _STORED_ENTRIES = 2**22
 
 
 def tangent_part(geometry: Geometry, point: Point, vector: Vector) -> Vector:
-    """In pymanopt's own coordinates, it is the transport that removes a normal part."""
+    """Project onto the tangent space. Where `tangent` does not, a transport in place does."""
     return geometry.tangent(point, geometry.transport(point, point, vector))
 
 
@@ -128,7 +128,7 @@ class Lanczos:
         return np.linalg.eigh(np.diag(self._diagonal) + np.diag(self._couplings[1:-1], -1))
 
     def checkpoints(self) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-        """Go on, and yield `ritz()` after each fifth more products, with whether it is the last."""
+        """Go on, and yield `ritz()` each time k has grown by 20%, with whether it is the last."""
         due = 1.0
         while self.extend():
             is_last = self.is_complete or self.size == self._most

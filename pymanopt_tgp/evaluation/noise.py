@@ -16,8 +16,8 @@ from pymanopt_tgp.evaluation.evaluator import Evaluator, Noise
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.support.arrays import gaussian_like
 
-# The positions on the line. They are uneven, so that the jumps of a rounded value cannot fall in
-# with them. The iterate is left out, since a search that is stuck sits on a lucky value or a kink.
+# The positions on the line. They are uneven, so that the jumps of a rounded value cannot align
+# with them. The iterate is left out: a search tends to stop where noise is negative, or at a kink.
 _NODES = np.array([1.0, 1.7, 2.9, 3.6, 4.9, 6.1, 7.0])
 # Orthonormal weights that cancel a parabola through the nodes. The last also cancels a cubic.
 _RESIDUALS = np.linalg.qr(np.vander(_NODES, 4, increasing=True), mode="complete")[0].T[3:]
@@ -37,9 +37,9 @@ class _Sample(NamedTuple):
 
 
 def estimate_noise(evaluator: Evaluator, iterate: Iterate) -> Noise:
-    """Sample ever longer lines against the gradient, until noise explains what one of them shows.
+    """Sample ever longer lines, until the noise on one covers the mismatch of cost and gradient.
 
-    If it explains none, the gradient is wrong, and the noise of the shortest is returned.
+    If it does on none, the gradient is wrong, and the noise of the shortest is returned.
     """
     geometry, point = evaluator.geometry, iterate.point
     rounding = iterate.rounding_scale
@@ -61,7 +61,7 @@ def rounding_of_point(evaluator: Evaluator, iterate: Iterate) -> float:
     groups = geometry.factors, geometry.split(point), geometry.split(iterate.gradient)
     parts = [
         factor.gradient(part, np.abs(part) * gaussian_like(part, random))
-        if factor.is_unbounded
+        if factor.has_linear_factor
         else vector * 0.0
         for factor, part, vector in zip(*groups, strict=True)
     ]

@@ -66,7 +66,7 @@ class Objective(Evaluator):
                 break
         return iterate
 
-    def has_gradient(self, iterate: Iterate) -> bool:
+    def try_differentiate(self, iterate: Iterate) -> bool:
         """Add the gradient to an iterate. False if it is not finite."""
         try:
             self.differentiate(iterate)
@@ -95,7 +95,7 @@ class Objective(Evaluator):
             noise = estimate_noise(self, iterate)
             # The scatter of mini-batches is not noise to be tolerated: it has a status of its own.
             is_large = noise.cost > 1e3 * before
-            found = Noise() if is_large and self.batches.on_each_call() else noise
+            found = Noise() if is_large and self.batches.varies_between_calls() else noise
         self.noise = found._replace(serial=iterate.serial)
         iterate.cost_noise = max(before, found.cost)
         iterate.gradient_noise = max(iterate.gradient_noise, found.gradient)

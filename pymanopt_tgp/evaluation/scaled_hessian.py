@@ -74,6 +74,8 @@ class ScaledHessian:
         length: The scaled length of a difference.
     """
 
+    length: float
+
     def __init__(
         self,
         objective: Objective,
@@ -106,9 +108,10 @@ class ScaledHessian:
         probe = random_tangent(self._objective, self.iterate, random)
         if not norm(point, probe):
             return False
-        first = self(probe)
+        first, length = self(probe), self.length
         self.length *= 2
-        return not norm(point, self(probe) - first) < 0.01 * norm(point, first)
+        second, self.length = self(probe), length
+        return not norm(point, second - first) < 0.01 * norm(point, first)
 
     def _balance(self, random: np.random.Generator) -> None:
         """Equilibrate. Eight rounds cover the whole range of double precision."""
@@ -165,7 +168,7 @@ class ScaledHessian:
         """One round. Returns the ratio of the largest row norm to the least that is not zero."""
         geometry, point = self._geometry, self.iterate.point
         # One entry of one product is often near zero by chance. That is rare in three.
-        count = 3 if geometry.is_unbounded else 1
+        count = 3 if geometry.has_linear_factor else 1
         norms: list[Any] = [0.0] * len(self._parts)
         for _ in range(count):
             probe = random_tangent(self._objective, self.iterate, random)
@@ -174,7 +177,7 @@ class ScaledHessian:
             share = math.sqrt(geometry.manifold.dim / count) / size
             for index, image in enumerate(geometry.split(self(probe * share))):
                 factor, part = self._parts[index]
-                if factor.is_unbounded:
+                if factor.has_linear_factor:
                     norms[index] = np.hypot(norms[index], np.abs(image))
                 else:
                     typical = factor.norm(part, image) / math.sqrt(factor.manifold.dim or 1)
@@ -203,7 +206,7 @@ class ScaledHessian:
         typical, before = self.typical_length(), self._weights
         self._weights = [
             np.minimum(weight, (np.abs(part) + (part == 0)) / typical)
-            if factor.is_unbounded
+            if factor.has_linear_factor
             else weight
             for weight, (factor, part) in zip(before, self._parts, strict=True)
         ]
@@ -229,7 +232,8 @@ class ScaledHessian:
     def typical_length(self) -> float:
         """The scaled length over which the cost is taken to vary.
 
-        That is the size of the unknowns, but at most 1 for each, since the rest may be an offset.
+        That is the size of the unknowns, but at most 1 for each: a larger one may be a constant
+        offset, as in 1e6 + x, and say nothing of where the cost varies.
         Near the origin it is the length over which a curvature of 1 would double the cost.
         """
         geometry, point = self._geometry, self.iterate.point

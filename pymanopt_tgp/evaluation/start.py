@@ -15,7 +15,7 @@ _SINGLE_EPS = float(np.finfo(np.float32).eps)
 def feasible_start(geometry: Geometry, given: Any) -> Point:
     """A checked copy of the start, projected if it is off the manifold."""
     point = geometry.read(given, _NAME)
-    settled = geometry.settle(point, _NAME)
+    settled = geometry.make_feasible(point, _NAME)
     if settled is point:
         return point
     pairs = zip(arrays.leaves(point), arrays.leaves(settled), strict=True)

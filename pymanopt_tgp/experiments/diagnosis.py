@@ -14,7 +14,7 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation import derivative_checks
-from pymanopt_tgp.evaluation.backends.base import Product
+from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.derivative_checks import Mismatch
 from pymanopt_tgp.evaluation.hessian import ProbeFailed, by_autodiff, given
 from pymanopt_tgp.evaluation.iterate import Iterate
@@ -110,7 +110,7 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
 def _evaluate(objective: Objective, given_point: Any) -> Iterate:
     geometry = objective.geometry
     point = geometry.read(given_point, "The point")
-    settled = geometry.settle(point, "The point")
+    settled = geometry.make_feasible(point, "The point")
     for ours, theirs in zip(arrays.leaves(settled), arrays.leaves(point), strict=True):
         offset = float(np.abs(ours - theirs).max() / (np.abs(ours).max() or 1))
         if offset > 16 * np.finfo(np.float32).eps:  # It may have been stored in single precision.
@@ -126,7 +126,7 @@ def _evaluate(objective: Objective, given_point: Any) -> Iterate:
 def _diagnose(objective: Objective, iterate: Iterate, random: np.random.Generator) -> Diagnosis:
     geometry, point = objective.geometry, iterate.point
     findings = []
-    if objective.batches.on_each_call():
+    if objective.batches.varies_between_calls():
         findings.append("The cost differs from call to call, so the figures above are unreliable.")
     elif objective.batches.settles:
         objective.repeat_calls()
@@ -196,7 +196,7 @@ def _diagnose(objective: Objective, iterate: Iterate, random: np.random.Generato
 
 def _exact_hessian(
     objective: Objective, iterate: Iterate, random: np.random.Generator
-) -> Product | None:
+) -> HessianProduct | None:
     """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
     is_given = bridge.given_hessian(objective.problem) is not None
     try:
@@ -213,7 +213,7 @@ def _exact_hessian(
 def _spectrum(
     objective: Objective,
     iterate: Iterate,
-    product: Product,
+    product: HessianProduct,
     relative_error: float,
     most: int,
     random: np.random.Generator,

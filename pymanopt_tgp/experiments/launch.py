@@ -41,7 +41,8 @@ def plan_starts(problem: Problem, starts: Any, seed: int | None) -> list[Start]:
     if not points:
         raise ValueError("starts must hold at least one point")
     if seed is None:
-        # Runs from given starts may need no random numbers. If they do, see `advance_generator`.
+        # With given starts, the seed is read without using it up. If a run does draw random
+        # numbers, `advance_generator` uses it up later.
         seed = seeding.draw_seed() if is_random else seeding.peek_seed()
     seeds = (
         np.random.SeedSequence(seeding.checked_seed(seed))
@@ -64,7 +65,7 @@ def checked_optimizer(optimizer: Any) -> Optimizer:
 
 
 def prepare(optimizer: Optimizer, problem: Problem, start: Start) -> tuple[Optimizer, Any]:
-    """A silent copy of the optimizer, since pymanopt's store run state, and its `initial_point`."""
+    """A silent copy of the optimizer, which may keep state between runs, and its start."""
     optimizer = bridge.with_options(optimizer, verbosity=0)
     if isinstance(optimizer, SeededOptimizer):
         return optimizer.with_default_seed(start.seed), start.point

@@ -14,7 +14,7 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product, WrappedBackend
+from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending, WrappedBackend
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
@@ -94,7 +94,7 @@ class _MeteredBackend(WrappedBackend):
         value, finish = meter.call("cost", self.inner, point)
         return value, lambda: meter.traced(point, meter.call("gradient", finish))
 
-    def hessian(self, point: Point) -> Product:
+    def hessian(self, point: Point) -> HessianProduct:
         meter = self._meter
         product = meter.call("cost", self.inner.hessian, point)
         return lambda vector: meter.call("hessian", product, vector)

@@ -27,7 +27,7 @@ class BallGeometry(PlainGeometry):
     def contains(self, point: np.ndarray) -> bool:
         return bool((point * point).sum(axis=-1).max() < 1)
 
-    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+    def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
         self.require(self.contains(point), name, "have norm below 1")
         return point
 

@@ -27,10 +27,12 @@ class Geometry(abc.ABC):
     "Native" vectors are in pymanopt's coordinates, as users write gradients and preconditioners.
     """
 
-    is_plain = False
-    has_projection = False
+    is_plain = False  # Whether vectors are in working coordinates, with a Euclidean metric.
+    has_nearest_point = False  # Whether the nearest point to any array is known.
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
-    is_unbounded = False  # Whether some factor is a linear space, which has no size of its own.
+    has_linear_factor = (
+        False  # Whether some factor is a linear space, which has no size of its own.
+    )
 
     condition = 1.0  # By how much the change to working coordinates can magnify rounding errors.
 
@@ -55,7 +57,7 @@ class Geometry(abc.ABC):
         """A checked copy of a user's point, in the manifold's shape and number field."""
 
     @abc.abstractmethod
-    def settle(self, point: Point, name: str) -> Point:
+    def make_feasible(self, point: Point, name: str) -> Point:
         """A user's point, corrected to lie on the manifold; ValueError if it cannot be."""
 
     def contains(self, point: Point) -> bool:
@@ -108,7 +110,7 @@ class Geometry(abc.ABC):
     def norm(self, point: Point, vector: Vector) -> float: ...
 
     def tangent(self, point: Point, ambient: Vector) -> Vector:
-        """The tangent part of a vector. Only in working coordinates can it have a normal part."""
+        """The tangent part of a vector in working coordinates. Others are returned as they are."""
         return ambient
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:

@@ -71,7 +71,7 @@ class ForeignGeometry(Geometry):
             return read_array(point, name, True)
         return point
 
-    def settle(self, point: Point, name: str) -> Point:
+    def make_feasible(self, point: Point, name: str) -> Point:
         if not self.contains(point):
             raise ValueError(f"{name} is not on {self.manifold}")
         return point

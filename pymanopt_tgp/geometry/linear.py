@@ -16,7 +16,7 @@ _GROWTH = 4.0
 class EuclideanGeometry(ProjectedGeometry):
     """Step lengths are relative to the start point, so that they do not depend on the origin."""
 
-    is_unbounded = True
+    has_linear_factor = True
     block_axes = ()
     _start: np.ndarray | None = None
     _first_length = 1.0

@@ -38,7 +38,7 @@ class FactorGeometry(_ConeGeometry):
     def accepts(self, shape: tuple[int, ...]) -> bool:
         return shape == self.shape()
 
-    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+    def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
         smallest = np.linalg.svd(point, compute_uv=False)[-1]
         self.require(smallest > _rank_tolerance(point), name, "have full column rank")
         return point
@@ -120,7 +120,7 @@ class FixedRankGeometry(_ConeGeometry):
         dtype = np.result_type(*factors)
         return bridge.FixedRankPoint(*(factor.astype(dtype, copy=False) for factor in factors))
 
-    def settle(self, point: Point, name: str) -> Point:
+    def make_feasible(self, point: Point, name: str) -> Point:
         u, s, vt = point
         (left, left_rest), (right, right_rest) = np.linalg.qr(u), np.linalg.qr(vt.T)
         core = (left_rest * s) @ right_rest.T
@@ -191,12 +191,15 @@ def _symmetric_middle(
 ) -> np.ndarray:
     """The symmetric part of U' grad V off its diagonal, from left = U' dU, ds and right = V' dV.
 
+    dU, ds and dV are the gradients of the cost with respect to U, s and V.
+
     The chain rule through the SVD divides by s_j - s_i, which magnifies rounding near a tie. For a
     cost that is a function of U diag(s) and V, the matrix is also left / s, with no such division;
-    likewise with the sides swapped. That estimate is used where the chain rule cannot refute it.
+    likewise with the sides swapped. That estimate is used where it satisfies the chain rule's
+    equation to rounding, or where s_i is near s_j and the residual is too large to be real.
     """
     sums, gaps = s + s[:, None], s - s[:, None]
-    # Such a cost has diag(left) = s ds, so this tells which side holds, and how closely.
+    # Such a cost has diag(left) = s ds, so this tells whether it is U's or V's side that fits.
     misfits = [arrays.norm(side.diagonal() - s * ds) for side in (left, right)]
     estimate = arrays.hermitian_part((left, right)[np.argmin(misfits)] / s)
     numerators = (left - left.T + right - right.T) / 2

@@ -3,7 +3,7 @@
 In these coordinates the affine-invariant metric is the Euclidean one.
 
 A step z multiplies a value by exp(asinh z) = 1 + z + z^2 / 2 + ..., which is pymanopt's retraction
-for small z. Unlike that it keeps falling as z does. Unlike exp it grows no faster than z, so that
+for small z. Unlike that, it is monotone in z. Unlike exp it grows no faster than z, so that
 no value is left far behind the others, where its gradient would vanish whatever the cost.
 """
 
@@ -46,7 +46,7 @@ class RelativeGeometry(PlainGeometry):
 
     @abc.abstractmethod
     def clip(self, ambient: np.ndarray) -> np.ndarray | None:
-        """The nearest point whose values are at least `_floor`; None if that is zero."""
+        """The nearest point whose values are at least `_floor`; None if the floor is zero."""
 
     def _count(self, point: np.ndarray) -> int:
         """The number of values."""
@@ -72,7 +72,7 @@ class RelativeGeometry(PlainGeometry):
 
 
 def _floor(values: np.ndarray) -> np.ndarray:
-    """A least value that still has a quarter of its digits beside the largest."""
+    """eps^0.75 times the largest value, so that a quarter of its digits survive rounding."""
     return arrays.epsilon_of(values.dtype) ** 0.75 * np.abs(values).max(axis=-1, keepdims=True)
 
 
@@ -87,7 +87,7 @@ class PositiveGeometry(RelativeGeometry):
     def contains(self, point: np.ndarray) -> bool:
         return bool(point.min() > 0 and point.max() < math.inf)
 
-    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+    def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
         self.require(self.contains(point), name, "have positive entries")
         return point
 
@@ -157,7 +157,7 @@ class DefiniteGeometry(RelativeGeometry):
         entries = np.diagonal(point, axis1=-2, axis2=-1).real
         return bool((pivots > 4 * arrays.epsilon_of(point.dtype) * entries).all())
 
-    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+    def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
         point = hermitian_part(point)
         self.require(self.contains(point), name, "be positive definite")
         return point
@@ -257,12 +257,12 @@ class SpecialDefiniteGeometry(HermitianDefiniteGeometry):
         """The n-th root of the determinant."""
         return np.exp(np.log(self._values(point)).mean(axis=-1))[..., None, None]
 
-    def settle(self, point: np.ndarray, name: str) -> np.ndarray:
+    def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
         """The determinant is known only to eps times the condition, so that much is left alone."""
-        point = super().settle(point, name)
+        point = super().make_feasible(point, name)
         size, rounding = self._size(point), arrays.epsilon_of(point.dtype) * np.linalg.cond(point)
         is_unit = (np.abs(np.log(size[..., 0, 0])) <= point.shape[-1] * rounding).all()
-        return point if is_unit else super().settle(point / size, name)
+        return point if is_unit else super().make_feasible(point / size, name)
 
     def _checked(self, point: np.ndarray) -> np.ndarray | None:
         definite = super()._checked(point)

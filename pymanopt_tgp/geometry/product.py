@@ -30,7 +30,7 @@ class ProductGeometry(Geometry):
         self._factors = factors
         self.condition = max(factor.condition for factor in factors)
         self.is_ambient = all(factor.is_ambient for factor in factors)
-        self.is_unbounded = any(factor.is_unbounded for factor in factors)
+        self.has_linear_factor = any(factor.has_linear_factor for factor in factors)
 
     @property
     def factors(self) -> list[Geometry]:
@@ -53,8 +53,8 @@ class ProductGeometry(Geometry):
         factors = read_sequence(given, name, len(self.factors))
         return list(self._each("read", factors, self._names(name)))
 
-    def settle(self, point: Point, name: str) -> Point:
-        return list(self._each("settle", point, self._names(name)))
+    def make_feasible(self, point: Point, name: str) -> Point:
+        return list(self._each("make_feasible", point, self._names(name)))
 
     def read_gradient(
         self, point: Point, returned: Any, name: str = "The Euclidean gradient"
@@ -120,7 +120,7 @@ class ProductGeometry(Geometry):
 
     @property
     def lacks_step_scale(self) -> bool:
-        return self.is_unbounded and any(factor.lacks_step_scale for factor in self._factors)
+        return self.has_linear_factor and any(factor.lacks_step_scale for factor in self._factors)
 
     def set_step_scale(self, start: Point, length: float) -> None:
         self._each("set_step_scale", start, [length] * len(start))

@@ -18,7 +18,8 @@ from pymanopt_tgp.support.arrays import Point, Vector
 class Chart:
     """The linear map from the space of the point's arrays to working coordinates.
 
-    This one is the identity. A gradient is mapped by the inverse transpose.
+    This one is the identity. A gradient is mapped by the inverse transpose. `vector` and `gradient`
+    map to working coordinates, and `users_vector` and `users_gradient` map back.
     """
 
     def vector(self, ambient: Vector) -> Vector:
@@ -40,7 +41,7 @@ class ProjectedGeometry(PlainGeometry):
     A new manifold needs `nearest` and `tangent`.
     """
 
-    has_projection = True
+    has_nearest_point = True
     is_ambient = True
     has_constant_norm = True
     chart = Chart()
@@ -70,9 +71,10 @@ class ProjectedGeometry(PlainGeometry):
         return False
 
     def parts(self, point: Point, gradient: Vector) -> tuple[np.ndarray, Callable]:
-        """Split the point into normal vectors, such as its columns.
+        """Write the point as a sum of normal vectors, such as one for each unit column.
 
-        A long step along some of them replaces those parts, and so can leave a local minimum.
+        Subtracting one of these parts twice reflects it. After subtracting it once, the projection
+        picks a new one. Either move can leave a local minimum.
 
         Args:
             point: The point to split.
@@ -89,7 +91,7 @@ class ProjectedGeometry(PlainGeometry):
         """How many parts must be replaced together for the point to change."""
         return 1
 
-    def settle(self, point: Point, name: str) -> Point:
+    def make_feasible(self, point: Point, name: str) -> Point:
         ambient = self.coordinates(point)
         settled = None if self.is_degenerate(ambient) else self.nearest(ambient.copy())
         if settled is None:

@@ -97,11 +97,11 @@ def is_unchanged(manifold: Manifold) -> bool:
 
 
 def geometry_of(manifold: Manifold) -> Geometry:
-    """Our own geometry where there is one. On a product, each factor keeps its own."""
+    """This package's geometry where there is one. On a product, each factor keeps its own."""
     kind = _defining_class(manifold)
     if kind is manifolds.Product:
         factors = list(map(geometry_of, manifold.manifolds))
-        if all(factor.has_projection for factor in factors):
+        if all(factor.has_nearest_point for factor in factors):
             return ProjectedProductGeometry(manifold, factors)
         if all(factor.is_plain for factor in factors):
             return PlainProductGeometry(manifold, factors)
@@ -117,11 +117,11 @@ def geometry_of(manifold: Manifold) -> Geometry:
     return ForeignGeometry(manifold, parent)
 
 
-def own_geometry_of(manifold: Manifold) -> Geometry:
-    """The manifold's own retraction, transport and metric."""
+def retraction_geometry_of(manifold: Manifold) -> Geometry:
+    """A geometry that uses pymanopt's retraction, transport and metric."""
     geometry = geometry_of(manifold)
     if isinstance(geometry, ProductGeometry):
-        return ProductGeometry(manifold, list(map(own_geometry_of, manifold.manifolds)))
+        return ProductGeometry(manifold, list(map(retraction_geometry_of, manifold.manifolds)))
     return RetractedGeometry(geometry) if isinstance(geometry, PlainGeometry) else geometry
 
 

@@ -1,4 +1,4 @@
-"""A manifold that we know, but through its own retraction, vector transport and metric.
+"""A built-in manifold, stepped with pymanopt's retraction, vector transport and metric.
 
 `RiemannianLBFGS` steps this way, as the standard method that the projection steps are compared to.
 """
@@ -45,15 +45,15 @@ class RetractedGeometry(Geometry):
     def __init__(self, built_in: PlainGeometry) -> None:
         super().__init__(built_in.manifold)
         self._built_in = built_in
-        self.is_unbounded = built_in.is_unbounded
+        self.has_linear_factor = built_in.has_linear_factor
         # On a compact manifold the first step has length 1, as in pymanopt.
-        self._is_compact = built_in.has_projection and not built_in.is_unbounded
+        self._is_compact = built_in.has_nearest_point and not built_in.has_linear_factor
 
     def read(self, given: Any, name: str) -> Point:
         return self._built_in.read(given, name)
 
-    def settle(self, point: Point, name: str) -> Point:
-        return self._built_in.settle(point, name)
+    def make_feasible(self, point: Point, name: str) -> Point:
+        return self._built_in.make_feasible(point, name)
 
     def gradient(self, point: Point, euclidean_gradient: Vector) -> Vector:
         return self._built_in.to_native(point, self._built_in.gradient(point, euclidean_gradient))
@@ -70,7 +70,9 @@ class RetractedGeometry(Geometry):
         moved = retract(self.manifold, point, -tau * direction)
         if moved is not None and isinstance(self._built_in, SpecialDefiniteGeometry):
             try:  # pymanopt's determinant is off near a singular matrix.
-                moved = self._built_in.settle(moved, "A step").copy()  # Without a cached factor.
+                moved = self._built_in.make_feasible(
+                    moved, "A step"
+                ).copy()  # Without a cached factor.
             except ValueError:
                 return None
         return moved if moved is not None and self._built_in.contains(moved) else None

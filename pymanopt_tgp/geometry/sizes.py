@@ -15,17 +15,17 @@ from pymanopt_tgp.support.arrays import Point
 def rounding_sizes(geometry: Geometry, point: Point) -> list[Any]:
     """What the rounding of the point is relative to."""
     return [
-        np.abs(part) if factor.is_unbounded else factor.rounding_scale(part)
+        np.abs(part) if factor.has_linear_factor else factor.rounding_scale(part)
         for factor, part in zip(geometry.factors, geometry.split(point), strict=True)
     ]
 
 
 def typical_sizes(geometry: Geometry, point: Point, other: Point) -> list[Any]:
-    """The larger size of each entry at two points, but at most 1: the rest may be an offset."""
+    """The larger size of each entry at two points, but at most 1, since more may be an offset."""
     groups = zip(geometry.factors, geometry.split(point), geometry.split(other), strict=True)
     return [
         np.minimum(np.maximum(np.abs(part), np.abs(second)), 1.0)
-        if factor.is_unbounded
+        if factor.has_linear_factor
         else factor.manifold_scale(part)
         for factor, part, second in groups
     ]

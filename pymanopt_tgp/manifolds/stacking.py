@@ -20,8 +20,8 @@ from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.returned import to_vector
 
-# Factors are stacked if there are this many alike, with at most `_ENTRIES_PER_FACTOR` entries each
-# for every one of them. A few large factors do better apart, where each gets a finer scaling.
+# k like factors are stacked if k is at least 4 and each has at most 16 k entries. A few large
+# factors do better apart, where each gets a finer scaling.
 _FEWEST, _ENTRIES_PER_FACTOR = 4, 16
 
 

@@ -72,7 +72,7 @@ class SeededOptimizer(Optimizer):
     @property
     @abc.abstractmethod
     def draws_for_exploration(self) -> bool:
-        """Whether a run takes a seed from numpy's global generator."""
+        """Whether exploration is on, and has no seed but numpy's global generator."""
 
     def with_default_seed(self, seed: int) -> "Self":
         """A copy that uses `seed`, unless this optimizer has a seed of its own."""
@@ -104,9 +104,9 @@ class TGPOptimizer(SeededOptimizer):
     Args:
         scaling: A function `(point, tangent) -> tangent`. The default is the problem's
             preconditioner.
-        gradient: "riemannian", or "euclidean" to keep the normal part of the gradient in H.
+        gradient: "riemannian", or "euclidean" to step along the gradient's normal part as well.
         normal: A function `(point, euclidean_gradient) -> array`, whose normal part is added to
-            H. On a product it may be a list, with a function or None for each factor.
+            the search direction. On a product, also a list with a function or None for each factor.
         callback: Called with the state after each step. Returning True or raising StopIteration
             ends the run.
         seed: For the random start and exploration. Without it, `np.random.seed` governs.
@@ -116,11 +116,12 @@ class TGPOptimizer(SeededOptimizer):
         max_iterations: The limit on steps.
         min_gradient_norm: The run has converged below this norm of the Riemannian gradient. A
             given value is absolute. By default the norm must be below 1e-6 and below 1e-6 of the
-            problem's own scale; the level of rounding can stand in for either.
+            problem's own scale, and a Newton step must gain nothing that matters. Where rounding
+            puts one of the two bounds out of reach, the other is enough.
         min_step_size: A step shorter than this ends the run.
         max_cost_evaluations: The limit on cost evaluations. The default is none.
-        verbosity: 0 is silent, 1 prints why the run ended and if it set a Hessian aside, and 2
-            prints each step.
+        verbosity: 0 is silent, 1 prints why the run ended and why it stopped using a faulty
+            Hessian, and 2 prints each step.
         log_verbosity: With 1, the result's log holds each iterate.
         **others: The keywords of `SteepestDescent`, `ConjugateGradient` and `TrustRegions`. One
             warning names those that have no effect.
@@ -207,7 +208,7 @@ class TGPOptimizer(SeededOptimizer):
         geometry, is_verbose = self._geometry(problem.manifold), options["verbosity"] >= 1
         objective = Objective(problem, geometry, *limits, is_verbose)
         hooks = self._callback, self._settings.get("step_size"), self._settings.get("trial_step")
-        fixed_steps = not self._step_rule().descends
+        fixed_steps = not self._step_rule().has_line_search
         objective.backend.begin(options["jit"], any(map(callable, hooks)), fixed_steps)
         return objective
 
@@ -244,7 +245,7 @@ class TGPOptimizer(SeededOptimizer):
         return seeding.random_point(manifold, self._seed) if given is None else given
 
     def _stacks_factors(self) -> bool:
-        """The paper's scalings and the normal hooks work factor by factor."""
+        """The built-in scalings and the normal hooks work factor by factor."""
         settings = self._settings
         return settings["normal"] is None and not isinstance(settings["scaling"], Scaling)
 

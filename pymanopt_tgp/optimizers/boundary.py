@@ -71,7 +71,7 @@ class BoundarySteps:
             most = progress.iterations + 16 if clearance < 0.01 else 0
             try:
                 for end, length in self._steps(origin, least_gain, most):
-                    if limit := stopping.interruption(progress):
+                    if limit := stopping.limit_or_callback(progress):
                         return limit
                     progress.record(end, length, method="projected gradient")
             except Halt as halt:  # The user's limit on evaluations.
@@ -128,7 +128,7 @@ class BoundarySteps:
                 moved = dict(zip(self._cones, clipped, strict=True))
                 point = [moved.get(index, part) for index, part in enumerate(parts)]
                 end = objective.evaluate(point if isinstance(current.point, list) else point[0])
-                if current.cost - end.cost > least_gain and objective.has_gradient(end):
+                if current.cost - end.cost > least_gain and objective.try_differentiate(end):
                     return end
             tau /= 4
         return None

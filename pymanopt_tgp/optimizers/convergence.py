@@ -18,38 +18,42 @@ _AGREEMENT = 1e-2
 
 
 class Convergence:
-    """Watches the steps of one run, which `descends` if they are tested against the cost."""
+    """Watches the steps of one run."""
 
-    def __init__(self, objective: Objective, tolerance: Tolerance, descends: bool) -> None:
-        self._objective, self._tolerance, self._descends = objective, tolerance, descends
+    def __init__(self, objective: Objective, tolerance: Tolerance, has_line_search: bool) -> None:
+        self._objective, self._tolerance, self._has_line_search = (
+            objective,
+            tolerance,
+            has_line_search,
+        )
         # A fixed step may be far too long, and then contradicts a right gradient now and then.
-        self._audit = GradientAudit(objective, patience=1 if descends else 6)
+        self._audit = GradientAudit(objective, patience=1 if has_line_search else 6)
         self._last: Step | None = None
 
     def observe(self, step: Step) -> None:
         self._last = step
-        if not self._objective.batches.found:
+        if not self._objective.batches.are_detected:
             self._audit.inspect(step)
 
     def status(self, current: Iterate, is_stuck: bool = False) -> Status | None:
-        if self._objective.batches.found and not self._descends:
+        if self._objective.batches.are_detected and not self._has_line_search:
             return None
         if not self._tolerance.is_met(current, is_stuck):
             return None
         if self._may_be_one_batch(current):
             batches = self._objective.batches
-            if self._descends and batches.on_each_call():
+            if self._has_line_search and batches.varies_between_calls():
                 return Status.WRONG_GRADIENT
-            if not self._descends and batches.on_calls_or_steps():
+            if not self._has_line_search and batches.varies_between_calls_or_steps():
                 return None
-        if self._last and self._descends:
+        if self._last and self._has_line_search:
             self._audit.look_back(self._last)
         return Status.WRONG_GRADIENT if self._audit.has_doubts(current) else Status.CONVERGED
 
     def _may_be_one_batch(self, current: Iterate) -> bool:
         """False if the run has shown that the cost is one function, which saves the test."""
         step = self._last
-        if self._objective.batches.found or self._audit.has_seen_any:
+        if self._objective.batches.are_detected or self._audit.has_seen_any:
             return True
         if step is None:
             # If the gradient is large but has no tangent part, the point is stationary: a random

@@ -1,8 +1,9 @@
 """`explore`: a local search for lower minima, by steps with large normal components.
 
 It is a form of basin hopping that accepts only lower points, with moves chosen by the Lagrange
-multipliers. The point X splits into parts that are normal to the manifold, such as its columns. A
-part with a large multiplier does little to lower the cost. With W the sum of the weakest parts and
+multipliers. The point is written as a sum of normal vectors X_i, such as one for each unit column,
+which are called its parts. With the Euclidean gradient G, the multiplier of a part is <X_i, G>. The
+parts with the largest do least to lower the cost, and are called the weakest. With W their sum and
 P the nearest point of the manifold, the trials are
 
     P(X - 2 W), which reflects those parts, and
@@ -66,7 +67,7 @@ class Explorer:
         self._stopping = stopping
 
         def may_go_on() -> bool:
-            return not stopping.interruption(progress)
+            return not stopping.limit_or_callback(progress)
 
         while (status := inner(descent, progress, stopping)) in AT_A_MINIMUM:
             jump = self._jump(progress.current, may_go_on)
@@ -98,6 +99,7 @@ class Explorer:
                     return found
                 if not may_go_on():
                     break
+        self._budget = self._evaluation_limit - objective.cost_evaluations
         return None
 
     def _has_budget(self, evaluations: int = 1) -> bool:

@@ -1,4 +1,7 @@
-"""The named optimizers. Each pairs a direction with a step rule."""
+"""The named optimizers. Each pairs a direction with a step rule.
+
+"The paper" is that of Ding, Li and Zhang on transformed gradient projection, arXiv:2404.19392.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -10,7 +13,7 @@ from pymanopt_tgp.directions.gradient import ScaledGradient
 from pymanopt_tgp.directions.newton import Newton
 from pymanopt_tgp.directions.quasi_newton import QuasiNewton
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.geometry.registry import own_geometry_of
+from pymanopt_tgp.geometry.registry import retraction_geometry_of
 from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.keywords import (
@@ -109,7 +112,7 @@ class _Searching(TGPOptimizer):
 
 @with_inherited(_SearchKeywords)
 class TGP_A(_Searching):
-    """Transformed gradient projection with Armijo backtracking: the cost never rises.
+    """Transformed gradient projection with Armijo backtracking: only noise lets the cost rise.
 
     Args:
         trial_step: `BarzilaiBorwein()`, `GrowShrink(initial)` or a constant. The default is
@@ -213,8 +216,9 @@ class TGP_Newton(_Searching):
     It uses the problem's Hessian if one is given, else autodiff's, else gradient differences.
 
     Args:
-        kappa: Each inner solve shrinks its residual at least by this factor.
-        theta: And by the gradient norm, relative to the run's largest, to this power.
+        kappa: An inner solve ends at a relative residual of min(kappa, (|g| / max |g|)^theta),
+            where max |g| is the largest gradient norm of the run.
+        theta: See `kappa`.
         **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
             is the preconditioner of the inner solve.
     """
@@ -259,7 +263,7 @@ class RiemannianLBFGS(TGP_LBFGS):
         return QuasiNewton(self._settings["scaling"], self._settings["memory"], adapts=False)
 
     def _geometry(self, manifold: Manifold) -> Geometry:
-        return own_geometry_of(manifold)
+        return retraction_geometry_of(manifold)
 
     def _stacks_factors(self) -> bool:
         return False  # Each factor has a retraction of its own.

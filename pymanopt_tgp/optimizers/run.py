@@ -66,7 +66,7 @@ class OptimizerRun:
         objective, options = self._objective, self._options
         is_default, seed = options["has_default_tolerance"], options["seed"]
         # Each wrapper calls the one before it, and the first calls the loop.
-        wrappers: list[Any] = [Settling(objective)] if self._step_rule.descends else []
+        wrappers: list[Any] = [Settling(objective)] if self._step_rule.has_line_search else []
         if cones_of(objective.geometry) and not self._step_rule.is_prescribed:
             wrappers.append(BoundarySteps(objective, is_default))
         wrappers.append(NewtonCheck(objective, self._step_rule, is_default))
@@ -80,7 +80,7 @@ class OptimizerRun:
         start = objective.first_iterate(initial_point)
         self._report = Report(name, options, self._parameters)
         self.progress = Progress(start, self._report, callback, start_time)
-        self._stopping = Stopping(objective, start, options, self._step_rule.descends)
+        self._stopping = Stopping(objective, start, options, self._step_rule.has_line_search)
 
     def solve(self) -> Status:
         """Take steps until there is a reason to stop. It may be called again after that."""
@@ -90,10 +90,10 @@ class OptimizerRun:
         objective, progress = self._objective, self.progress
         seconds, current = progress.seconds(), progress.current
         message = describe(status, self._options, progress.iterations, seconds, current.point)
-        can_leave = self._step_rule.descends and not self._leaves_saddles
+        can_leave = self._step_rule.has_line_search and not self._leaves_saddles
         if status is Status.CONVERGED and not progress.iterations and can_leave:
             message += " The start is stationary. If it may be a saddle, set leave_saddles=True."
-        if status is Status.PRECISION_LIMIT and not self._step_rule.descends:
+        if status is Status.PRECISION_LIMIT and not self._step_rule.has_line_search:
             message += " With a fixed step, that may only mean that step_size is too small."
         self._report.close(message)
         return TGPResult(

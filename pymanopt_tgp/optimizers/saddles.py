@@ -34,7 +34,7 @@ class SaddleEscape:
     ) -> Status:
         """Descend with `inner`, and again after each step off a saddle."""
         while (status := inner(descent, progress, stopping)) in AT_A_MINIMUM:
-            is_over = not self._is_required and stopping.interruption(progress)
+            is_over = not self._is_required and stopping.limit_or_callback(progress)
             if is_over or self._passed == progress.iterations:
                 break
             origin = progress.current
@@ -48,7 +48,7 @@ class SaddleEscape:
             if found is None:
                 self._passed = progress.iterations
                 break
-            if limit := stopping.interruption(progress):
+            if limit := stopping.limit_or_callback(progress):
                 return limit
             landing, direction = found
             length = self._objective.geometry.norm(origin.point, direction)

@@ -27,9 +27,10 @@ class Settling:
         if status not in _CONTRADICTED or objective.repeats_calls or not progress.iterations:
             return status
         try:
-            if status is Status.LINE_SEARCH_FAILED:  # The others follow a test, if there is doubt.
-                objective.batches.on_each_call()
-            if objective.batches.found or not objective.batches.settles:
+            # This test sets the two flags. The other statuses have made it already where needed.
+            if status is Status.LINE_SEARCH_FAILED:
+                objective.batches.varies_between_calls()
+            if objective.batches.are_detected or not objective.batches.settles:
                 return status
             objective.repeat_calls()
             progress.current = objective.probe(progress.current.point) or progress.current

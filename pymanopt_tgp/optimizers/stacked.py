@@ -1,4 +1,4 @@
-"""A problem on a `Product` with many like factors, restated on stacks of them for speed.
+"""A problem on a `Product` with many identical factors, rewritten on batches (stacks) of them.
 
 The run works on the stacks. Everything that the user wrote or receives is converted, and so still
 sees the user's own list of factors: the functions, the scaling, the callback and the result.
@@ -11,7 +11,7 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending, Product, WrappedBackend
+from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending, WrappedBackend
 from pymanopt_tgp.evaluation.backends.fused import FusedBackend
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.manifolds.stacking import Stacking
@@ -42,9 +42,9 @@ class StackedProblem:
         self._scaling, hook = scaling, scaling or bridge.preconditioner_of(problem)
         self.start = stacking.stack(point, _START)
         try:
-            geometry_of(stacking.manifold).settle(self.start, _START)
+            geometry_of(stacking.manifold).make_feasible(self.start, _START)
         except ValueError:
-            geometry.settle(point, _START)  # This error names the user's factor.
+            geometry.make_feasible(point, _START)  # This error names the user's factor.
         self.problem = bridge.wrapped_problem(
             problem,
             self._on_stacks,
@@ -88,7 +88,7 @@ class _StackedBackend(WrappedBackend):
         self._stack, self._unstack = stacking.stack, stacking.unstack
 
     def __call__(self, point: Point) -> Pending:
-        if isinstance(self.inner, FusedBackend):  # One copy into the stack serves for many.
+        if isinstance(self.inner, FusedBackend):  # Stacking copies, so skip its own copies.
             value, gradient = self.inner.uncopied(self._unstack(point))
             stacked = self._stack(gradient, "The gradient")
             return value, lambda: stacked
@@ -98,6 +98,6 @@ class _StackedBackend(WrappedBackend):
     def is_outdated(self, point: Point) -> bool:
         return self.inner.is_outdated(self._unstack(point))
 
-    def hessian(self, point: Point) -> Product:
+    def hessian(self, point: Point) -> HessianProduct:
         product = self.inner.hessian(self._unstack(point))
         return lambda vector: self._stack(product(self._unstack(vector)), "The Hessian")

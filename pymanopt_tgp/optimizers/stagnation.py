@@ -12,19 +12,22 @@ from pymanopt_tgp.optimizers.tolerance import STUCK_MARGIN
 from pymanopt_tgp.steps.curve import Step
 from pymanopt_tgp.support.status import Status
 
-# The idle steps that end a run at the level of noise, and the least that do so elsewhere.
+# A run ends after this many idle steps: the first number at the level of noise, and otherwise at
+# least the second.
 _PATIENCE_AT_ROUNDING = 10
 _PATIENCE = 500
 
 
 class Stagnation:
-    """Watches the steps of one run, which `descends` if they are tested against the cost."""
+    """Watches the steps of one run."""
 
-    def __init__(self, objective: Objective, start: Iterate, descends: bool) -> None:
-        self._objective, self._descends = objective, descends
+    def __init__(self, objective: Objective, start: Iterate, has_line_search: bool) -> None:
+        self._objective, self._has_line_search = objective, has_line_search
         self._steps = 0
         self._next_measurement = 2 * _PATIENCE_AT_ROUNDING  # In idle steps.
-        self._next_rounding = 4 if descends and objective.geometry.is_unbounded else math.inf
+        self._next_rounding = (
+            4 if has_line_search and objective.geometry.has_linear_factor else math.inf
+        )
         self.resume_at(start)
 
     def resume_at(self, iterate: Iterate) -> None:
@@ -47,15 +50,15 @@ class Stagnation:
             self._mark_progress(self._lowest_cost, end.gradient_norm)
         elif idle >= _PATIENCE_AT_ROUNDING:
             is_noise = end.gradient_norm < end.gradient_noise
-            is_crawling = step.curve.is_at_rounding_level(step.tau, ulps=4)
-            if self._descends:
-                is_lost = idle >= max(_PATIENCE, self._last_progress)
-                self.is_stuck = is_noise or is_crawling or is_lost or self._finds_noise(step, idle)
-            elif is_noise or (
-                is_crawling and end.gradient_norm < STUCK_MARGIN * end.gradient_noise
-            ):
+            is_tiny = step.curve.is_at_rounding_level(step.tau, ulps=4)
+            if self._has_line_search:
+                is_out_of_patience = idle >= max(_PATIENCE, self._last_progress)
+                self.is_stuck = (
+                    is_noise or is_tiny or is_out_of_patience or self._finds_noise(step, idle)
+                )
+            elif is_noise or (is_tiny and end.gradient_norm < STUCK_MARGIN * end.gradient_noise):
                 # Tiny steps alone do not end a schedule, whose steps may yet grow.
-                self.is_stuck = not self._objective.batches.on_calls_or_steps()
+                self.is_stuck = not self._objective.batches.varies_between_calls_or_steps()
 
     def _has_large_offset(self, step: Step) -> bool:
         """Whether the point is so large that a step changes only the last half of its digits."""

@@ -26,17 +26,18 @@ class Stopping:
         objective: The objective.
         start: The first iterate.
         options: pymanopt's options, and `has_default_tolerance`.
-        descends: Whether the steps are tested against the cost.
+        has_line_search: Whether the steps are tested against the cost.
 
     Attributes:
         is_stuck: Whether the loop has ended because no step improves the point.
-        pause_at: The iteration at which the loop returns INTERRUPTED to the method that wraps it.
+        pause_at: The iteration at which the loop pauses for the method that wraps it. It then
+            returns INTERRUPTED, which that method never passes on.
     """
 
     def __init__(
-        self, objective: Objective, start: Iterate, options: dict[str, Any], descends: bool
+        self, objective: Objective, start: Iterate, options: dict[str, Any], has_line_search: bool
     ) -> None:
-        self._objective, self._options, self._descends = objective, options, descends
+        self._objective, self._options, self._has_line_search = objective, options, has_line_search
         given = Tolerance(options["min_gradient_norm"])
         self._tolerance = DefaultTolerance(objective) if options["has_default_tolerance"] else given
         self.pause_at = math.inf
@@ -44,8 +45,8 @@ class Stopping:
 
     def forget(self, iterate: Iterate) -> None:
         """Go on from an iterate, with no memory of the steps so far."""
-        self._convergence = Convergence(self._objective, self._tolerance, self._descends)
-        self._stagnation = Stagnation(self._objective, iterate, self._descends)
+        self._convergence = Convergence(self._objective, self._tolerance, self._has_line_search)
+        self._stagnation = Stagnation(self._objective, iterate, self._has_line_search)
         self.resume_at(iterate)
 
     @property
@@ -80,9 +81,9 @@ class Stopping:
         if progress.step_size < self._options["min_step_size"]:
             return Status.MIN_STEP_SIZE
         is_due = progress.iterations >= self.pause_at
-        return self.interruption(progress) or (Status.INTERRUPTED if is_due else None)
+        return self.limit_or_callback(progress) or (Status.INTERRUPTED if is_due else None)
 
-    def interruption(self, progress: Progress) -> Status | None:
+    def limit_or_callback(self, progress: Progress) -> Status | None:
         """The callback's wish to stop, or the limit that allows no further step."""
         if progress.is_called_off:
             return Status.CALLBACK
@@ -95,7 +96,7 @@ class Stopping:
     def explain(self, status: Status, current: Iterate) -> Status:
         """The status of a run that cannot go on."""
         self.is_stuck = True
-        if self._descends and status in _STUCK:
+        if self._has_line_search and status in _STUCK:
             status = self._stagnation.cause(current)
         elif status is Status.NON_FINITE and current.gradient_norm < current.gradient_noise:
             status = Status.PRECISION_LIMIT  # The square of so small a gradient may underflow.

@@ -25,7 +25,10 @@ class Tolerance:
 
 
 class DefaultTolerance(Tolerance):
-    """Below 1e-6, and below 1e-6 of the problem's scale. Rounding can stand in for either.
+    """The gradient norm must be below 1e-6, and below 1e-6 of the problem's scale.
+
+    If the gradient is at the level of rounding, or the run is stuck, one of the two is enough. The
+    relative one is then stricter by `STUCK_MARGIN`.
 
     The scale is the largest gradient norm of the run. A run that starts near the minimum sees only
     small ones, so one probe of the curvature estimates the norm farther away.
@@ -47,7 +50,7 @@ class DefaultTolerance(Tolerance):
         # Noise that is near the relative tolerance meets it only by luck.
         share = DEFAULT_TOLERANCE / (STUCK_MARGIN if is_rounding else 1)
         if norm >= share * self._scale and not self._has_probed:
-            # At the start, allow for the larger scale that an earlier run to this point has seen.
+            # The start may be the result of an earlier run, which saw a larger scale.
             leeway = 10.0 if norm == self._scale else 1.0
             self._scale = max(self._scale, leeway * self._probed_scale(current))
             self._has_probed = True

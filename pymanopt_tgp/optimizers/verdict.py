@@ -10,9 +10,10 @@ where V is the variation of the cost: its fall since the start, or its change ov
 size of the unknowns if that is more. V keeps a constant in the cost from hiding a gain. Otherwise
 the run takes Newton steps for as long as they gain more, and then returns to the loop.
 
-On a large problem these steps are rough, and cure only the units. So unless the loop is stuck, it
-goes on itself, to a smaller gradient, if the units are not mixed, if a scaled solve stays
-unfinished, or if it has estimated the Hessian. That estimate also gives the gain, for free.
+Above 32 dimensions the Newton equation is solved only in part, so these steps do little more than
+correct the units. Unless the loop is stuck, it is then resumed instead, with a gradient tolerance
+ten times as small, in three cases: the units are not mixed; a solve has hit its limit on products;
+or the loop has an estimate of the Hessian. That estimate also gives the gain without evaluations.
 """
 
 import math
@@ -40,9 +41,9 @@ from pymanopt_tgp.support.status import Halt, Status
 RELATIVE_GAIN = 1e-8
 # Up to this dimension the Newton equation is solved in full. Beyond it, the work is limited.
 _SMALL = 32
-# A cost that falls to zero always has all of itself left to gain. Once it is near zero and the
-# gradient is within the tolerance, the tests may take this many evaluations, or half as many as the
-# run so far. That is enough for a regular zero, and ends the slow approach to a singular one.
+# If the minimum is 0, a Newton step always gains a large share of the cost, so the test never
+# passes. Near zero it may take this many evaluations, or half as many as the run so far. That is
+# enough if the Hessian is regular there, and ends the slow approach to a singular minimum.
 _WORK_NEAR_ZERO = 200
 
 
@@ -78,15 +79,15 @@ class NewtonCheck:
     def _needs_test(self, status: Status, progress: Progress) -> bool:
         objective, current = self._objective, progress.current
         if status is Status.LINE_SEARCH_FAILED:
-            # At the first step, only the units of a linear factor can excuse the gradient.
-            has_excuse = progress.iterations > 0 or objective.geometry.is_unbounded
-            return has_excuse and not objective.batches.found
+            # A failed first search means a wrong gradient, unless a linear factor has mixed units.
+            may_be_right = progress.iterations > 0 or objective.geometry.has_linear_factor
+            return may_be_right and not objective.batches.are_detected
         iteration, cost = self._passed
         if iteration == progress.iterations and abs(current.cost - cost) <= current.cost_noise:
             return False
         if status is Status.CONVERGED:
             return self._has_default_tolerance
-        return status is Status.PRECISION_LIMIT and self._step_rule.descends
+        return status is Status.PRECISION_LIMIT and self._step_rule.has_line_search
 
     def _test(
         self,
@@ -105,18 +106,18 @@ class NewtonCheck:
             found = newton.search(progress.current, is_met, is_first=True)
         if found is None:
             self._passed = progress.iterations, progress.current.cost
-            is_excused = status is Status.LINE_SEARCH_FAILED and newton.is_at_rounding
-            return stopping.at_precision_limit(progress.current) if is_excused else status
+            is_rounding = status is Status.LINE_SEARCH_FAILED and newton.is_at_rounding
+            return stopping.at_precision_limit(progress.current) if is_rounding else status
         is_loop_better = is_large and (inverse or not newton.has_mixed_units)
         if (self._step_rule.is_prescribed or is_loop_better) and not was_stuck:
             stopping.postpone(progress.current)
             return None
-        if not self._step_rule.descends:
+        if not self._step_rule.has_line_search:
             return Status.PRECISION_LIMIT
         self._objective.forget_noise()
         matters = True
         while found:
-            if limit := stopping.interruption(progress):
+            if limit := stopping.limit_or_callback(progress):
                 return limit if matters else None
             progress.record_step(found)
             stopping.observe(found)
@@ -140,7 +141,8 @@ class NewtonSteps:
 
     Attributes:
         is_at_rounding: Whether the latest search found its step or its gain lost in rounding.
-        is_unfinished: Whether its solve had the full number of products, and needed more.
+        is_unfinished: Whether its solve hit the limit on products. The first search, whose limit
+            is lower, does not count.
     """
 
     def __init__(self, objective: Objective, start_point: Point, start_cost: float) -> None:
@@ -190,6 +192,7 @@ class NewtonSteps:
             self.is_unfinished = not (is_first or model.is_solved)
             is_short = self._is_short(hessian, model, DEFAULT_TOLERANCE if is_met else 0.0)
             self.is_at_rounding = is_short or model.gain(model.radius) <= current.cost_noise
+            # In scaled coordinates the curvature is near 1, so a squared length is a cost.
             size, tenth = abs(current.cost), hessian.typical_length() / 10
             variation = max(self._start_cost - current.cost, tenth * tenth)
             least_gain = max(RELATIVE_GAIN * min(size, variation), 16 * objective.eps * size)
@@ -217,7 +220,7 @@ class NewtonSteps:
                 return True
         # Where the cost is convex, no step gains more than the slope times the manifold's size.
         bound = current.gradient_norm * geometry.manifold_scale(current.point)
-        is_compact = geometry.has_projection and not geometry.is_unbounded
+        is_compact = geometry.has_nearest_point and not geometry.has_linear_factor
         return is_compact and bound <= DEFAULT_TOLERANCE * size
 
     def _is_short(self, hessian: ScaledHessian, model: NewtonModel, share: float) -> bool:

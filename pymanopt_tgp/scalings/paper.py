@@ -1,4 +1,4 @@
-"""The paper's scalings V -> L V R."""
+"""The scalings V -> L V R of a tangent vector, from the paper of Ding, Li and Zhang."""
 
 import abc
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from pymanopt_tgp.geometry.spheres import SphereGeometry
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import adjoint, cast_like, hermitian_part, map_leaves
 
-_HAS_FRAMES = (StiefelGeometry, RegisteredGeometry)  # On a manifold of their own, users judge.
+# A registered manifold is accepted unchecked: its user must know that the columns are orthonormal.
+_HAS_FRAMES = (StiefelGeometry, RegisteredGeometry)
 
 
 class Scaling(abc.ABC):
@@ -66,7 +67,7 @@ class StiefelScaling(Scaling):
         for factor in geometry.factors:
             is_one_column = isinstance(factor, SphereGeometry) and factor.shape()[1:] in ((), (1,))
             has_frames = isinstance(factor, _HAS_FRAMES) and factor.is_ambient
-            if factor.has_projection and not (is_one_column or has_frames):
+            if factor.has_nearest_point and not (is_one_column or has_frames):
                 name = type(self).__name__
                 raise ValueError(f"{name} needs orthonormal columns, unlike {factor.manifold}")
 

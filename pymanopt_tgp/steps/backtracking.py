@@ -1,10 +1,10 @@
 """A backtracking line search: Armijo's, or Zhang and Hager's nonmonotone form of it.
 
 It shortens a trial step tau until f(X+) - c <= -gamma tau <grad f, H>, where c is f(X) or a
-weighted mean of past costs. It differs from the standard in two ways. Where rounding hides the
+weighted mean of past costs. It differs from the standard in three ways. Where rounding hides the
 change of the cost, that change is computed from the slopes at both ends by the trapezoid rule, as
 in Hager and Zhang's approximate Wolfe conditions. And if rejected trials look like noise, the noise
-is estimated and the search is repeated.
+is estimated and the search is repeated. And the last allowed trial need only lower the cost.
 """
 
 import math
@@ -72,8 +72,8 @@ class _LineSearch(StepRuleState):
         self._propose = rule.trial_step.start(objective)
         follows_model = rule.trial_step.follows_model
         self.uses_curvature = follows_model
-        # A trial step from a model should rarely be refused. Any other must be, or it settles
-        # at twice the best step, where the cost hardly falls.
+        # A trial step from a model gets the usual small gamma. Any other needs a large one, or
+        # steps of almost twice the best length would pass, where the cost hardly falls.
         self._gamma = float(rule.sufficient_decrease or (1e-4 if follows_model else 0.5))
         self._beta = float(rule.contraction_factor or 0.5)
         self._interpolates = follows_model and rule.contraction_factor is None
@@ -99,7 +99,7 @@ class _LineSearch(StepRuleState):
     def _backtrack(self, curve: Curve, tau: float) -> tuple[Iterate, float, float] | None:
         """The accepted trial, its tau and its change of cost; None if noise misled the search."""
         origin, level = curve.origin, curve.origin.cost_noise
-        refuted = math.inf  # The last tau at which the cost clearly rose.
+        risen_at = math.inf  # The last tau at which the cost clearly rose.
         rejected = _Rejection(math.inf, 0.0)
         try:
             for backtracks_left in range(int(self._rule.max_backtracks), -1, -1):
@@ -107,10 +107,10 @@ class _LineSearch(StepRuleState):
                 change = end.cost - origin.cost
                 allowed = self._slack - self._gamma * tau * curve.slope
                 if abs(change) <= level and -3 * level <= allowed <= level:
-                    change = self._change_by_gradient(curve, tau, end, refuted)
+                    change = self._change_by_gradient(curve, tau, end, risen_at)
                 elif change > allowed and (change == math.inf or curve.stays_near(tau, end)):
                     if change > level:
-                        refuted = tau
+                        risen_at = tau
                     earlier, rejected = rejected, _Rejection(tau, change + tau * curve.slope)
                     if self._hints_at_noise(curve, earlier, rejected) and self._finds_noise(origin):
                         return None
@@ -143,13 +143,13 @@ class _LineSearch(StepRuleState):
         self._quiet_until = 2 * self._objective.cost_evaluations
         return has_risen
 
-    def _change_by_gradient(self, curve: Curve, tau: float, end: Iterate, refuted: float) -> float:
-        """The change of the cost by the trapezoid rule. The cost clearly rose at tau `refuted`."""
+    def _change_by_gradient(self, curve: Curve, tau: float, end: Iterate, risen_at: float) -> float:
+        """The change of the cost by the trapezoid rule. The cost clearly rose at tau `risen_at`."""
         if not curve.stays_near(tau, end):
             return math.inf
         before, after = curve.slopes(tau, end)
-        # If the cost rose a little further on, a true gradient shows the curvature behind that.
-        if refuted < math.inf and after - before < 1e-3 * (tau / refuted) * tau * curve.slope:
+        # The cost rose at a larger tau, so a true gradient's slope must be increasing.
+        if risen_at < math.inf and after - before < 1e-3 * (tau / risen_at) * tau * curve.slope:
             raise Halt(Status.LINE_SEARCH_FAILED)
         return (before + after) / 2
 
@@ -165,6 +165,7 @@ class _LineSearch(StepRuleState):
         eta, gap = float(self._rule.nonmonotonicity), max(self._slack - change, 0.0)
         self._steps += 1
         if self._rule.shrink_nonmonotonicity and gap * self._steps**4 > 1:
+            # Ding, Li and Zhang's cap, which keeps c - f(X) below 1 / k^4 at step k.
             eta = min(eta, 1 / (self._weight * (gap * self._steps**4 - 1)))
         carried = eta * self._weight
         self._weight = carried + 1

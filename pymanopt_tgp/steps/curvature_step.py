@@ -51,8 +51,9 @@ def step_off_saddle(
             direction, tried = lanczos.combine(vectors[:, 0]), lowest
             if found := _search(objective, hessian, direction, lowest):
                 return found
-        # Conjugate gradients on A + shift I leave in their residual all of the start's part along
-        # curvature below -shift. That part is rarely under 1e-3 of its typical size.
+        # Conjugate gradients on A + shift I cannot reduce the start's components along eigenvalues
+        # below -shift. Such a random component is rarely below 1e-3 / sqrt(dimension), so a smaller
+        # residual means that there are none.
         shift = 2 * max(error, -tried)
         if lowest > -shift:
             residual = lanczos.coupling * abs(vectors[-1] @ (vectors[0] / (values + shift)))
@@ -78,7 +79,7 @@ def _search(
         end = objective.evaluate(geometry.move(point, direction, tau))
         if origin.cost - end.cost > slope * tau - curvature * tau * tau / 20 + origin.cost_noise:
             end, tau = extrapolate(objective, origin, direction, tau, end)
-            if objective.has_gradient(end):
+            if objective.try_differentiate(end):
                 return end, direction * tau
         tau /= 4
     return None

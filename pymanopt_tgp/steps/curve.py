@@ -104,6 +104,7 @@ class Curve:
     def slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
         """The derivative of the cost along the step s, at its origin and at its end.
 
+        Both are negative downhill, unlike `slope`.
         Their mean is the change of the cost by the trapezoid rule, which rounding does not swamp.
         """
         self._objective.differentiate(end)

@@ -18,7 +18,7 @@ class FixedStep(StepRule):
     """Take the scheduled step untested. Only a cost that is not finite halves it."""
 
     schedule: Schedule
-    descends = False
+    has_line_search = False
 
     def start(self, objective: Objective) -> StepRuleState:
         return _FixedState(self.schedule, objective)
@@ -49,6 +49,6 @@ class _FixedState(StepRuleState):
             # This step is lost in rounding, but a later one or the next batch may move the point.
             if halt.status is not Status.PRECISION_LIMIT:
                 raise
-            if self._is_constant and not self._objective.batches.on_calls_or_steps():
+            if self._is_constant and not self._objective.batches.varies_between_calls_or_steps():
                 raise
             return self._objective.evaluate(curve.point_at(tau))

@@ -1,6 +1,7 @@
 """A trust-region Newton step in scaled coordinates, which tests whether a point is a minimum.
 
-With the scaled Hessian A = D H D and the scaled gradient b = D grad f, the step is -D u, where
+D is a diagonal matrix that takes the units out of the unknowns. With the scaled Hessian
+A = D (Hess f) D and the scaled gradient b = D grad f, the step is -D u, where
 
     (|A| + mu I) u = b
 
@@ -32,7 +33,7 @@ def longest_tau(geometry: Geometry, point: Point, direction: Vector) -> float:
         (
             min(factor.step_scale(part) / speed, factor.largest_tau(part, vector))
             for factor, part, vector in groups
-            if not factor.is_unbounded and (speed := factor.norm(part, vector))
+            if not factor.has_linear_factor and (speed := factor.norm(part, vector))
         ),
         default=math.inf,
     )
@@ -122,7 +123,7 @@ class NewtonModel:
             if gain > max(least_gain, 0.1 * tau * predicted):
                 if gain > 1.1 * tau * predicted or radius > 0.9 * self._longest:
                     end, tau = extrapolate(objective, origin, direction, tau, end)
-                if objective.has_gradient(end):
+                if objective.try_differentiate(end):
                     return self._as_step(direction, tau, end)
             radius *= tau / 4
         return None

@@ -25,14 +25,14 @@ class StepRule(abc.ABC):
     """The settings of a rule.
 
     Attributes:
-        descends: Whether the rule tests its steps against the cost.
+        has_line_search: Whether the rule tests its steps against the cost.
     """
 
-    descends = True
+    has_line_search = True
 
     @property
     def is_prescribed(self) -> bool:
-        """Whether the trial steps are the user's or the paper's, and follow no model of ours."""
+        """Whether the trial steps are fixed in advance or by the grow-and-shrink rule."""
         return True
 
     @abc.abstractmethod

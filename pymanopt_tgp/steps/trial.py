@@ -1,7 +1,8 @@
 """Trial steps: the tau that a line search tries first.
 
-It is a constant or a schedule, the paper's grow-and-shrink rule, the unit step of a quasi-Newton
-direction, or a Barzilai-Borwein step. The last two are capped at the geometry's `step_scale`.
+It is a constant or a schedule, Ding, Li and Zhang's grow-and-shrink rule, the unit step of a
+quasi-Newton direction, or a Barzilai-Borwein step. The lengths of the last two are capped at the
+geometry's `step_scale`, or at twice that of the last step if that is more.
 """
 
 import abc

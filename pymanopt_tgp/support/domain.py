@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# Errors that no argument excuses.
-MISTAKES = (NameError, AttributeError, TypeError, LookupError, ImportError)
+# These are never taken to mean a point outside the domain.
+PROGRAMMING_ERRORS = (NameError, AttributeError, TypeError, LookupError, ImportError)
 # By name, so that neither PyTorch nor all of scipy is imported. scipy's LinAlgError is numpy's.
 _CLASSES = {"_LinAlgError", "LinAlgError", "LinAlgWarning", "ArpackError"}
 # Where a library raises a plain ValueError or RuntimeError, only its message tells.

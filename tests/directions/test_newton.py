@@ -62,7 +62,7 @@ def test_products_give_the_second_derivative_along_the_curve(manifold, rng):
     if isinstance(manifold, m.PoincareBall):  # There our steps are straight, and of first order.
         ends = [manifold.exp(X, geometry.to_native(X, V) * tau) for tau in (h, -h)]
     ahead, behind = map(problem.cost, ends)
-    sources = [hessian.by_autodiff] + [*hessian.DIFFERENCES] * geometry.has_projection
+    sources = [hessian.by_autodiff] + [*hessian.DIFFERENCES] * geometry.has_nearest_point
     for source in sources:
         found = geometry.inner(X, V, source(objective, at)(V))
         assert found == pytest.approx((ahead - 2 * at.cost + behind) / h**2, rel=1e-3)

@@ -40,7 +40,7 @@ def as_matrix(point):
 def test_working_coordinates_agree_with_pymanopts(manifold, seed):
     np.random.seed(seed)
     geometry, rng = geometry_of(manifold), np.random.default_rng(seed)
-    X = geometry.settle(geometry.read(manifold.random_point(), "X"), "X")
+    X = geometry.make_feasible(geometry.read(manifold.random_point(), "X"), "X")
     X = geometry.move(X, geometry.from_native(X, manifold.random_tangent_vector(X), "V"), 0.1)
     G = gaussian_like(X, rng)
     working, native = geometry.gradient(X, G), manifold.euclidean_to_riemannian_gradient(X, G)

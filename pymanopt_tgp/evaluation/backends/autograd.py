@@ -8,7 +8,7 @@ import numpy as np
 from autograd.core import make_vjp
 from autograd.tracer import getval
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
 
 
 class AutogradBackend(Autodiff):
@@ -19,7 +19,7 @@ class AutogradBackend(Autodiff):
         pullback, value = make_vjp(lambda parts: self._function(*parts), tuple(arguments))
         return value, lambda: [part.conj() for part in pullback(_unit(value))]
 
-    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+    def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
         is_single = len(arguments) == 1
         function = self._function if is_single else lambda parts: self._function(*parts)
 

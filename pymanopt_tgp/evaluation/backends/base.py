@@ -14,7 +14,7 @@ from pymanopt_tgp.support.arrays import Point, Vector
 
 # A cost, and the function that computes the gradient at its point on demand.
 Pending = tuple[Any, Callable[[], Vector]]
-Product = Callable[[Vector], Vector]
+HessianProduct = Callable[[Vector], Vector]
 
 
 class Backend(abc.ABC):
@@ -23,11 +23,11 @@ class Backend(abc.ABC):
     Attributes:
         keeps_gradients: Whether a pending gradient stays valid after the next call. If not, it may
             rest on work that the user's function has since overwritten.
-        has_two_functions: Whether the gradient is a function of the user's, apart from the cost.
+        has_separate_gradient: Whether the user gave the gradient as a function of its own.
     """
 
     keeps_gradients = False
-    has_two_functions = False
+    has_separate_gradient = False
     has_hessian = False
 
     @abc.abstractmethod
@@ -39,7 +39,7 @@ class Backend(abc.ABC):
         """Prepare for a run. Only a backend that compiles the cost needs to.
 
         Args:
-            jit: The optimizer's keyword.
+            jit: False never compiles. None compiles and checks for changes. True does not check.
             data_may_change: Whether a callback or a step function runs between the steps.
             fixed_steps: Whether there is no line search, so that the cost may draw mini-batches.
         """
@@ -52,7 +52,7 @@ class Backend(abc.ABC):
         """
         return False
 
-    def hessian(self, point: Point) -> Product:
+    def hessian(self, point: Point) -> HessianProduct:
         """The product with autodiff's Euclidean Hessian, which takes one call of the cost.
 
         It stays valid as long as a pending gradient does.
@@ -74,7 +74,7 @@ class WrappedBackend(Backend):
     def __init__(self, inner: Backend) -> None:
         self.inner = inner
         self.keeps_gradients, self.has_hessian = inner.keeps_gradients, inner.has_hessian
-        self.has_two_functions = inner.has_two_functions
+        self.has_separate_gradient = inner.has_separate_gradient
 
     def begin(
         self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
@@ -123,12 +123,12 @@ class Autodiff(Backend):
         """The forward pass, and a function for the backward pass."""
 
     @abc.abstractmethod
-    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+    def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
         """The product with the Euclidean Hessian, from and to a list of arrays."""
 
-    def hessian(self, point: Point) -> Product:
+    def hessian(self, point: Point) -> HessianProduct:
         manifold = self._manifold
-        product = self._trace_gradient(bridge.to_arguments(manifold, point))
+        product = self._hessian_operator(bridge.to_arguments(manifold, point))
         return lambda vector: bridge.from_arguments(
             manifold, product(bridge.to_arguments(manifold, vector))
         )

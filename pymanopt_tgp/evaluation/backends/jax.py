@@ -1,10 +1,10 @@
-"""Costs written for JAX, compiled for as long as the compiled code stands for the user's function.
+"""Costs written for JAX. They are compiled, and checked for changes that compiled code would miss.
 
-Tracing the function is one ordinary call of it, so an evaluation that is traced is fresh, even if
-compiled code then does the arithmetic. A run traces its first evaluations. If they agree, the later
-ones skip the call, and `is_outdated` traces once more at the end. If only the data changes, as with
-mini-batches, every evaluation is traced. If the code changes, or anything fails in tracing or
-compiling, the rest of the run is uncompiled.
+Compiled code does not see that the function, or data that it reads, has changed. So a run traces
+its first evaluations anew, which is one ordinary call of the function each, and compares the
+traces. If they agree, later evaluations skip the call, and `is_outdated` traces once more at the
+end. If only the data changes, as with mini-batches, every evaluation is traced. If the code
+changes, or anything fails in tracing or compiling, the rest of the run is uncompiled.
 """
 
 import contextlib
@@ -17,15 +17,15 @@ import jax
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
 from pymanopt_tgp.evaluation.backends.jax_traces import Trace
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.variables import refusing_to_store
 
-# A cost may keep a batch, or a stage of an annealing, for many calls. So fixed steps trace this
-# many evaluations. So does a line search on a new problem, but only until this many operations
-# are traced in all, which takes about as long as the shortest compilation.
+# A cost may keep one batch for many calls, so a run with fixed steps traces this many evaluations.
+# With a line search it traces 2, or on a new problem as many as fit in `_TRACED_OPERATIONS`, up to
+# this number. Tracing that many operations takes about as long as the shortest compilation.
 _FIRST_TRACES = 48
 _TRACED_OPERATIONS = 500
 
@@ -80,7 +80,7 @@ class JaxBackend(Autodiff):
         value, pullback = jax.vjp(cost, *arguments)
         return value, lambda: _to_numpy(pullback(np.ones_like(value)))
 
-    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+    def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
         # Even uncompiled, a second derivative passes tracers to the backward rules.
         with self._guard(is_needed=not self._has_hessian_run):
             product = self._hessian_at(arguments)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from pymanopt import Problem
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend, HessianProduct, Pending
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
 
@@ -12,7 +12,7 @@ from pymanopt_tgp.support.arrays import Point
 class PlainBackend(Backend):
     """The gradient is Riemannian if the user gave that. `autodiff` serves only for the Hessian."""
 
-    has_two_functions = True
+    has_separate_gradient = True
 
     def __init__(self, problem: Problem, autodiff: Backend | None) -> None:
         self._autodiff = autodiff
@@ -37,7 +37,7 @@ class PlainBackend(Backend):
         if self._autodiff:
             self._autodiff.begin(jit, data_may_change, fixed_steps)
 
-    def hessian(self, point: Point) -> Product:
+    def hessian(self, point: Point) -> HessianProduct:
         return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)
 
     def for_function(self, function: Callable, name: str) -> Autodiff | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Pending, Product
+from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
 from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.returned import to_array
 
@@ -53,7 +53,7 @@ class PyTorchBackend(Autodiff):
 
         return to_array(value), backward
 
-    def _trace_gradient(self, arguments: Sequence[np.ndarray]) -> Product:
+    def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
         tensors, _, total = self._forward(arguments)
         with torch.enable_grad():
             gradients = torch.autograd.grad(total, tensors, allow_unused=True, create_graph=True)

@@ -1,7 +1,7 @@
 """The blocks of the learnt scaling, on manifolds whose curvature does not vary entry by entry.
 
 Each class here splits a tangent vector into parts whose curvature typically differs, and gives each
-part the weight that `weights` describes.
+part the weight sqrt(sum |s|^2 / sum |y|^2), over recent steps s and gradient changes y.
 """
 
 import contextlib
@@ -108,7 +108,7 @@ def _geometric_ratio(S: np.ndarray, Y: np.ndarray) -> np.ndarray:
 class _ValueWeights(BlockWeights):
     """For positive numbers or matrices: block weights, divided by the entries or eigenvalues.
 
-    The manifold's metric suits a likelihood, whose curvature is even in relative terms. That of a
+    The manifold's metric suits a likelihood, whose curvature is even in log coordinates. That of a
     squared error grows with the values, and without this the small ones would hardly move.
     """
 

@@ -13,13 +13,13 @@ from pymanopt_tgp.scalings.learned.factors import weights_of
 from pymanopt_tgp.scalings.learned.weights import Weights
 from pymanopt_tgp.support.arrays import Point, Vector
 
-# W is used while its `score` is below this. At 1, chance passes the test, which triples the work
-# of matrix completion. At 0.7, real gains of 10% are missed.
+# W is used while its `score` is below this. With log(1), weights fitted to noise get used, which
+# triples the work of matrix completion. With log(0.7), real gains of 10% are missed.
 _USEFUL_SCORE = math.log(0.85)
 
 
 class LearnedScaling(Weights):
-    """The weights of each factor of the manifold. Until the first update it is the identity."""
+    """The weights of each factor of the manifold. It must not be applied unless `is_useful`."""
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)

@@ -27,8 +27,8 @@ _SAMPLES = 5
 _GEOMETRIC = 1.4
 # The groups of a round. The tests needed change by under 10% from 1.5 to 2.5.
 _GROUPS_PER_NEIGHBOUR = 2.0
-# The candidates for each node that the bucketed rounds aim to leave. With ten times as many, the
-# guess of the number of neighbours was too low.
+# The candidates for each node that the bucketed rounds aim to leave. If ten times as many remain,
+# the number of neighbours was underestimated, and the search gives up.
 _CANDIDATES = 100
 # The nodes whose candidates are listed at a time, which bounds the memory.
 _CHUNK = 2048
@@ -68,7 +68,7 @@ def sample(test: Test, count: int, random: np.random.Generator) -> Sample:
 
 
 def widest_layer(test: Test, count: int, random: np.random.Generator) -> int:
-    """The size of the last layer around one node, of those that grow geometrically.
+    """The size of the last breadth-first level from one node, while levels grow geometrically.
 
     In a random graph they do so until they hold most nodes, and its factor fills in. In a mesh
     they stop after a few tests.

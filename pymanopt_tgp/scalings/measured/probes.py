@@ -42,7 +42,8 @@ class Probes:
         self._step = per_node * difference_step(objective, current)
         size = max(current.rounding_scale, objective.geometry.difference_scale(current.point))
         self._last_bits = per_node * objective.eps * size
-        # The iterate's own raw gradient is gone, and no point is evaluated twice.
+        # The iterate does not store its unprojected gradient. That is computed again, at a point
+        # shifted by rounding error, so that the user's function sees no iterate twice.
         self._point, self._with_cost = flatten(self.parts), True
         self._point = self._moved(self._uneven(self._last_bits))
         self.parts = list(unflatten(self._point, self.parts))
@@ -50,7 +51,7 @@ class Probes:
         self._gradient = flatten(self.gradients)
         # A probe of a frame leaves the manifold, and the cost must get the chance to refuse it.
         stays_on_manifold = not any(isinstance(factor, FrameRows) for factor in nodes.factors)
-        if stays_on_manifold and objective.backend.has_two_functions:
+        if stays_on_manifold and objective.backend.has_separate_gradient:
             self._with_cost = self._gradient_needs_cost()
 
     def _gradient_needs_cost(self) -> bool:

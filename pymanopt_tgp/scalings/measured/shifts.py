@@ -59,7 +59,7 @@ class _FrameShift:
 
     def term(self, level: int) -> Any:
         sigma = self._sigma(level)
-        # Many matrices are semidefinite, and then zero is both safe and close.
+        # Where sigma first crosses zero, try zero, which suits a semidefinite A like a Laplacian.
         return self._identity * (0.0 if sigma < 0 < self._sigma(level - 1) else -sigma)
 
 

@@ -4,8 +4,9 @@ This is Curtis, Powell and Reid's method: nodes with no neighbour in common move
 one gradient gives all their columns. Unlike there, the pattern is not given, and `pattern` finds
 it. The matrix is shifted until it is positive definite, and gets a sparse Cholesky factor.
 
-The first estimate leaves out the manifold's curvature term if the rest is positive definite. For
-least squares that gives the Gauss-Newton matrix, which is the better model far from the minimum.
+The first estimate leaves out the manifold's curvature term if the rest is positive definite. If
+the cost is a sum of squares of residuals that are linear in the point's entries, that gives the
+Gauss-Newton matrix, which is the better model far from the minimum.
 """
 
 import math
@@ -28,9 +29,9 @@ from pymanopt_tgp.support import sparse
 from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
 # The limit that keeps memory linear in the point, on any row of the Hessian and on the mean row of
-# its factor. A hub exceeds the first, and a random graph the second.
+# its factor. A node coupled to very many others exceeds the first, and a random graph the second.
 _MOST_ROW_ENTRIES = 400
-# In steps: a probe, which lacks most of a step's own work, and the graph algorithms and assembly.
+# The work of one difference of gradients, and of the graph algorithms, in steps of the run.
 _PROBE, _OVERHEAD = 0.5, 20.0
 
 
@@ -100,7 +101,7 @@ class SparseHessian:
         test = self._probes(current).changed_nodes
         most_blocks = most_degree * nodes.count
         if self._seen.stencil is None:
-            # A layer is a dense block of the factor. If one is huge, the search is in vain.
+            # A breadth-first level becomes a dense block of the factor, so none may be huge.
             layer = pattern.widest_layer(test, nodes.count, self._random)
             if layer * layer / 2 > most_blocks:
                 raise ProbeFailed
