@@ -7,7 +7,8 @@ Each round minimizes, on the manifold and to a tolerance that tightens,
 and sets l = l + r h and m = max(0, m + r g), within wide bounds. The penalties r grow when the
 residual, which is h and max(g, -m / r), has not fallen enough. Ours differs in three ways. Each
 entry has its own penalty, rho * (curvature of f) / (slope of the entry)^2, from `scales`. A round
-that diverges is undone. And when the violation stalls, `restoration` minimizes it alone.
+that diverges is undone, and one that travels far near the feasible set ends early, to renew the
+scales. And when the violation stalls, `restoration` minimizes it alone.
 """
 
 import math
@@ -20,6 +21,7 @@ from pymanopt_tgp.constraints.scales import values_or_nan
 from pymanopt_tgp.constraints.subproblem import Subproblem
 from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
 from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.status import Halt, Status
 
 # rho starts at _GROWTH, and grows by that factor unless a round has shrunk the residual to
@@ -57,7 +59,7 @@ class _Method:
     def __init__(self, run: ConstrainedRun) -> None:
         self._run, self._restoration = run, Restoration(run)
         self.penalty = self._least_penalty = _GROWTH
-        self._has_diverged_before = False
+        self._has_diverged_before, self._first_floor = False, self._floor()
         self._begin_again()
 
     def _begin_again(self) -> None:
@@ -81,6 +83,12 @@ class _Method:
         steps, subproblem = run.iterations, self._subproblem(weights, multipliers)
         status, point = run.minimize(subproblem, before.iterate.point, self._tolerance)
         values = values_or_nan(run.constraints, point)
+        is_near = run.distance(values) <= self._divergence_limit()
+        has_moved_far = status is None and is_near and scales.are_outgrown_at(point)
+        if has_moved_far and (far := run.estimate(point, multipliers, values)):
+            run.move_to(far, rescale=True)
+            self._residuals = None
+            return Status.NON_FINITE if far.iterate.cost < self._first_floor else None
         lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
         updated = np.maximum(multipliers + weights * values * weights, lowest)
         after = run.estimate(point, updated, values) if status else None
@@ -106,14 +114,22 @@ class _Method:
 
     def _subproblem(self, weights: np.ndarray, multipliers: np.ndarray) -> Subproblem:
         run, scales = self._run, self._run.scales
-        # Below the floor, all of the problem's own values would be lost to rounding.
-        size = abs(run.current.iterate.cost) + scales.gradient * scales.length
-        floor, ceiling = -size / arrays.epsilon(0.0), math.inf
-        if self._has_diverged_before:
-            # A cost may outgrow any penalty. So no step may go to twice the divergence limit.
-            far = 2 * self._divergence_limit() * math.sqrt(self.penalty * scales.curvature)
-            ceiling = far * (arrays.norm(multipliers / weights) + far / 2)
-        return Subproblem(run.objective, run.constraints, weights, multipliers, floor, ceiling)
+        cost, floor = run.current.iterate.cost, self._floor()
+        far = 2 * self._divergence_limit() * math.sqrt(self.penalty * scales.curvature)
+        far_terms = far * (arrays.norm(multipliers / weights) + far / 2)  # At twice that limit.
+
+        def stops_at(point: Point, value: float, terms: float) -> bool:
+            is_near = value < cost - scales.gradient * scales.length and terms <= far_terms / 16
+            return value < floor or (is_near and scales.are_outgrown_at(point))
+
+        # A cost may outgrow any penalty. So after a divergence, no step may go that far.
+        ceiling = far_terms if self._has_diverged_before else math.inf
+        return Subproblem(run.objective, run.constraints, weights, multipliers, stops_at, ceiling)
+
+    def _floor(self) -> float:
+        """Below this value, all of the problem's own values would be lost to rounding."""
+        scales, cost = self._run.scales, self._run.current.iterate.cost
+        return -(abs(cost) + scales.gradient * scales.length) / arrays.epsilon(0.0)
 
     def _has_diverged(self, status: Status, after: Estimate) -> bool:
         """Whether the round has gone far from the feasible set, or into a pole of the cost."""

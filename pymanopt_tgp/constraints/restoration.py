@@ -54,8 +54,12 @@ class Restoration:
 
     def _minimize(self, origin: Estimate, distance: float) -> Status | None:
         run, point = self._run, self._beside(origin, distance)
-        weights = 1 / (run.scales.slopes * distance)  # Now the value is 1/2; at half, 1/8.
-        subproblem = Subproblem(run.objective, run.constraints, weights, None, floor=1 / 8)
+        weights = 1 / (run.scales.slopes * distance)
+
+        def is_halved(point: Point, value: float, terms: float) -> bool:
+            return value < 1 / 8  # At `distance`, the value is 1/2.
+
+        subproblem = Subproblem(run.objective, run.constraints, weights, None, is_halved)
         while True:
             steps = run.iterations
             status, point = run.minimize(subproblem, point, None)

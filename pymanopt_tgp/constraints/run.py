@@ -12,7 +12,7 @@ from pymanopt import Problem
 from pymanopt_tgp.constraints.functions import Constraints
 from pymanopt_tgp.constraints.result import ConstrainedResult, RoundReport
 from pymanopt_tgp.constraints.scales import NEIGHBOURHOOD, Scales, random_directions
-from pymanopt_tgp.constraints.subproblem import BelowFloor, Subproblem
+from pymanopt_tgp.constraints.subproblem import EarlyStop, Subproblem
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
@@ -72,7 +72,8 @@ class ConstrainedRun:
             first, values, np.zeros_like(values), first.gradient, first.gradient_norm
         )
         self.least_infeasible = self.current
-        self.scales = Scales(self.objective, self.constraints, first, values)
+        self._start = first.point
+        self.scales = self._scales_at(self.current)
         self.iterations, self._rounds, self._step_size = 0, 0, 0.0
         self._report = RoundReport(name, options)
         self._add_row(0.0)
@@ -80,7 +81,7 @@ class ConstrainedRun:
     def minimize(
         self, subproblem: Subproblem, start: Point, tolerance: float | None
     ) -> tuple[Status | None, Point]:
-        """One inner run's status and point. None says that it fell below `subproblem`'s floor."""
+        """One inner run's status and point. The status is None if `subproblem` stopped it."""
         options, inner = self.options, self.options["inner"]
         if status := self.spent_limit():
             raise Halt(status)
@@ -96,9 +97,9 @@ class ConstrainedRun:
             result = inner.for_subproblem(tolerance, **limits).run(
                 subproblem.as_problem(), initial_point=start
             )
-        except BelowFloor as below:
-            self._count(getattr(below, "partial_result", None))
-            return None, below.point
+        except EarlyStop as stop:
+            self._count(getattr(stop, "partial_result", None))
+            return None, stop.point
         except BaseException as error:
             self._count(partial := getattr(error, "partial_result", None))
             with contextlib.suppress(Exception, KeyboardInterrupt):  # It may well raise again.
@@ -148,9 +149,11 @@ class ConstrainedRun:
         if self.distance(estimate.values) <= self.distance(self.least_infeasible.values):
             self.least_infeasible = estimate
         if rescale or not self.scales.are_valid_at(estimate.iterate.point):
-            self.scales = Scales(
-                self.objective, self.constraints, estimate.iterate, estimate.values
-            )
+            self.scales = self._scales_at(estimate)
+
+    def _scales_at(self, estimate: Estimate) -> Scales:
+        at, values = estimate.iterate, estimate.values
+        return Scales(self.objective, self.constraints, at, values, self._start)
 
     def distance(self, values: np.ndarray) -> float:
         """The norm of the violations over their slopes: about the distance to the feasible set."""
@@ -207,6 +210,8 @@ class ConstrainedRun:
         seconds, point = time.perf_counter() - self._start_time, current.iterate.point
         message = describe(status, self.options, self.iterations, seconds, point)
         message += f" The largest violation of a constraint is {self._violation():.3g}."
+        if status in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT):
+            message += " A constraint's gradient may be wrong too, which diagnose does not check."
         if status is Status.NON_FINITE:
             message += " The cost may have no minimum on the feasible set."
         self._report.close(message)

@@ -15,8 +15,8 @@ from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.returned import to_scalar
 
 
-class BelowFloor(Exception):
-    """Ends an inner run at a point whose value is below the floor. It never reaches the user."""
+class EarlyStop(Exception):
+    """Ends an inner run at a point that it has evaluated. It never reaches the user."""
 
     def __init__(self, point: Point) -> None:
         self.point = point
@@ -31,7 +31,7 @@ class Subproblem(Backend):
         weights: The square root of each entry's penalty.
         multipliers: In the user's units. With None, the cost is left out, and the value is half
             the sum of the squared weighted violations. The cost then only marks the domain.
-        floor: A value below this raises `BelowFloor`.
+        stops_at: From a point, its value and the constraints' terms, whether to raise `EarlyStop`.
         ceiling: Where the terms exceed this, the value is infinite, so that no step ends there.
     """
 
@@ -41,11 +41,11 @@ class Subproblem(Backend):
         constraints: Constraints,
         weights: np.ndarray,
         multipliers: np.ndarray | None,
-        floor: float,
+        stops_at: Callable[[Point, float, float], bool],
         ceiling: float = math.inf,
     ) -> None:
-        self._ceiling = ceiling
-        self._objective, self._floor, self._has_cost = objective, floor, multipliers is not None
+        self._stops_at, self._ceiling = stops_at, ceiling
+        self._objective, self._has_cost = objective, multipliers is not None
         self._parts = [part for part, _ in constraints.parts]
         shifts = np.zeros_like(weights) if multipliers is None else multipliers / weights
         for part, at in constraints.parts:
@@ -70,8 +70,8 @@ class Subproblem(Backend):
         values, finishers = zip(*[backend(point) for backend in self._backends], strict=True)
         cost, *terms = [v if isinstance(v, float) else to_scalar(v)[0].real for v in values]
         total = cost * self._has_cost + sum(terms) if sum(terms) <= self._ceiling else math.inf
-        if -math.inf < total < self._floor:
-            raise BelowFloor(point)
+        if math.isfinite(total) and self._stops_at(point, total, sum(terms)):
+            raise EarlyStop(point)
         return self._type(total), lambda: self._gradient(point, *finishers)
 
     def _gradient(self, point: Point, of_cost: Callable, *of_terms: Callable) -> Vector:

@@ -71,6 +71,7 @@ class ScaledHessian:
 
     Attributes:
         precision: The relative error of the gradient. That of a product is about its square root.
+        weights: The diagonal of D, as an array or a number for each factor.
         length: The scaled length of a difference.
     """
 
@@ -88,14 +89,14 @@ class ScaledHessian:
         self._parts = list(
             zip(self._geometry.factors, self._geometry.split(iterate.point), strict=True)
         )
-        self._weights: list[Any] = earlier._weights if earlier else [1.0] * len(self._parts)
+        self.weights: list[Any] = earlier.weights if earlier else [1.0] * len(self._parts)
         self.precision: float = earlier.precision if earlier else objective.eps
         try:
             self._balance(random)
         except ProbeFailed:
             # A small unknown may have left the cost's domain. A change relative to it will not.
             sizes = rounding_sizes(self._geometry, iterate.point)
-            self._weights = [size + (size == 0) * objective.eps for size in sizes]
+            self.weights = [size + (size == 0) * objective.eps for size in sizes]
             self._balance(random)
         single = float(np.finfo(np.float32).eps)
         if may_be_noisy and self.precision < single and self._is_noisy(random):
@@ -118,14 +119,14 @@ class ScaledHessian:
         self.length = self._scaled_length()
         safe = None
         for _ in range(8):
-            tried = self._weights, self.length
+            tried = self.weights, self.length
             try:
                 spread = self._equilibrate(random)
             except ProbeFailed:
                 # On a plateau, a weight grows until the difference leaves the cost's domain.
                 if safe is None:
                     raise
-                self._weights, self.length = safe
+                self.weights, self.length = safe
                 return
             safe, self.length = tried, self._scaled_length()
             if spread <= _BALANCED:
@@ -159,7 +160,7 @@ class ScaledHessian:
 
     def times_weights(self, vector: Vector, inverse: bool = False) -> Vector:
         """D times the vector, or its inverse times it."""
-        pairs = zip(self._geometry.split(vector), self._weights, strict=True)
+        pairs = zip(self._geometry.split(vector), self.weights, strict=True)
         return self._geometry.join(
             [part * (1 / weight if inverse else weight) for part, weight in pairs]
         )
@@ -189,11 +190,11 @@ class ScaledHessian:
         # A row of zeros says nothing of its unit. It is scaled like the least of the others.
         least = float(seen.min())
         roots = [np.sqrt(np.maximum(norm, least)) for norm in norms]
-        self._weights = [
+        self.weights = [
             weight / (root if np.ndim(root) else float(root))
-            for weight, root in zip(self._weights, roots, strict=True)
+            for weight, root in zip(self.weights, roots, strict=True)
         ]
-        if not all(np.all((weight > 0) & (weight < math.inf)) for weight in self._weights):
+        if not all(np.all((weight > 0) & (weight < math.inf)) for weight in self.weights):
             raise ProbeFailed
         return float(seen.max()) / least
 
@@ -203,18 +204,18 @@ class ScaledHessian:
         Returns:
             Whether that lowered a weight. On a plateau, equilibration makes one far too large.
         """
-        typical, before = self.typical_length(), self._weights
-        self._weights = [
+        typical, before = self.typical_length(), self.weights
+        self.weights = [
             np.minimum(weight, (np.abs(part) + (part == 0)) / typical)
             if factor.has_linear_factor
             else weight
             for weight, (factor, part) in zip(before, self._parts, strict=True)
         ]
-        return any(np.any(new < old) for new, old in zip(self._weights, before, strict=True))
+        return any(np.any(new < old) for new, old in zip(self.weights, before, strict=True))
 
     def spread(self) -> float:
         """The ratio of the largest weight to the least."""
-        return float(max(map(np.max, self._weights)) / min(map(np.min, self._weights)))
+        return float(max(map(np.max, self.weights)) / min(map(np.min, self.weights)))
 
     def has_mixed_units(self) -> bool:
         """Whether the weights differ by more than chance explains."""
@@ -222,7 +223,7 @@ class ScaledHessian:
 
     def norm_of_sizes(self, sizes: list[Any]) -> float:
         """The scaled norm of sizes, as `geometry.sizes` gives them."""
-        pairs = zip(sizes, self._weights, strict=True)
+        pairs = zip(sizes, self.weights, strict=True)
         return math.hypot(*(arrays.norm(np.asarray(size / weight)) for size, weight in pairs))
 
     def rounding_scale(self) -> float:

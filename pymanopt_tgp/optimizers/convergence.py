@@ -40,14 +40,14 @@ class Convergence:
             return None
         if not self._tolerance.is_met(current, is_stuck):
             return None
-        if self._may_be_one_batch(current):
+        if is_suspect := self._may_be_one_batch(current):
             batches = self._objective.batches
             if self._has_line_search and batches.varies_between_calls():
                 return Status.WRONG_GRADIENT
             if not self._has_line_search and batches.varies_between_calls_or_steps():
                 return None
         if self._last and self._has_line_search:
-            self._audit.look_back(self._last)
+            self._audit.look_back(self._last, is_suspect)
         return Status.WRONG_GRADIENT if self._audit.has_doubts(current) else Status.CONVERGED
 
     def _may_be_one_batch(self, current: Iterate) -> bool:

@@ -68,14 +68,18 @@ class GradientAudit:
             self._largest = max(self._largest, abs(excess))
             self.has_seen_any = True
 
-    def look_back(self, step: Step) -> None:
-        """Inspect the last part of a step that was too long to say anything as a whole."""
+    def look_back(self, step: Step, is_suspect: bool) -> None:
+        """Inspect the last part of a step that was too long to say anything as a whole.
+
+        So too if it `is_suspect`, but was not far enough off to count as a contradiction.
+        """
         objective, end = self._objective, step.end
         geometry, s = objective.geometry, step.curve.displacement(step.tau, end)
         length = geometry.norm(end.point, s)
-        if not length > SHORT * geometry.step_scale(end.point):
+        is_long = length > SHORT * geometry.step_scale(end.point)
+        if not (is_long or (is_suspect and length and not self._streak)):
             return
-        share = SHORT**3 * geometry.difference_scale(end.point) / length
+        share = min(SHORT**3 * geometry.difference_scale(end.point) / length, SHORT)
         before = objective.probe(geometry.move(end.point, s, share))
         if before is not None:
             ends = geometry.transport(before.point, end.point, before.gradient), end.gradient

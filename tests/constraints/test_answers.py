@@ -9,7 +9,7 @@ from pymanopt import manifolds as m
 from scipy import optimize
 
 from benchmarks import constrained_problems
-from pymanopt_tgp import TGP_LBFGS, GeneralizedStiefel, Shift, Status, TGP_Newton
+from pymanopt_tgp import TGP_LBFGS, GeneralizedStiefel, Shift, Status, TGP_Newton, fused_problem
 from tests.constraints.cases import (
     BOUND_MULTIPLIERS,
     DIRECTION,
@@ -307,3 +307,37 @@ def test_the_derivatives_in_the_benchmark(build, size, rng):
         np.testing.assert_allclose(h.jacobian(X) @ V.ravel(), change, atol=1e-10)
         weights = rng.standard_normal(change.size)
         assert np.vdot(h.gradient(X, weights), V) == pytest.approx(weights @ change)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_bounds_on_unknowns_in_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    A, b, units = rng.normal(size=(80, 40)), rng.normal(size=80), 10 ** rng.uniform(-4, 4, 40)
+
+    def misfit(x):
+        residual = A @ (units * x) - b
+        return residual @ residual, 2 * units * (residual @ A)
+
+    problem = fused_problem(m.Euclidean(40), misfit)
+    result = constrained(inequalities=NONNEGATIVE).run(problem, initial_point=np.zeros(40))
+    assert result.cost == pytest.approx(optimize.nnls(A, b)[1] ** 2)
+
+
+@pytest.mark.parametrize(("radius", "centre"), [(1e-6, 0), (1e-9, 0), (1, 1e8)])
+def test_a_disc_that_is_tiny_or_far_away(radius, centre):
+    slope = np.array([3.0, 4])
+    problem = fused_problem(m.Euclidean(2), lambda x: (slope @ (x - centre), slope))
+    disc = (lambda x: np.sum((x - centre) ** 2) - radius**2, lambda x, w: 2 * w * (x - centre))
+    start = centre + np.array([radius / 2, 0])
+    result = constrained(inequalities=disc).run(problem, initial_point=start)
+    np.testing.assert_allclose((result.point - centre) / radius, -slope / 5, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9])
+def test_a_linear_cost_on_a_huge_box(size, rng):
+    slope = rng.standard_normal(20)
+    box = (lambda x: np.array([x, -x]) - size, lambda x, w: w[0] - w[1])
+    problem = fused_problem(m.Euclidean(20), lambda x: (slope @ x, slope))
+    result = constrained(inequalities=box).run(problem, initial_point=np.zeros(20))
+    assert result.converged
+    np.testing.assert_allclose(result.point, -size * np.sign(slope))
