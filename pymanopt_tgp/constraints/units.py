@@ -110,7 +110,7 @@ def by_curvature(objective: Objective, at: Iterate) -> Units | None:
         return None
     x, g = _linear(geometry, at.point), _linear(geometry, at.gradient)
     weights = {i: np.broadcast_to(hessian.weights[i], x[i].shape) for i in x}
-    flat = np.concatenate([np.ravel(weight) for weight in weights.values()] or [[1.0]])
+    flat = np.concatenate([np.ravel(weight) for weight in weights.values()] or [np.ones(1)])
     if flat.max() < 100 * flat.min():
         return None
     scaled = max(

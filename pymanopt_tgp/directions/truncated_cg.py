@@ -19,7 +19,7 @@ from pymanopt_tgp.evaluation.hessian import ProbeFailed
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
-from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Point, Vector, flatten, unflatten
+from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Point, Vector, epsilon, flatten, unflatten
 
 
 class Limits(NamedTuple):
@@ -135,7 +135,7 @@ def solve(
             residual = earlier.removed_from(residual)
         rr = inner(point, residual, residual)
         # A residual that is only rounding error is not tangent, and no direction to follow.
-        if rr <= target * target and (products >= limits.fewest or rr <= noise * noise):
+        if rr <= target * target and (products >= limits.fewest or rr <= epsilon(point)):
             break
         scaled = scale(point, residual) if scale and products >= plain else residual
         beta = (rr if scaled is residual else inner(point, residual, scaled)) / rz

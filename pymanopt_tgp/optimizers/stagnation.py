@@ -44,9 +44,11 @@ class Stagnation:
         if self._steps >= self._next_rounding and self._has_large_offset(step):
             self._next_rounding = 2 * self._steps
             self._objective.measure_rounding(end)
+        # At a minimum with exact zeros, the gradient can go on falling until it underflows.
+        negligible = self._objective.eps * end.gradient_noise
         if end.cost < self._lowest_cost - end.cost_noise:
             self._mark_progress(end.cost, end.gradient_norm)
-        elif end.gradient_norm < 0.999 * self._lowest_norm:
+        elif negligible < end.gradient_norm < 0.999 * self._lowest_norm:
             self._mark_progress(self._lowest_cost, end.gradient_norm)
         elif idle >= _PATIENCE_AT_ROUNDING:
             is_noise = end.gradient_norm < end.gradient_noise

@@ -8,7 +8,6 @@ geometry's `step_scale`, or at twice that of the last step if that is more.
 import abc
 import collections
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,9 +20,12 @@ from pymanopt_tgp.support import checks
 # Gives the trial step on a curve, knowing the step that led there (None at the start).
 Proposer = Callable[[Curve, Step | None], float]
 
-# The ABBmin rule of Frassoldati, Zanni and Zanghirati: if the short step is below this share of the
-# long one, the least of this many recent short steps is taken. Performance is flat around them.
-_THRESHOLD, _SHORT_STEP_WINDOW = 0.5, 3
+# The ABBmin rule of Frassoldati, Zanni and Zanghirati: if the short step is below a share of the
+# long one, the least of this many recent short steps is taken.
+_SHORT_STEP_WINDOW = 3
+# That share starts at 1/2, and changes by this factor against the last choice (Bonettini, Zanella
+# and Zanni). With a fixed share, a run near the level of rounding takes only short steps.
+_SHARE_FACTOR = 0.9
 
 
 def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
@@ -111,17 +113,18 @@ class BarzilaiBorwein(TrialStep):
     """Steps from the curvature along the last step s, over which the gradient changed by y.
 
     The long step <s,s>/<s,y> is taken when the short one, <s,y>/<y,y>, nearly agrees with it;
-    otherwise the smallest recent short step is. Under negative curvature the step is as long as
-    allowed. With a scaling, both are measured in the metric that it defines.
+    otherwise the smallest recent short step is. Under negative curvature the step grows
+    tenfold. With a scaling, both are measured in the metric that it defines.
     """
 
     follows_model = True
 
     def start(self, objective: Objective) -> Proposer:
         recent_short: collections.deque[float] = collections.deque(maxlen=_SHORT_STEP_WINDOW)
-        geometry = objective.geometry
+        geometry, share = objective.geometry, 0.5
 
         def from_curvature(curve: Curve, last: Step) -> float:
+            nonlocal share
             before, end = last.curve, last.end
             point = end.point
             y = before.gradient_change(end)
@@ -134,14 +137,16 @@ class BarzilaiBorwein(TrialStep):
                 ss = last.tau * before.slope * last.tau
             if not sy > 0:
                 recent_short.clear()
-                return math.inf
+                return 10 * last.tau
             is_scaled = curve.tangent is not end.gradient
             scaled_y = curve.tangent - before.carry(before.tangent, end) if is_scaled else y
             yy = geometry.inner(point, y, scaled_y)
             long = ss / sy
             short = sy / yy if yy > 0 else long
             recent_short.append(short)
-            return min(recent_short) if short < _THRESHOLD * long else long
+            is_short = short < share * long
+            share *= _SHARE_FACTOR if is_short else 1 / _SHARE_FACTOR
+            return min(recent_short) if is_short else long
 
         def propose(curve: Curve, last: Step | None) -> float:
             longest = _longest_step(objective, curve, last)
