@@ -67,6 +67,7 @@ def _gradient_at(objective: Objective, point: Vector, with_cost: bool = True) ->
 class _Record:
     """What one run has found out about one source of products."""
 
+    serial: int = 0  # Of the iterate at which it was first used, where that matters.
     iterates: int = 0  # At how many it was used.
     next_check: float = 1
     is_rejected: bool = False
@@ -226,9 +227,10 @@ def by_ambient_differences(objective: Objective, iterate: Iterate) -> HessianPro
     geometry, point = objective.geometry, iterate.point
     if objective.is_riemannian or not geometry.has_nearest_point:
         raise NotImplementedError
-    G = iterate.euclidean_gradient
-    if G is None:
-        objective.keep_euclidean_gradient()  # From the next iterate on.
+    # G is kept from the next iterate on. If `explore` has kept it all along, that changes no step.
+    objective.keep_euclidean_gradient()
+    first = objective.hessian_records.setdefault(by_ambient_differences, _Record(iterate.serial))
+    if (G := iterate.euclidean_gradient) is None or iterate.serial == first.serial:
         return by_differences(objective, iterate)
     rule, length = geometry.hessian(point, G), difference_step(objective, iterate)
 

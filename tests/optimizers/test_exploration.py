@@ -65,8 +65,8 @@ class TestExploration:
             rows = result.log["iterations"]
             jumps = np.flatnonzero(rows["jump"])
             assert result.converged
-            assert result.cost <= plain.cost + 1e-14
-            assert (result.cost < plain.cost - 1e-14) == (len(jumps) > 0)
+            assert result.cost <= plain.cost
+            assert (result.cost < plain.cost) == (len(jumps) > 0)
             assert all(rows["cost"][jump] < rows["cost"][jump - 1] for jump in jumps)
             assert result.cost_evaluations < (2 + 2 * len(jumps)) * plain.cost_evaluations + 25
             improved += len(jumps) > 0
