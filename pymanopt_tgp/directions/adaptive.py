@@ -2,7 +2,7 @@
 
 Work is counted in gradients and Hessian products. After k estimates,
 
-    budget = min(4 / (k + 2) * steady work, 2 / 3 * remaining work).
+    budget = min(4 / (k + 2) * steady work, 0.4 * remaining work).
 
 The steady work is that since the curvature last changed by about a factor of 2: an estimate should
 stay valid about as long. The remaining work is predicted from the present rate of convergence. When
@@ -28,7 +28,7 @@ from pymanopt_tgp.support.arrays import Vector
 _LEAST_WORK = 16
 # After k estimates, the budget is the steady work times _MULTIPLE / (k + 2), and at most this
 # share of the remaining work. Larger values gain on pose graphs and lose on easy problems.
-_MULTIPLE, _SHARE_OF_REMAINING = 4.0, 2 / 3
+_MULTIPLE, _SHARE_OF_REMAINING = 4.0, 0.4
 # The budget at which Newton steps are first tried, which is also the longest inner solve of that
 # phase, and its factor from phase to phase. A factor of 2 wastes a quarter of a long run.
 _NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8

@@ -51,6 +51,6 @@ class History:
 
 
 def _drift(step: Step) -> float:
-    before, after = step.curve.slopes(step.tau, step.end)
+    before, after = step.curve.rough_slopes(step.tau, step.end)
     error = abs(step.change - (before + after) / 2) - step.end.cost_noise
     return error / max(abs(after - before), error) if error > 0 else 0.0

@@ -83,9 +83,10 @@ class FixedRankGeometry(_ConeGeometry):
 
     B is orthogonal to V. The SVD may turn, swap or flip singular vectors from step to step. The
     rotations Qu and Qv undo that, so that vectors at nearby points can be compared.
-    """
 
-    block_axes = (1,)
+    It is one block for the learnt scaling. A weight for each row lets the rows with few samples
+    run off in a completion, and has gained nothing on any benchmark.
+    """
 
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)

@@ -112,6 +112,12 @@ class Curve:
         before = self.carry(self.origin.gradient, end)
         return inner(end.point, s, before), inner(end.point, s, end.gradient)
 
+    def rough_slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
+        """As `slopes`, with -tau H for s. That is right to second order, and takes one pass."""
+        carried = self.carry(self.tangent, end)
+        after = self._objective.geometry.inner(end.point, carried, end.gradient)
+        return -tau * self.slope, -tau * after
+
     def carry(self, vector: Vector, end: Iterate) -> Vector:
         """A vector at the origin, as one at `end`."""
         return self._objective.geometry.transport(self.origin.point, end.point, vector)
