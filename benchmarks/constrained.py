@@ -20,6 +20,7 @@ from benchmarks.constrained_problems import PROBLEMS, UNIT_NORM, Constrained
 from benchmarks.output import limit_threads, parser, print_table
 
 VIOLATION, ACCURACY = 1e-7, 1e-6
+CAP = 20  # Seconds.
 
 
 def timed(function, *arguments, **options):
@@ -85,7 +86,7 @@ def scipys(method, problem, start, goal, cap):
 
 
 def race(seeds, multiple, growths):
-    """scipy is cut off at `multiple` times our time. The first size is multiplied by `growths`."""
+    """scipy gets `multiple` times our time, up to `CAP`. `growths` multiply the first size."""
     rows = []
     for name, (build, (n, *others)) in PROBLEMS.items():
         for growth, seed in itertools.product(growths, seeds):
@@ -93,7 +94,9 @@ def race(seeds, multiple, growths):
             np.random.seed(seed)
             start = problem.manifold.random_point()
             options = {"constraint_tolerance": VIOLATION, "min_gradient_norm": ACCURACY}
-            runs = [timed(problem.solve, start, **options) for _ in range(2)]  # One warms up.
+            runs = [timed(problem.solve, start, **options)]
+            if runs[0][1] < 1:  # A short run is repeated, since the first warms up.
+                runs.append(timed(problem.solve, start, **options))
             result, seconds = min(runs, key=lambda run: run[1])
             row = [name, start.size, result.status.name, f"{result.constraint_violation:.0e}"]
             row += [result.cost_evaluations, f"{seconds:.3f}"]
@@ -101,7 +104,7 @@ def race(seeds, multiple, growths):
                 assert abs(result.cost / problem.minimum - 1) < 1e-4, "not the known minimum"
             for method in ("SLSQP", "trust-constr"):
                 outcome, theirs = timed(
-                    scipys, method, problem, start, result.cost, multiple * seconds
+                    scipys, method, problem, start, result.cost, min(multiple * seconds, CAP)
                 )
                 ratio = f"{theirs / seconds:.1f}"
                 row.append(
@@ -132,7 +135,7 @@ def scaling(sizes):
 def main():
     quick = parser(__doc__).parse_args().quick
     limit_threads(1)
-    race([0] if quick else [0, 1], 15, [1] if quick else [1, 3])
+    race([0], 15, [1] if quick else [1, 3])
     scaling([10**4, 10**5] if quick else [10**4, 10**5, 10**6])
 
 
