@@ -66,11 +66,11 @@ def seconds(cost_name, task, form):
 
 
 def main():
-    rows = []
+    rows, repeats = [], 1 if output.parser(__doc__).parse_args().quick else 3
     # A new process for each time, so that it includes compiling.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for case in itertools.product(COSTS, TASKS):
-            tries = [[pool.apply(seconds, (*case, form)) for form in FORMS] for _ in range(3)]
+            tries = [[pool.apply(seconds, (*case, form)) for form in FORMS] for _ in range(repeats)]
             by_hand, *ours = map(statistics.median, zip(*tries, strict=True))
             rows.append([*case, f"{by_hand:.2f}", *(f"{each / by_hand:.2f}" for each in ours)])
     title = "Seconds by hand, with compiling, and the ratios of the decorated cost to that"
