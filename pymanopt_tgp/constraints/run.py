@@ -17,6 +17,7 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.optimizers.progress import asks_to_stop
 from pymanopt_tgp.optimizers.result import State, TGPResult, describe
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -199,11 +200,8 @@ class ConstrainedRun:
             return False
         iterate, norm = self.current.iterate, self.current.gradient_norm
         point = arrays.copied(iterate.point)
-        try:
-            answer = callback(State(self.iterations, point, iterate.cost, norm, self._step_size))
-        except StopIteration:
-            return True
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        state = State(self.iterations, point, iterate.cost, norm, self._step_size)
+        return asks_to_stop(callback, state)
 
     def result(self, status: Status) -> ConstrainedResult:
         current, objective = self.current, self.objective

@@ -63,7 +63,8 @@ class Units:
             return np.maximum(np.abs(leaf), arrays.norm(leaf) / math.sqrt(leaf.size))
 
         parts = enumerate(self._geometry.split(point))
-        sizes = [self._sizes.get(i, arrays.map_leaves(size, part)) for i, part in parts]
+        known = self._sizes
+        sizes = [known[i] if i in known else arrays.map_leaves(size, part) for i, part in parts]
         return sizes if isinstance(point, list) else sizes[0]
 
 

@@ -70,8 +70,13 @@ class Progress:
         current = self.current
         point = arrays.copied(current.point)
         state = State(self.iterations, point, current.cost, current.gradient_norm, self.step_size)
-        try:
-            answer = callback(state)
-        except StopIteration:
-            answer = True
-        self.is_called_off = isinstance(answer, bool | np.bool_) and bool(answer)
+        self.is_called_off = asks_to_stop(callback, state)
+
+
+def asks_to_stop(callback: Callable[[State], Any], state: State) -> bool:
+    """Call the user's callback. It ends a run by returning True or raising StopIteration."""
+    try:
+        answer = callback(state)
+    except StopIteration:
+        return True
+    return isinstance(answer, bool | np.bool_) and bool(answer)
