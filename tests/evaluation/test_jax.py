@@ -55,7 +55,7 @@ def test_the_starts_of_a_multistart_share_the_work():
     problem = decorated(lambda x: calls.append(None) or jnp.sum(D * x * x))
     found = multistart(TGP_Newton(), problem, 20, seed=0, progress=False)
     assert [run.cost for run in found.results] == pytest.approx([1] * 20)
-    assert len(calls) < 80 < sum(run.hessian_evaluations for run in found.results) / 4
+    assert len(calls) < 100 < sum(run.hessian_evaluations for run in found.results) / 3
 
 
 def test_a_cost_that_needs_values_is_called_at_each_evaluation():

@@ -337,7 +337,8 @@ def test_later_runs_compile_nothing_even_on_new_data_with_nan(make):
     weights *= 2
     assert make().run(problem).cost == pytest.approx(2)
     assert multistart(make(), problem, 2, progress=False).best.cost == pytest.approx(2)
-    assert len(calls) - before == 3 * 3
+    # Each run traces its first two evaluations, and ends with one trace and one uncompiled call.
+    assert len(calls) - before == 3 * 4
     assert len(_compilations) == compilations > 0
 
 
@@ -371,7 +372,7 @@ def test_a_long_cost_is_traced_a_few_times():
 
     result = lbfgs().run(decorated(cost), initial_point=START)
     assert result.cost == pytest.approx(30)
-    assert len(calls) <= 4 < result.cost_evaluations / 4
+    assert len(calls) <= 5 < result.cost_evaluations / 3
 
 
 def test_a_problem_that_has_run_can_go_to_a_worker():

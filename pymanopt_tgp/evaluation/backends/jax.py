@@ -2,14 +2,16 @@
 
 Compiled code does not see that the function, or data that it reads, has changed. So a run traces
 its first evaluations anew, which is one ordinary call of the function each, and compares the
-traces. If they agree, later evaluations skip the call, and `is_outdated` traces once more at the
-end. If only the data changes, as with mini-batches, every evaluation is traced. If the code
-changes, or anything fails in tracing or compiling, the rest of the run is uncompiled.
+traces. If they agree, later evaluations skip the call. If only the data changes, as with
+mini-batches, every evaluation is traced. If the code changes, or cannot be traced or compiled, the
+rest of the run is uncompiled. At the end, `is_outdated` traces once more, and compares the compiled
+cost with that of an uncompiled call.
 """
 
 import contextlib
 import functools
 import importlib
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,10 +20,10 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
-from pymanopt_tgp.evaluation.backends.jax_traces import Trace
-from pymanopt_tgp.support import bridge
+from pymanopt_tgp.evaluation.backends.jax_leaks import refusing_leaks
+from pymanopt_tgp.evaluation.backends.jax_traces import Trace, is_tracing_error
+from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point
-from pymanopt_tgp.support.variables import refusing_to_store
 
 # A cost may keep one batch for many calls, so a run with fixed steps traces this many evaluations.
 # With a line search it traces 2, or on a new problem as many as fit in `_TRACED_OPERATIONS`, up to
@@ -51,10 +53,9 @@ class JaxBackend(Autodiff):
         self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
         self._compiles, self._is_pure = jit is not False, jit is True
-        self._always_traces = data_may_change and not self._is_pure
-        self._fixed_steps = fixed_steps
-        self._traces_left = 0
-        self._has_skipped = self._has_hessian_run = False
+        self._always_traces, self._fixed_steps = data_may_change, fixed_steps
+        self._traces_left: float = 0
+        self._has_changed = False
         self._types: list[np.dtype] = []
         self._trace_of_cost: Trace  # The latest. Those of its derivatives are made on demand.
         self._identity: tuple = ()
@@ -72,70 +73,71 @@ class JaxBackend(Autodiff):
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
         cost = self._next_call(arguments)
         if self._compiles:
-            try:
-                value, gradient = self._derivatives[_value_and_gradient](*arguments)
-                return np.asarray(value)[()], lambda: _to_numpy(gradient)
-            except Exception:
-                self._compiles, cost = False, self._function
+            value, gradient = self._derivatives[_value_and_gradient](*arguments)
+            return np.asarray(value)[()], lambda: _to_numpy(gradient)
         value, pullback = jax.vjp(cost, *arguments)
         return value, lambda: _to_numpy(pullback(np.ones_like(value)))
 
     def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
-        # Even uncompiled, a second derivative passes tracers to the backward rules.
-        with self._guard(is_needed=not self._has_hessian_run):
-            product = self._hessian_at(arguments)
-        self._has_hessian_run = True
+        cost = self._next_call(arguments)
+        if self._compiles:
+            if _hessian_product not in self._derivatives:
+                both = [*arguments, *arguments]
+                with refusing_leaks(self._function):
+                    whole = self._trace_of_cost.with_rules(_hessian_product, both)
+                self._compile(_hessian_product, whole, both)
+            compiled = self._derivatives[_hessian_product]
+            product = functools.partial(compiled, *jax.device_put(arguments))
+        else:
+            # Even uncompiled, a second derivative passes tracers to the backward rules.
+            with refusing_leaks(self._function):
+                _, product = jax.linearize(lambda *a: _value_and_gradient(cost, *a)[1], *arguments)
         return lambda vectors: _to_numpy(product(*vectors))
 
-    def _hessian_at(self, arguments: Sequence[np.ndarray]) -> Callable:
-        cost = self._next_call(arguments)
-        if not self._compiles:
-            return jax.linearize(lambda *a: _value_and_gradient(cost, *a)[1], *arguments)[1]
-        if _hessian_product not in self._derivatives:
-            trace, both = self._trace_of_cost, [*arguments, *arguments]
-            if trace.has_custom_rules:
-                trace = Trace(functools.partial(_hessian_product, trace), both)
-            self._compile(_hessian_product, trace, both)
-        return functools.partial(self._derivatives[_hessian_product], *jax.device_put(arguments))
-
-    def _guard(self, is_needed: bool) -> contextlib.AbstractContextManager:
-        if self._is_pure or not is_needed:
-            return contextlib.nullcontext()
-        return refusing_to_store(self._function, jax.core.Tracer)
-
     def is_outdated(self, point: Point) -> bool:
-        if self._is_pure or not self._has_skipped:
+        if self._is_pure or self._has_changed or not self._compiles:
             return False
-        self._has_skipped, self._traces_left, before = False, 1, self._identity
-        self._next_call(bridge.to_arguments(self._manifold, point))
-        return not self._compiles or self._identity != before
+        arguments = bridge.to_arguments(self._manifold, point)
+        self._traces_left = 1
+        value, gradient = self._trace(arguments)
+        if self._has_changed or not self._compiles:
+            return True
+        # Compiling reorders the arithmetic, so only half of the digits must agree. Rounding in the
+        # point acts on the cost through the gradient.
+        size = abs(value) + arrays.norm(gradient()) * arrays.norm(arguments)
+        error = abs(np.asarray(self._function(*jax.device_put(arguments))) - value)
+        self._compiles = (error <= math.sqrt(arrays.epsilon(value)) * size).all()
+        return not self._compiles
 
     def _next_call(self, arguments: Sequence[np.ndarray]) -> Callable:
         """Trace the user's function if that is due. Returns what to run if it is not compiled."""
         types = [argument.dtype for argument in arguments]
         is_first = types != self._types  # A start in single precision may be widened.
         self._types = types
-        if self._compiles and (is_first or self._always_traces or self._traces_left > 0):
+        if self._compiles and (is_first or self._traces_left > 0):
             try:
-                with self._guard(is_needed=is_first):
-                    return self._fresh_trace(arguments, is_first)
-            except Exception:  # The uncompiled call raises whatever is an error of the user's.
+                return self._fresh_trace(arguments, is_first)
+            except Exception as error:
+                if not is_tracing_error(error):
+                    raise
                 self._compiles = False
-        self._has_skipped |= self._compiles
         return self._function
 
     def _fresh_trace(self, arguments: Sequence[np.ndarray], is_first: bool) -> Trace:
-        trace = whole = Trace(self._call, arguments)
-        if trace.has_custom_rules:  # What they read shows only in the trace of the gradient.
-            whole = Trace(functools.partial(_value_and_gradient, trace), arguments)
-        self._traces_left = (self._traces_needed(whole) if is_first else self._traces_left) - 1
-        if whole.identity != self._identity:
-            self._compiles = is_first or whole.code == self._identity[0]
-            self._always_traces |= not is_first
-            self._trace_of_cost, self._identity = trace, whole.identity
-            self._derivatives = {}
-            if self._compiles:
-                self._compile(_value_and_gradient, whole, arguments)
+        with refusing_leaks(self._function):
+            trace = Trace(self._call, arguments)
+            whole = trace.with_rules(_value_and_gradient, arguments)
+        if is_first:
+            self._traces_left = self._traces_needed(whole)
+        elif whole.identity == self._identity:
+            self._traces_left -= 1
+            return trace
+        else:
+            self._has_changed, self._traces_left = True, math.inf
+            self._compiles = whole.code == self._identity[0]
+        self._trace_of_cost, self._identity, self._derivatives = trace, whole.identity, {}
+        if self._compiles:
+            self._compile(_value_and_gradient, whole, arguments)
         return trace
 
     def _call(self, *arguments: Any) -> Any:
@@ -143,13 +145,16 @@ class JaxBackend(Autodiff):
         with jax.ensure_compile_time_eval():
             return self._function(*arguments)
 
-    def _traces_needed(self, trace: Trace) -> int:
+    def _traces_needed(self, trace: Trace) -> float:
+        """How many more evaluations to trace after the first."""
         if self._is_pure:
-            return 1
+            return 0
+        if self._always_traces or self._has_changed:
+            return math.inf
         if self._fixed_steps:
-            return _FIRST_TRACES
+            return _FIRST_TRACES - 1
         affordable = 0 if self._executables else _TRACED_OPERATIONS // max(trace.size, 1)
-        return min(max(affordable, 2), _FIRST_TRACES)
+        return min(max(affordable, 2), _FIRST_TRACES) - 1
 
     def _compile(self, derivative: Callable, trace: Trace, arguments: Sequence[np.ndarray]) -> None:
         """From the trace of the cost or, if that has custom rules, from the derivative's own."""

@@ -4,12 +4,20 @@ A trace has two parts: its code, which is compiled, and its data, the arrays tha
 which are passed to the compiled code as arguments. So new data needs no new compilation.
 """
 
+import functools
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+
+_JAX_ERRORS = (
+    *(jax.errors.JAXTypeError, jax.errors.JAXIndexError),  # A tracer where a value is needed.
+    *(jax.errors.JaxRuntimeError, NotImplementedError),  # An operation that does not compile.
+)
+# Where Python, numpy or JAX raises a built-in error for a tracer, only the message tells.
+_MESSAGES = "Tracer", "traced array", "dynamic start/stop"
 
 
 class Trace:
@@ -19,8 +27,6 @@ class Trace:
         code: Equal for traces that compute the same from the same arguments and data.
         identity: The code, and a checksum of the data.
         size: The number of operations.
-        has_custom_rules: Whether it has derivative rules of the user's. They are not part of
-            `code`, and run only when the trace is differentiated.
     """
 
     def __init__(self, function: Callable, arguments: Sequence[np.ndarray]) -> None:
@@ -33,10 +39,21 @@ class Trace:
         equations = [equation for code in inner for equation in code.eqns]
         constants = [part for code in inner[1:] for part in getattr(code, "consts", ())]
         constants += [v.val for equation in equations for v in equation.invars if hasattr(v, "val")]
-        self.code = str(self.jaxpr), _checksums(constants)
+        # The text names a host callback only by its `repr`, which two objects may share.
+        callbacks = [equation.params.get("callback") for equation in equations]
+        self.code = str(self.jaxpr), _checksums(constants), callbacks
         self.identity = self.code, _checksums(self.data)
         self.size = len(equations)
-        self.has_custom_rules = any(map(_has_users_rule, equations))
+        self._has_users_rules = any(map(_has_users_rule, equations))
+
+    def with_rules(self, derivative: Callable, arguments: Sequence[np.ndarray]) -> "Trace":
+        """This trace or, if it has derivative rules of the user's, that of its derivative.
+
+        Such rules run only when a trace is differentiated, so only that shows what they read.
+        """
+        if self._has_users_rules:
+            return Trace(functools.partial(derivative, self), arguments)
+        return self
 
     def as_function(self) -> Callable:
         """A function of `(data, *arguments)` that keeps no reference to this trace's data."""
@@ -49,6 +66,12 @@ class Trace:
     def copy_of_data(self) -> list:
         """The data as it is now. Even a JAX array may share a buffer that the user refills."""
         return jax.device_put([a if _is_key(a) else np.array(a) for a in self.data])
+
+
+def is_tracing_error(error: Exception) -> bool:
+    """Whether tracing or compiling caused this error, so that an uncompiled call may succeed."""
+    is_from_jax = isinstance(error, _JAX_ERRORS) or isinstance(error.__cause__, _JAX_ERRORS)
+    return is_from_jax or any(message in str(error) for message in _MESSAGES)
 
 
 def _nested(code: Any) -> Iterator[Any]:

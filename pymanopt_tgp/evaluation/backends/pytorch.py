@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
-from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.returned import to_array
 
 
@@ -45,7 +44,7 @@ class PyTorchBackend(Autodiff):
                     )
                     return _to_arrays(parts, arguments)
                 except RuntimeError as error:  # A reentrant checkpoint allows only `backward`.
-                    if is_domain_error(error):
+                    if ".grad()" not in str(error):
                         raise
                     self._needs_backward = True
             total.backward()
