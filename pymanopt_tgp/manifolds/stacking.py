@@ -5,7 +5,6 @@ on small ones the calls are nearly all of a step's time.
 """
 
 import collections
-import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -15,10 +14,11 @@ import numpy as np
 from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_tgp.geometry.base import read_sequence
 from pymanopt_tgp.geometry.registry import is_unchanged
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.support import arrays, bridge
-from pymanopt_tgp.support.returned import to_vector
+from pymanopt_tgp.support.returned import to_array, to_vector
 
 # k like factors are stacked if k is at least 4 and each has at most 16 k entries. A few large
 # factors do better apart, where each gets a finer scaling.
@@ -98,14 +98,11 @@ class _Group(NamedTuple):
     shape: tuple[int, ...]
 
     def stack(self, values: Sequence, name: str) -> np.ndarray:
-        parts = [values[index] for index in self.indices]
-        if type(parts[0]) is np.ndarray:
-            with contextlib.suppress(ValueError):  # The slow way says what is wrong.
-                stack = np.array(parts)
-                if stack.shape[1:] == self.template.shape:
-                    return stack.reshape(self.shape)
-        checked = [to_vector(part, self.template, name) for part in parts]
-        return np.array(checked).reshape(self.shape)
+        """The values keep their type, from which the run learns their precision."""
+        like = self.template
+        given = (to_array(values[index]) for index in self.indices)
+        parts = [v if v.shape == like.shape else to_vector(v, like, name) for v in given]
+        return np.array(parts).reshape(self.shape)
 
     def unstack(self, stack: np.ndarray) -> list[np.ndarray]:
         parts = stack.reshape(len(self.indices), *self.template.shape)
@@ -141,9 +138,8 @@ class Stacking:
         self.manifold = parts[0] if self._is_single else manifolds.Product(parts)
 
     def stack(self, values: Any, name: str) -> Any:
-        """A copy of a list with an entry for each factor. Errors call it `name`."""
-        if not isinstance(values, list | tuple) or len(values) != len(self._places):
-            raise ValueError(f"{name} must be a list of {len(self._places)} arrays, like the point")
+        """A copy of a sequence with an entry for each factor. Errors call it `name`."""
+        values = read_sequence(values, name, len(self._places))
         stacks = [group.stack(values, name) for group in self._groups]
         others = [arrays.copied(values[index]) for index in self._others]
         return stacks[0] if self._is_single else stacks + others

@@ -209,3 +209,43 @@ def test_factors_that_are_not_alike_stay_apart():
     point = [x.astype(np.float32 if i % 2 else float) for i, x in enumerate(product.random_point())]
     stacks = Stacking(product, point).stack(point, "point")
     assert [stack.dtype for stack in stacks] == [np.float64, np.float32]
+
+
+def as_mixed_types(parts):
+    torch = pytest.importorskip("torch")
+    return [parts[0], parts[1].tolist(), *(torch.tensor(v, requires_grad=True) for v in parts[2:])]
+
+
+@pytest.mark.parametrize("form", [tuple, as_mixed_types])
+@pytest.mark.parametrize("source", ["preconditioner", "riemannian_gradient", "riemannian_hessian"])
+def test_any_sequence_of_factors_is_accepted(form, source, rng):
+    reference, expected = nearest_problem(rng, [m.Euclidean(3)] * 4)
+    wrap = pymanopt.function.numpy(reference.manifold)
+    gradient = reference.euclidean_gradient
+    functions = {
+        "preconditioner": lambda point, tangent: form(0.5 * tangent),
+        "riemannian_gradient": wrap(lambda *X: form(gradient(X))),
+        "riemannian_hessian": wrap(lambda *a: form([2 * v for v in a[4:]])),
+    }
+    given = {"riemannian_gradient": wrap(lambda *X: gradient(X)), source: functions[source]}
+    problem = pymanopt.Problem(reference.manifold, wrap(lambda *X: reference.cost(X)), **given)
+    result = TGP_Newton(verbosity=0).run(problem, initial_point=np.zeros((4, 3)))
+    assert_close(result.point, expected)
+
+
+def test_one_array_from_the_preconditioner_on_spheres(rng):
+    problem, expected = nearest_problem(rng, [m.Sphere(3)] * 4)
+    optimizer = TGP_LBFGS(scaling=lambda point, tangent: np.array(tangent), verbosity=0)
+    assert_close(optimizer.run(problem).point, expected)
+
+
+@pytest.mark.filterwarnings("ignore:initial_point is not on the manifold")
+@pytest.mark.parametrize("factor", FACTORS, ids=str)
+def test_a_start_whose_factors_differ_in_scale(factor):
+    product = m.Product([factor] * 4)
+    start = [x * s for x, s in zip(product.random_point(), [1, 1e-30, 1e-9, 0.5], strict=True)]
+    optimizer = TGP_A(max_iterations=0, verbosity=0)
+    first = by_autograd(product, lambda *X: anp.real(X[0]).sum())
+    whole = optimizer.run(first, initial_point=start)
+    problem = by_autograd(factor, lambda x: anp.real(x).sum())
+    assert_close(whole.point, [optimizer.run(problem, initial_point=x).point for x in start])
