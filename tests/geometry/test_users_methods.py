@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pymanopt import manifolds as m
 
-from pymanopt_tgp import TGP_LBFGS, RiemannianLBFGS
+from pymanopt_tgp import TGP_LBFGS, RiemannianLBFGS, TGP_Newton
 from pymanopt_tgp.geometry.registry import geometry_of
 from tests.geometry.own_metrics import Simplex
 from tests.helpers import EVERY, SEARCHING, by_autograd, over, unit
@@ -103,3 +103,13 @@ def test_the_gradient_near_equal_singular_values(sides, gap, rng):
     error = np.abs(found.M - u.T @ exact(u * point[1] @ vt) @ vt.T).max()
     # With terms on both sides, only the chain rule holds, and it divides rounding by the gap.
     assert error * (gap if sides == "uv" else 1e-5) < 1e-13
+
+
+def test_a_replaced_hessian_conversion_is_used_along_with_a_defining_method():
+    sphere, plain, calls = m.Sphere(5), m.Sphere(5), []
+    convert = plain.euclidean_to_riemannian_hessian
+    sphere.euclidean_to_riemannian_hessian = lambda *a: calls.append(None) or convert(*a)
+    sphere.retraction = plain.retraction
+    result = TGP_Newton(verbosity=0).run(by_autograd(sphere, lambda x: anp.sum(D * x * x)))
+    assert result.cost == pytest.approx(1)
+    assert len(calls) >= result.hessian_evaluations > 0
