@@ -8,7 +8,7 @@ import pymanopt
 from pymanopt import Problem
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.evaluation.backends.fused import FusedBackend
+from pymanopt_tgp.evaluation.backends.plain import FusedBackend
 
 
 def fused_problem(manifold: Manifold, value_and_gradient: Callable, **options: Any) -> Problem:

@@ -12,7 +12,7 @@ from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending, WrappedBackend
-from pymanopt_tgp.evaluation.backends.fused import FusedBackend
+from pymanopt_tgp.evaluation.backends.plain import FusedBackend
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.manifolds.stacking import Stacking
 from pymanopt_tgp.optimizers.result import State, TGPResult

@@ -12,27 +12,31 @@ from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pend
 
 
 class AutogradBackend(Autodiff):
+    def _call(self, packed: Any) -> Any:
+        return self._function(*packed) if type(getval(packed)) is tuple else self._function(packed)
+
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
-        if len(arguments) == 1:  # Tracing a tuple of arguments is noticeably slower.
-            pullback, value = make_vjp(self._function, arguments[0])
-            return value, lambda: [pullback(_unit(value)).conj()]
-        pullback, value = make_vjp(lambda parts: self._function(*parts), tuple(arguments))
-        return value, lambda: [part.conj() for part in pullback(_unit(value))]
+        pullback, value = make_vjp(self._call, _pack(arguments))
+        return value, lambda: _conjugates(pullback(_unit(value)))
 
     def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
-        is_single = len(arguments) == 1
-        function = self._function if is_single else lambda parts: self._function(*parts)
-
-        def gradient(at: Any) -> Any:
-            pullback, value = make_vjp(function, at)
+        def gradient(packed: Any) -> Any:
+            pullback, value = make_vjp(self._call, packed)
             return pullback(_unit(getval(value)))
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Output seems independent")  # A linear cost.
-            pullback, _ = make_vjp(gradient, arguments[0] if is_single else tuple(arguments))
-        if is_single:
-            return lambda vectors: [pullback(vectors[0]).conj()]
-        return lambda vectors: [part.conj() for part in pullback(tuple(vectors))]
+            pullback, _ = make_vjp(gradient, _pack(arguments))
+        return lambda vectors: _conjugates(pullback(_pack(vectors)))
+
+
+def _pack(parts: Sequence[np.ndarray]) -> Any:
+    """One argument for autograd. A single array stays bare, since tracing a tuple is slower."""
+    return parts[0] if len(parts) == 1 else tuple(parts)
+
+
+def _conjugates(packed: Any) -> list[np.ndarray]:
+    return [part.conj() for part in packed] if type(packed) is tuple else [packed.conj()]
 
 
 def _unit(cost: Any) -> Any:

@@ -1,22 +1,29 @@
-"""The problem's own functions, one for the cost and one for the gradient."""
+"""Gradients that the user wrote: as a function of its own, or in one with the cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 from pymanopt import Problem
+from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.evaluation.backends.base import Autodiff, Backend, HessianProduct, Pending
+from pymanopt_tgp.evaluation.backends.base import Backend, Pending
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.returned import to_array
 
 
 class PlainBackend(Backend):
-    """The gradient is Riemannian if the user gave that. `autodiff` serves only for the Hessian."""
+    """The gradient is Riemannian if the user gave that. `autodiff` serves for all else."""
 
     has_separate_gradient = True
 
     def __init__(self, problem: Problem, autodiff: Backend | None) -> None:
-        self._autodiff = autodiff
-        self.has_hessian = autodiff is not None
+        if autodiff:
+            self.has_hessian = True
+            self.begin = autodiff.begin  # type: ignore[method-assign]
+            self.hessian = autodiff.hessian  # type: ignore[method-assign]
+            self.for_function = autodiff.for_function  # type: ignore[method-assign]
         if bridge.has_own_riemannian_gradient(problem):
             gradient = problem.riemannian_gradient
         else:
@@ -31,14 +38,37 @@ class PlainBackend(Backend):
     def __call__(self, point: Point) -> Pending:
         return self._cost(point), lambda: self._gradient(point)
 
-    def begin(
-        self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
-    ) -> None:
-        if self._autodiff:
-            self._autodiff.begin(jit, data_may_change, fixed_steps)
 
-    def hessian(self, point: Point) -> HessianProduct:
-        return self._autodiff.hessian(point) if self._autodiff else super().hessian(point)
+class FusedBackend(Backend):
+    """One function returns both the cost and the Euclidean gradient."""
 
-    def for_function(self, function: Callable, name: str) -> Autodiff | None:
-        return self._autodiff.for_function(function, name) if self._autodiff else None
+    keeps_gradients = True
+
+    def __init__(self, manifold: Manifold, value_and_gradient: Callable) -> None:
+        self._manifold, self._function = manifold, value_and_gradient
+        self._is_single = manifold.point_layout == 1
+
+    def _call(self, arguments: Sequence[np.ndarray]) -> Sequence:
+        pair = self._function(*arguments)
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise ValueError("value_and_gradient must return a pair (cost, gradient)")
+        return pair
+
+    def pair(self, *arguments: np.ndarray) -> tuple[Any, Any]:
+        """The cost, and a copy of the gradient, which may be a buffer that each call refills."""
+        value, gradient = self._call(arguments)
+        if not self._is_single and isinstance(gradient, (tuple, list)):
+            return value, [to_array(part).copy() for part in gradient]
+        return value, to_array(gradient).copy()
+
+    def uncopied(self, point: Point) -> tuple[Any, Any]:
+        """The cost and the gradient, for a caller that makes its own copy at once."""
+        value, gradient = self._call(bridge.to_arguments(self._manifold, point))
+        return value, bridge.from_arguments(self._manifold, gradient)
+
+    def __call__(self, point: Point) -> Pending:
+        if self._is_single:
+            value, gradient = self.pair(point)
+            return value, lambda: gradient
+        value, gradient = self.pair(*bridge.to_arguments(self._manifold, point))
+        return value, lambda: bridge.from_arguments(self._manifold, gradient)
