@@ -64,18 +64,12 @@ _STACKS: dict[type, Callable[[type, int, tuple[int, ...]], Manifold]] = {
 }
 
 
-def _shape_if_stackable(factor: Manifold) -> tuple[int, ...] | None:
-    return bridge.point_shape(factor) if type(factor) in _STACKS and is_unchanged(factor) else None
-
-
 def _like_factors(factors: Sequence[Manifold], traits: Sequence[Any]) -> list[list[int]]:
     """The indices of each group worth stacking, whose factors agree in class, shape and trait."""
-    distinct = {id(factor): factor for factor in factors}
-    shapes = {key: _shape_if_stackable(factor) for key, factor in distinct.items()}
     groups = collections.defaultdict(list)
     for index, (factor, trait) in enumerate(zip(factors, traits, strict=True)):
-        if (shape := shapes[id(factor)]) is not None:
-            groups[shape, type(factor), trait].append(index)
+        if type(factor) in _STACKS and is_unchanged(factor):
+            groups[bridge.point_shape(factor), type(factor), trait].append(index)
     return [
         indices
         for (shape, *_), indices in groups.items()
@@ -87,7 +81,7 @@ def has_like_factors(manifold: Manifold) -> bool:
     if type(manifold) is not manifolds.Product or any(map(callable, vars(manifold).values())):
         return False  # A subclass, or a method replaced on the object, may expect its own factors.
     factors = manifold.manifolds
-    return len(factors) >= _FEWEST and bool(_like_factors(factors, [None] * len(factors)))
+    return bool(_like_factors(factors, [None] * len(factors)))
 
 
 class _Group(NamedTuple):

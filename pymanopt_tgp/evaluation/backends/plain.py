@@ -67,8 +67,7 @@ class FusedBackend(Backend):
         return value, bridge.from_arguments(self._manifold, gradient)
 
     def __call__(self, point: Point) -> Pending:
-        if self._is_single:
-            value, gradient = self.pair(point)
-            return value, lambda: gradient
         value, gradient = self.pair(*bridge.to_arguments(self._manifold, point))
+        if self._is_single:
+            return value, lambda: gradient
         return value, lambda: bridge.from_arguments(self._manifold, gradient)
