@@ -64,7 +64,8 @@ def test_one_forward_pass_for_each_point(backend, dtype, dress):
     assert result.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
     assert result.cost == pytest.approx(1, abs=1e-6)
     assert result.point[0].dtype == dtype
-    assert len(calls) == result.cost_evaluations
+    # A compiled run ends with one more trace, and an uncompiled call.
+    assert len(calls) == result.cost_evaluations + (2 if xp.__name__ == "jax.numpy" else 0)
 
 
 def test_a_users_gradient_in_the_backends_arrays(backend):

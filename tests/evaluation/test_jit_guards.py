@@ -174,7 +174,7 @@ def test_an_error_in_one_traced_call_is_raised(kind):
 
 def test_a_timeout_in_compiled_code_is_raised():
     problem, calls = decorated(lambda x: jnp.sum(D * x * x)), []
-    lbfgs().run(problem)
+    lbfgs(jit=True).run(problem)
     [(key, (code, executable))] = problem._tgp_executables.items()
 
     def interrupted(*arguments):
@@ -215,3 +215,11 @@ def test_a_loop_whose_length_depends_on_the_point_runs_uncompiled():
 
     result = lbfgs(max_iterations=2).run(decorated(cost), initial_point=START)
     assert result.cost == pytest.approx(result.point @ (D * result.point))
+
+
+def test_a_loop_is_not_compiled_again_for_the_check_of_a_later_run():
+    problem = decorated(lambda x: x @ jax.lax.fori_loop(0, 1, lambda _, v: D * v, x))
+    lbfgs().run(problem)
+    compilations = len(_compilations)
+    assert lbfgs().run(problem).cost == pytest.approx(1)
+    assert len(_compilations) == compilations

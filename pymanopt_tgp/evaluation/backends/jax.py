@@ -33,7 +33,10 @@ _TRACED_OPERATIONS = 500
 
 
 class _Executables(dict):
-    """A problem's compiled code. The problem holds it, so both are freed together."""
+    """A problem's compiled code. The problem holds it, so both are freed together.
+
+    Under a function's name alone, it holds the code that last agreed with an uncompiled call.
+    """
 
     def __reduce__(self) -> tuple:
         return dict, ()  # Compiled code does not pickle, and a worker compiles for itself.
@@ -102,11 +105,15 @@ class JaxBackend(Autodiff):
         value, gradient = self._trace(arguments)
         if self._has_changed or not self._compiles:
             return True
+        code = self._identity[0]
+        if self._trace_of_cost.has_control_flow and self._executables.get(self._name) == code:
+            return False  # This code has passed, and JAX would compile its loops for each call.
         # Compiling reorders the arithmetic, so only half of the digits must agree. Rounding in the
         # point acts on the cost through the gradient.
         size = abs(value) + arrays.norm(gradient()) * arrays.norm(arguments)
         error = abs(np.asarray(self._function(*jax.device_put(arguments))) - value)
         self._compiles = (error <= math.sqrt(arrays.epsilon(value)) * size).all()
+        self._executables[self._name] = self._compiles and code
         return not self._compiles
 
     def _next_call(self, arguments: Sequence[np.ndarray]) -> Callable:

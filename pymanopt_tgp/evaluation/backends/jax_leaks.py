@@ -17,12 +17,22 @@ from typing import Any
 
 import jax
 
+from pymanopt_tgp.evaluation.backends.jax_traces import Trace
+
 # A search reads only the last entries of a long container, and ends after a number of entries in
 # all. So it takes milliseconds, however much data the function holds.
 _LAST_ENTRIES, _MOST_ENTRIES = 10_000, 50_000
-_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
+_LIBRARIES = {
+    "jax",
+    "jaxlib",
+    "numpy",
+    "scipy",
+    "pymanopt",
+    "pymanopt_tgp",
+    *sys.stdlib_module_names,
+}
+_OPAQUE = jax.Array, jax.stages.Compiled, Trace  # They have many parts, and none is the user's.
 _SEQUENCE = list | tuple | collections.deque
-_MISSING = object()
 
 
 @contextlib.contextmanager
@@ -36,7 +46,7 @@ def refusing_leaks(function: Callable) -> Iterator[None]:
     finally:
         for holder, before in saved:
             for key, value in _entries(holder).items():
-                if value is not before.get(key, _MISSING) and _holds_tracer(value, known):
+                if value is not before.get(key) and _holds_tracer(value, known):
                     _restore(holder, key, before)
                     has_leaked = True
     if has_leaked:
@@ -67,10 +77,10 @@ def _reachable(root: Any, known: Container[int] = ()) -> Iterator[tuple[Any, dic
         if type(item) is types.FunctionType:
             children += [item.__defaults__, item.__kwdefaults__]
             if not _is_library(item.__globals__.get("__name__")):
-                names |= _names(item.__code__)
-                children += map(item.__globals__.get, names)
+                names |= (used := _names(item.__code__))
+                children += map(item.__globals__.get, used)
         elif is_module:  # Of a module's globals, only those in use are followed.
-            children = list(map(entries.get, names))
+            children = [entries[name] for name in names & entries.keys()]
         # What the garbage collector does not track, such as a number or an array, holds no tracer.
         # A dictionary is tracked only once it needs to be.
         queue += [child for child in children if gc.is_tracked(child) or type(child) is dict]
@@ -92,7 +102,7 @@ def _entries(item: Any) -> dict:
         return dict(itertools.islice(reversed(dict.items(item)), _LAST_ENTRIES))
     if issubclass(kind, _SEQUENCE):
         return dict(zip(range(len(item))[::-1][:_LAST_ENTRIES], reversed(item), strict=False))
-    if issubclass(kind, type) and _is_library(item.__module__):
+    if issubclass(kind, _OPAQUE) or (issubclass(kind, type) and _is_library(item.__module__)):
         return {}
     # Slots include the closure and globals of a function, and the parts of a method or a partial.
     slots = [name for name, part in vars(kind).items() if type(part) is types.MemberDescriptorType]

@@ -13,11 +13,16 @@ import jax
 import numpy as np
 
 _JAX_ERRORS = (
-    *(jax.errors.JAXTypeError, jax.errors.JAXIndexError),  # A tracer where a value is needed.
-    *(jax.errors.JaxRuntimeError, NotImplementedError),  # An operation that does not compile.
+    # A tracer where a value is needed.
+    jax.errors.JAXTypeError,
+    jax.errors.JAXIndexError,
+    # An operation that does not compile.
+    jax.errors.JaxRuntimeError,
+    NotImplementedError,
 )
 # Where Python, numpy or JAX raises a built-in error for a tracer, only the message tells.
 _MESSAGES = "Tracer", "traced array", "dynamic start/stop"
+_CONTROL_FLOW = "scan", "while", "cond"
 
 
 class Trace:
@@ -27,6 +32,7 @@ class Trace:
         code: Equal for traces that compute the same from the same arguments and data.
         identity: The code, and a checksum of the data.
         size: The number of operations.
+        has_control_flow: Whether it has a loop or a branch of `jax.lax`.
     """
 
     def __init__(self, function: Callable, arguments: Sequence[np.ndarray]) -> None:
@@ -44,6 +50,7 @@ class Trace:
         self.code = str(self.jaxpr), _checksums(constants), callbacks
         self.identity = self.code, _checksums(self.data)
         self.size = len(equations)
+        self.has_control_flow = any(each.primitive.name in _CONTROL_FLOW for each in equations)
         self._has_users_rules = any(map(_has_users_rule, equations))
 
     def with_rules(self, derivative: Callable, arguments: Sequence[np.ndarray]) -> "Trace":
