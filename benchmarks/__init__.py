@@ -1,1 +1,1 @@
-"""Measurements of speed and solution quality. Run each module with `python -m`."""
+"""Measurements of speed and solution quality. `python -m benchmarks` lists them."""

@@ -1,50 +1,6 @@
-"""A few easy, curved and hard problems, in under half a minute and on the runtime dependencies."""
+"""`python -m benchmarks.quick` is the same as `python -m benchmarks quick`."""
 
-import numpy as np
-
-from benchmarks import curved, families, hard, poses
-from benchmarks.output import print_table
-from benchmarks.race import MARKS, Race, speedup
-
-SECONDS = 1.0
-CASES = {
-    "Easy: eigenvectors": (1e-6, lambda rng: families.brockett(rng, 100, 3)),
-    "Easy: Procrustes, by autograd": (1e-6, lambda rng: families.procrustes(rng, 50, 5)),
-    "Curved: robust covariance": (1e-6, lambda rng: curved.robust_scatter(rng, 10, 500)),
-    "Curved: matrix completion": (1e-6, lambda rng: curved.matrix_completion(rng, 200, 150, 3)),
-    "Hard: modes of a chain": (1e-8, lambda rng: hard.low_modes(hard.chain(1000), 3)),
-    "Hard: pose graph": (1e-8, lambda rng: poses.pose_graph(poses.wander(rng, 200, 2, 10))),
-}
-
-
-def cell(outcome):
-    return f"{outcome.seconds * 1e3:.0f}{MARKS[outcome.verdict]}"
-
-
-def main():
-    rows = []
-    for name, (reduction, build) in CASES.items():
-        race = Race(build(np.random.default_rng(0)), 0, reduction, SECONDS)
-        field = {solver: entries[:1] for solver, entries in race.pymanopt_field().items()}
-        del field["TGP_A"]
-        lbfgs, newton, descent, *rivals = race.outcomes(field, repeats=2).values()
-        named = zip(rivals, ("CG", "TR"), strict=True)
-        best, label = min(
-            named,
-            key=lambda pair: (
-                not pair[0].has_converged,
-                pair[0].verdict == "error",
-                pair[0].seconds,
-            ),
-        )
-        ratio, is_bound = speedup(lbfgs, rivals) or (np.nan, False)
-        times = *map(cell, (lbfgs, newton, descent)), f"{label} {cell(best)}"
-        rows.append([name, *times, f"{'>' * is_bound}{ratio:.1f}"])
-    header = ["Problem", "TGP_LBFGS", "TGP_Newton", "SteepestDescent", "Best of CG, TR", "Speed-up"]
-    print_table("Milliseconds to the same gradient norm, from the same start", header, rows)
-    print("\nCG: ConjugateGradient. TR: TrustRegions. Speed-up: of TGP_LBFGS over the better.")
-    print(f"*: stalled, or stopped after {SECONDS:g} s. ^: a higher minimum. No peer is tuned.")
-
+from benchmarks.commands.quick import main
 
 if __name__ == "__main__":
     main()

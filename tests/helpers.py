@@ -7,7 +7,7 @@ import pymanopt
 import pytest
 from pymanopt.manifolds import Sphere
 
-from benchmarks.families import FAMILIES
+from benchmarks.problems.families import FAMILIES
 from pymanopt_tgp import TGP_A, TGP_F, TGP_LBFGS, TGP_NA, RiemannianLBFGS, TGP_Newton
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import curved, families, hard, poses
-from benchmarks.minima import restarts_within
-from benchmarks.race import Outcome, speedup
+from benchmarks.commands.minima import restarts_within
+from benchmarks.measuring.race import Outcome, speedup
+from benchmarks.problems import curved, families, hard, poses
 from tests.helpers import as_vector, gaussian_like, over_families, sym
 
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 
-from benchmarks import nonconvex
+from benchmarks.problems import nonconvex
 from tests.helpers import gaussian_like
 
 TINY = {

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pymanopt import manifolds as m
 from scipy import optimize
 
-from benchmarks import constrained_problems
+from benchmarks.problems import qcqp
 from pymanopt_tgp import TGP_LBFGS, GeneralizedStiefel, Shift, Status, TGP_Newton, fused_problem
 from tests.constraints.cases import (
     BOUND_MULTIPLIERS,
@@ -287,10 +287,10 @@ def test_a_covariance_with_a_given_diagonal():
 @pytest.mark.parametrize(
     ("build", "size"),
     [
-        (constrained_problems.nonnegative_pca, (12,)),
-        (constrained_problems.balanced_bisection, (8, 3)),
-        (constrained_problems.k_means, (9, 3)),
-        (constrained_problems.lovasz_number, (5, 3)),
+        (qcqp.nonnegative_pca, (12,)),
+        (qcqp.balanced_bisection, (8, 3)),
+        (qcqp.k_means, (9, 3)),
+        (qcqp.lovasz_number, (5, 3)),
     ],
 )
 def test_the_derivatives_in_the_benchmark(build, size, rng):

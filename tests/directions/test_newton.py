@@ -8,7 +8,7 @@ from autograd.extend import defvjp, primitive
 from pymanopt import manifolds as m
 from pymanopt.optimizers import TrustRegions
 
-from benchmarks import families, poses
+from benchmarks.problems import families, poses
 from pymanopt_tgp import GeneralizedStiefel, MatrixScaling, TGP_Newton, compare, fused_problem
 from pymanopt_tgp.evaluation import hessian
 from pymanopt_tgp.evaluation.objective import Objective

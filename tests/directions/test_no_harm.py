@@ -8,8 +8,8 @@ import pytest
 import scipy.fft
 from pymanopt import manifolds as m
 
-from benchmarks import nonconvex, overhead
-from benchmarks.unscaled import identity
+from benchmarks.commands.unscaled import identity
+from benchmarks.problems import nonconvex, unfactorable
 from pymanopt_tgp import TGP_LBFGS, RiemannianLBFGS, TGP_Newton
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling
@@ -72,7 +72,7 @@ def test_weights_are_used_only_if_they_predict_new_pairs(spread, rng):
 def test_newton_steps_are_kept_only_where_their_solves_are_short(spectrum, rng):
     values = np.logspace(0, 5, 4096)
     values = rng.choice(values[::400], 4096) if spectrum == "clustered" else values
-    instance = overhead.quadratic(
+    instance = unfactorable.quadratic(
         rng, lambda x: scipy.fft.idct(values * scipy.fft.dct(x, norm="ortho"), norm="ortho"), 4096
     )
     result = lbfgs(log_verbosity=1, max_cost_evaluations=700).run(instance.problem())

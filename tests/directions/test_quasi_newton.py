@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pymanopt import manifolds as m
 
-from benchmarks import families
+from benchmarks.problems import families
 from pymanopt_tgp import TGP_A, TGP_LBFGS, RiemannianLBFGS, fused_problem
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt.manifolds import Stiefel
 
-from benchmarks.paper_setup import SETTINGS, draw
+from benchmarks.problems.paper import SETTINGS, draw
 from pymanopt_tgp import TGP_A, TGP_LBFGS, TGP_NA, DRho, Shift, paper_variant, problems
 from pymanopt_tgp.geometry.polar import polar
 from tests.helpers import svd_polar, sym

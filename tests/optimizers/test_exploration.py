@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pymanopt import manifolds as m
 
-from benchmarks.paper_setup import draw, lower_and_higher
+from benchmarks.problems.paper import draw, lower_and_higher
 from pymanopt_tgp import TGP_LBFGS, Status, fused_problem, problems
 from tests.helpers import PROJECTING, by_hand, over, ray, recorder, svd_polar, sym
 from tests.zoo import ZOO, distance_problem

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt import manifolds as m
 
-from benchmarks.nonconvex import bundle_adjustment
+from benchmarks.problems.nonconvex import bundle_adjustment
 from pymanopt_tgp import (
     TGP_A,
     TGP_F,

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymanopt import manifolds as m
 
-from benchmarks import families, hard, overhead, poses
+from benchmarks.problems import families, hard, poses, unfactorable
 from pymanopt_tgp import TGP_LBFGS, GeneralizedStiefel, Status, TGP_Newton, fused_problem
 from pymanopt_tgp.scalings.measured import graphs, pattern
 from pymanopt_tgp.support.sparse import definite_factor, fill_reducing_order, permuted
@@ -249,7 +249,11 @@ def test_noise_in_the_last_bits_hides_no_pattern(rng):
 
 @pytest.mark.parametrize(
     ("build", "size"),
-    [(overhead.random_graph, 30_000), (overhead.hub, 10_000), (overhead.low_rank_coupling, 100)],
+    [
+        (unfactorable.random_graph, 30_000),
+        (unfactorable.hub, 10_000),
+        (unfactorable.low_rank_coupling, 100),
+    ],
     ids=["random graph", "hub", "dense coupling"],
 )
 def test_what_would_fill_in_is_declined(build, size, rng):

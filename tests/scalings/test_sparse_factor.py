@@ -6,7 +6,7 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks import hard, overhead
+from benchmarks.problems import hard, unfactorable
 from pymanopt_tgp import GeneralizedStiefel
 from pymanopt_tgp.support.sparse import definite_factor, drop_copies, fill_reducing_order, permuted
 
@@ -34,7 +34,7 @@ def test_a_factor_exists_exactly_if_the_matrix_is_definite(n, lowest, seed):
 def test_a_dense_row_goes_last_and_causes_no_fill(hub):
     n = 5000
     others = np.delete(np.arange(n), hub)
-    B = hard.chain(n) + overhead.laplacian(np.full(n - 1, hub), others, np.full(n - 1, 1e-3))
+    B = hard.chain(n) + unfactorable.laplacian(np.full(n - 1, hub), others, np.full(n - 1, 1e-3))
     order = fill_reducing_order(B)
     assert order[-1] == hub
     assert definite_factor(permuted(B, order)).L.nnz < 4 * n

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pymanopt import manifolds as m
 
-from benchmarks import families
+from benchmarks.problems import families
 from pymanopt_tgp import TGP_A, TGP_LBFGS, Shift, Status, TGP_Newton, fused_problem
 from tests.helpers import (
     EVERY,

@@ -1,0 +1,1 @@
+"""What the commands share: measuring time, work and memory, options, and output."""

@@ -1,0 +1,1 @@
+"""The solvers that ours are compared with, each set up at its best."""

@@ -1,0 +1,1 @@
+"""Costs with their derivatives, and the data that they are made from."""
