@@ -25,6 +25,17 @@ def _boundary(rng, side):
     return a * np.sin(4 * x) + b * np.cos(5 * y), c * (x - y), grid(side, side) @ np.ones(side**2)
 
 
+def _ferromagnet(A, pinned, start):
+    """Unit spins in the columns, coupled by the Laplacian A. `pinned` sums fixed neighbours."""
+    return Instance(
+        lambda _: manifolds.Oblique(*start.shape),
+        lambda X: np.vdot(X, (A @ X.T).T / 2 - pinned),
+        lambda X: (A @ X.T).T - pinned,
+        lambda X, V: (A @ V.T).T,
+        start=start / np.linalg.norm(start, axis=0),
+    )
+
+
 def spin_lattice(rng, side):
     """A ferromagnet of unit vectors, pinned at its boundary."""
     A, (longitude, latitude, outside) = grid(side, side), _boundary(rng, side)
@@ -35,14 +46,21 @@ def spin_lattice(rng, side):
             np.sin(latitude),
         ]
     )
-    start = np.eye(3)[:, :1] + 0.3 * rng.standard_normal((3, side**2))
-    return Instance(
-        lambda _: manifolds.Oblique(3, side**2),
-        lambda X: np.vdot(X, (A @ X.T).T / 2 - pinned),
-        lambda X: (A @ X.T).T - pinned,
-        lambda X, V: (A @ V.T).T,
-        start=start / np.linalg.norm(start, axis=0),
-    )
+    return _ferromagnet(A, pinned, np.eye(3)[:, :1] + 0.3 * rng.standard_normal((3, side**2)))
+
+
+def three_pinned_edges(rng, side):
+    """A ferromagnet whose left, right and top edges are pinned along the three axes.
+
+    It starts near the top edge's direction. Most spins turn far from there, so an early estimate
+    of the Hessian does not stay valid.
+    """
+    free_end = scipy.sparse.diags(np.eye(1, side, side - 1)[0])
+    A = scipy.sparse.csr_array(scipy.sparse.kronsum(chain(side), chain(side) - free_end))
+    pinned = np.zeros((3, side, side))
+    pinned[0, :, 0] = pinned[1, :, -1] = pinned[2, 0, :] = 1
+    start = np.eye(3)[:, 2:] + 0.1 * rng.standard_normal((3, side**2))
+    return _ferromagnet(A, pinned.reshape(3, -1), start)
 
 
 def direction_field(rng, side):
@@ -138,6 +156,7 @@ HARD = {
     "Rotations, few loops": lambda rng: rotation_averaging(wander(rng, 1000, 3, 20)),
     "Rotations, many loops": lambda rng: rotation_averaging(wander(rng, 1500, 3, 1000)),
     "Spin lattice": lambda rng: spin_lattice(rng, 100),
+    "Spin lattice, three pinned edges": lambda rng: three_pinned_edges(rng, 100),
     "Direction field": lambda rng: direction_field(rng, 120),
     "Modes of a chain": lambda rng: low_modes(chain(3000), 4),
     "Modes of a beam": lambda rng: low_modes(chain(300) @ chain(300), 4),
