@@ -14,8 +14,9 @@ from benchmarks.peers import pymanopt_solvers
 from benchmarks.problems.kinds import kinds
 
 SOLVERS = (*OURS, *pymanopt_solvers.NAMES)
+MAIN_CONTEST = "TGP_LBFGS", ("ConjugateGradient", "TrustRegions")
 CONTESTS = {
-    "LBFGS vs CG, TR": ("TGP_LBFGS", ("ConjugateGradient", "TrustRegions")),
+    "LBFGS vs CG, TR": MAIN_CONTEST,
     "Newton vs TR": ("TGP_Newton", ("TrustRegions",)),
     "A vs SD": ("TGP_A", ("SteepestDescent",)),
 }
@@ -33,23 +34,46 @@ def milliseconds(heats, name):
     return f"{geometric_mean(outcomes[name].seconds for outcomes in heats) * 1e3:.0f}{marks}"
 
 
-def ratio(heats, name, peers):
-    """The geometric mean of the speed-ups, and whether it is only a lower bound."""
+def mean_speedup(heats, name, peers):
+    """The geometric mean, and whether it is only a lower bound. None if no heat has a speed-up."""
     found = [speedup(outcomes[name], [outcomes[peer] for peer in peers]) for outcomes in heats]
-    found = [each for each in found if each]
-    if not found:
-        return ""
-    bound = ">" if any(is_bound for _, is_bound in found) else ""
-    return f"{bound}{geometric_mean(value for value, _ in found):.2f}"
+    if not (found := [each for each in found if each]):
+        return None
+    return geometric_mean(value for value, _ in found), any(is_bound for _, is_bound in found)
+
+
+def ratio(heats, name, peers):
+    found = mean_speedup(heats, name, peers)
+    return f"{'>' * found[1]}{found[0]:.2f}" if found else ""
+
+
+def slower_families(results, name, peers):
+    """Those on which the solver is slower than its peer, or failed where the peer converged."""
+    slower = []
+    for kind, families in results.items():
+        for family, heats in families.items():
+            found = mean_speedup(heats, name, peers)
+            if any(
+                not outcomes[name].has_converged and outcomes[peer].has_converged
+                for outcomes in heats
+                for peer in peers
+            ):
+                slower.append(f"{family} ({kind}, unconverged)")
+            elif found and found[0] < 1:
+                slower.append(f"{family} ({kind}, {ratio(heats, name, peers)})")
+    return slower
 
 
 def print_tables(results, solvers):
     contests = {
         k: (name, peers) for k, (name, peers) in CONTESTS.items() if {name, *peers} <= {*solvers}
     }
+    ours = [name for name in solvers if name in OURS]
+    header = [*solvers, *contests, *(f"{name.removeprefix('TGP_')} / f" for name in ours)]
 
     def ratios(heats):
-        return [ratio(heats, *each) for each in contests.values()]
+        shares = (geometric_mean(o[name].over_functions for o in heats) for name in ours)
+        return [*(ratio(heats, *each) for each in contests.values()), *map("{:.1f}".format, shares)]
 
     def solved(heats):
         return [
@@ -62,14 +86,21 @@ def print_tables(results, solvers):
             [family, *(milliseconds(heats, name) for name in solvers), *ratios(heats)]
             for family, heats in families.items()
         ]
-        print_table(f"Milliseconds and speed-ups: {kind}", ["Problem", *solvers, *contests], rows)
+        print_table(f"Milliseconds and speed-ups: {kind}", ["Problem", *header], rows)
         groups[kind] = [outcomes for heats in families.values() for outcomes in heats]
     print("\n" + ", ".join(f"{mark} {verdict}" for verdict, mark in MARKS.items() if mark))
     print("> a peer did not finish, so the speed-up is at least this")
-    groups["all"] = [outcomes for heats in groups.values() for outcomes in heats]
+    print("/ f: the run's time over the time in the user's functions")
+    everything = [outcomes for heats in groups.values() for outcomes in heats]
+    if {"small", "large"} <= groups.keys():
+        groups["easy: small and large"] = groups["small"] + groups["large"]
+    groups["all"] = everything
     rows = [[kind, *solved(heats), *ratios(heats)] for kind, heats in groups.items()]
-    print_table("Runs solved, and mean speed-ups", ["Kind", *solvers, *contests], rows)
-    return groups["all"]
+    print_table("Runs solved, and geometric means of the ratios", ["Kind", *header], rows)
+    if MAIN_CONTEST in contests.values():
+        slower = slower_families(results, *MAIN_CONTEST)
+        print(f"\nTGP_LBFGS is slower than its peer on: {'; '.join(slower) or 'no family'}")
+    return everything
 
 
 def draw_profile(heats, solvers, path):
@@ -103,7 +134,9 @@ def draw_profile(heats, solvers, path):
 
 
 def main():
-    parser = options.parser(__doc__, "quick", "figures", "jobs", solvers=SOLVERS, seconds=10)
+    parser = options.parser(
+        __doc__, "quick", "figures", "names", "jobs", solvers=SOLVERS, seconds=10
+    )
     add = parser.add_argument
     add("--g2o", type=Path, nargs="+", default=[], help='pose graphs, which make the kind "files"')
     add("--kinds", nargs="+", choices=kinds(), default=list(kinds()))
@@ -118,8 +151,11 @@ def main():
         for kind, (reduction, families) in kinds(arguments.g2o).items()
         if kind in arguments.kinds
         for family, build in families.items()
+        if options.is_named(family, arguments.names)
         for seed in arguments.seeds
     ]
+    if not cases:
+        parser.error("no family of these kinds has such a name")
     finished = options.in_parallel(
         contest, [(*case, arguments) for *_, case in cases], arguments.jobs
     )

@@ -18,11 +18,15 @@ ENOUGH, FIRST_HEAT = 1.2, 0.3
 
 
 class Outcome(NamedTuple):
-    """A solver's best run, with one of the verdicts in `MARKS`."""
+    """A solver's best run, with one of the verdicts in `MARKS`.
+
+    `over_functions` is the run's time over that in the user's functions.
+    """
 
     verdict: str
     seconds: float
     evaluations: int
+    over_functions: float = math.nan
 
     @property
     def time(self):
@@ -135,6 +139,7 @@ class Race:
                 self._verdict(run, lowest),
                 min(run.time, self.seconds),
                 run.cost_evaluations + run.hessian_evaluations,
+                run.time / run.function_time if run.function_time else math.nan,
             )
             for name, run in runs.items()
         }
