@@ -17,6 +17,7 @@ class Command(NamedTuple):
 COMMANDS = {
     "quick": Command("Six problems against pymanopt", "", "30 s"),
     "speed": Command("All families against pymanopt", "benchmark", "20 min", "--g2o"),
+    "step": Command("Calls and time of a small step, against plain numpy", "benchmark", "10 s"),
     "specialists": Command("Stiefel families against pystop and smopt", "specialists", "3 min"),
     "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "20 min"),

@@ -1,10 +1,18 @@
 """A benchmark with a wrong derivative would handicap one solver or another."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from benchmarks import __main__ as entry_point
 from benchmarks.commands.minima import restarts_within
+from benchmarks.commands.speed import slower_families
+from benchmarks.commands.step import python_calls
 from benchmarks.measuring.race import Outcome, speedup
+from benchmarks.peers import plain_lbfgs
 from benchmarks.problems import curved, families, hard, poses
 from tests.helpers import as_vector, gaussian_like, over_families, sym
 
@@ -48,6 +56,7 @@ SMALL = {
     "poses in space": lambda rng: poses.pose_graph(poses.wander(rng, 30, 3, 5)),
     "rotations": lambda rng: poses.rotation_averaging(poses.wander(rng, 30, 3, 5)),
     "spins": lambda rng: hard.spin_lattice(rng, 5),
+    "three edges": lambda rng: hard.three_pinned_edges(rng, 5),
     "directions": lambda rng: hard.direction_field(rng, 5),
     "modes": lambda rng: hard.low_modes(hard.chain(9), 2),
     "ordered modes": lambda rng: hard.ordered_modes(hard.grid(3, 4), 2),
@@ -100,3 +109,51 @@ def test_only_a_peer_that_converged_sets_the_bar():
     assert speedup(ours, [stalled, higher, failed]) == (3, False)
     assert speedup(ours, [stalled, failed]) == (2, True)
     assert speedup(ours, [failed]) is speedup(stalled, [stalled]) is None
+
+
+def test_the_cost_of_three_pinned_edges_is_the_energy_of_the_bonds(rng):
+    instance = hard.three_pinned_edges(rng, 4)
+
+    def energy(X):
+        spins, (left, right, top) = X.T.reshape(4, 4, 3), np.eye(3)
+        bonds = np.diff(spins, axis=0), np.diff(spins, axis=1)
+        pins = spins[:, 0] - left, spins[:, -1] - right, spins[0] - top
+        return sum(np.sum(each**2) for each in (*bonds, *pins)) / 2
+
+    # The cost leaves out a constant of 1/2 for each of the 12 fixed spins.
+    assert instance.cost(instance.start) + 6 == pytest.approx(energy(instance.start))
+
+
+@pytest.mark.parametrize("memory", [3, 100])
+def test_the_transcription_finds_the_lowest_eigenvalues(memory, rng):
+    A = families.gaussian_symmetric(rng, 20)
+    instance, start = families.brockett(rng, 20, 3, A), families.rotation(rng, 20)[:, :3]
+    X, steps = plain_lbfgs.minimize(instance.cost, instance.gradient, start, 1e-6, memory)
+    np.testing.assert_allclose(X.T @ A @ X, np.diag(np.linalg.eigvalsh(A)[:3]), atol=1e-5)
+    assert steps < 200
+
+
+def test_only_functions_written_in_python_count_as_calls():
+    def inner():
+        return len("builtin")
+
+    assert python_calls(lambda: inner() + inner()) == 3
+
+
+def test_a_family_is_named_if_we_are_slower_or_fail():
+    def heats(verdict, seconds):
+        return [{"ours": Outcome(verdict, seconds, 0), "peer": Outcome("solved", 1.0, 0)}]
+
+    found = {"a": heats("solved", 0.5), "b": heats("solved", 2.0), "c": heats("unconverged", 0.5)}
+    named = slower_families({"hard": found}, "ours", ["peer"])
+    assert named == ["b (hard, 0.50)", "c (hard, unconverged)"]
+
+
+def test_the_entry_point_lists_every_command():
+    folder = Path(entry_point.__file__).parent
+    modules = {path.stem for path in folder.glob("commands/[a-z]*.py")}
+    assert modules == set(entry_point.COMMANDS)
+    listed = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks"], cwd=folder.parent, text=True
+    )
+    assert modules <= {line.split(" ")[0] for line in listed.splitlines()}
