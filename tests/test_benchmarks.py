@@ -3,17 +3,20 @@
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from benchmarks import __main__ as entry_point
+from benchmarks.commands import bounds
 from benchmarks.commands.minima import restarts_within
 from benchmarks.commands.speed import slower_families
 from benchmarks.commands.step import python_calls
+from benchmarks.measuring import work
 from benchmarks.measuring.race import Outcome, speedup
 from benchmarks.peers import plain_lbfgs
-from benchmarks.problems import curved, families, hard, poses
+from benchmarks.problems import curved, families, hard, obstacle, poses
 from tests.helpers import as_vector, gaussian_like, over_families, sym
 
 
@@ -157,3 +160,32 @@ def test_the_entry_point_lists_every_command():
         [sys.executable, "-m", "benchmarks"], cwd=folder.parent, text=True
     )
     assert modules <= {line.split(" ")[0] for line in listed.splitlines()}
+
+
+def distance_to_two():
+    """|x - 2|^2 on the unit square, in the form of a CUTEst problem."""
+    return SimpleNamespace(
+        start=np.zeros(2),
+        bounds=np.array([[0.0, 0], [1, 1]]),
+        fused=lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)),
+        hessian=lambda x, v: 2 * v,
+    )
+
+
+def test_a_cost_outside_the_bounds_is_counted_and_sets_no_record():
+    meter = work.Meter(distance_to_two())
+    for entry in (0.0, 1.0, 1.0, 2.0):
+        meter.fused(np.full(2, entry))
+    meter.hessian(np.full(2, -1.0), np.ones(2))
+    assert (meter.work, meter.outside, meter.records[1:]) == (4, 2, [(1, 8), (2, 2)])
+
+
+def test_the_peer_gets_the_bounds():
+    for setting in bounds.PEERS["L-BFGS-B"]:
+        setting(meter := work.Meter(distance_to_two()))
+        assert (meter.records[-1][1], meter.outside) == (2, 0)
+
+
+def test_the_gradient_of_the_string(rng):
+    fused, (x, v) = obstacle.loaded_string(rng, 9), rng.standard_normal((2, 9))
+    assert fused(x)[1] @ v == pytest.approx(difference(lambda x: fused(x)[0], x, v))

@@ -4,9 +4,10 @@ import numpy as np
 from pymanopt.manifolds import Stiefel
 
 from benchmarks.measuring import options
+from benchmarks.measuring.growth import step_time_and_memory
 from benchmarks.measuring.output import print_table
-from benchmarks.measuring.resources import limit_threads, traced_peak
-from pymanopt_tgp import TGP_A, TGP_LBFGS, compare, fused_problem
+from benchmarks.measuring.resources import limit_threads
+from pymanopt_tgp import TGP_A, TGP_LBFGS, fused_problem
 
 COLUMNS = 20
 STEPS = 30
@@ -24,10 +25,7 @@ def measure(optimizer, rows):
     def value_and_gradient(X):
         return np.vdot(X, np.multiply(weights, X, out=buffer)) / 2, buffer
 
-    problem = fused_problem(manifold, value_and_gradient)
-    [runs] = compare([optimizer], problem, [start] * 3, verbose=False, curves=False).runs.values()
-    seconds = min((run.time - run.function_time) / run.result.iterations for run in runs)
-    return seconds, traced_peak(lambda: optimizer.run(problem, initial_point=start))
+    return step_time_and_memory(optimizer, fused_problem(manifold, value_and_gradient), start)
 
 
 def main(rows=20_000):

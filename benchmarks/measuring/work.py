@@ -31,16 +31,22 @@ def is_within(cost, lowest, first, accuracy):
 
 
 class Meter:
-    """A problem whose functions count the work, and note it at each new lowest cost."""
+    """A problem whose functions count the work, and note it at each new lowest cost.
+
+    `outside` counts the calls beyond the bounds. A cost found there is no record.
+    """
 
     def __init__(self, loaded, seconds=math.inf):
         self.loaded, self.start, self.bounds = loaded, loaded.start.copy(), loaded.bounds
-        self.work, self.records = 0, [(0, math.inf)]
+        self.work, self.outside, self.records = 0, 0, [(0, math.inf)]
         self._deadline, self._seen = time.perf_counter() + seconds, set()
 
     def _check_time(self):
         if time.perf_counter() > self._deadline:
             raise TimeoutError
+
+    def _is_inside(self, x):
+        return self.bounds is None or ((self.bounds[0] <= x) & (x <= self.bounds[1])).all()
 
     def fused(self, x):
         self._check_time()
@@ -48,13 +54,16 @@ class Meter:
         if (key := hash(x.tobytes())) not in self._seen:
             self._seen.add(key)
             self.work += 1
-            if -math.inf < cost < self.records[-1][1]:
+            if not self._is_inside(x):
+                self.outside += 1
+            elif -math.inf < cost < self.records[-1][1]:
                 self.records.append((self.work, cost))
         return cost, gradient
 
     def hessian(self, x, v):
         self._check_time()
         self.work += 1
+        self.outside += not self._is_inside(x)
         return self.loaded.hessian(x, v)
 
     def problem(self):
@@ -67,6 +76,7 @@ class Outcome(NamedTuple):
     work: float
     cost: float
     status: object
+    outside: int
 
 
 def _run_ours(kind, loaded, seconds):
@@ -102,7 +112,8 @@ def race(loaded, solvers, peers, seconds):
     def outcome(meters, status):
         records = [record for meter in meters for record in meter.records]
         close = [work for work, cost in records if is_within(cost, lowest, first, ACCURACY)]
-        return Outcome(min(close, default=math.inf), min(cost for _, cost in records), status)
+        cost, outside = min(cost for _, cost in records), sum(meter.outside for meter in meters)
+        return Outcome(min(close, default=math.inf), cost, status, outside)
 
     return {solver: outcome(*run) for solver, run in runs.items()}
 
@@ -113,7 +124,7 @@ def _race_by_name(collection, name, *arguments):
 
 def _cell(outcome):
     text = f"({outcome.cost:.6g})" if outcome.work == math.inf else str(outcome.work)
-    return text + "*" * (outcome.status in LIMITS)
+    return text + "*" * (outcome.status in LIMITS) + "!" * (outcome.outside > 0)
 
 
 def _relative_work(races, solver, ours):
@@ -122,7 +133,7 @@ def _relative_work(races, solver, ours):
     return f"{geometric_mean(ratios):.2f}" if ratios else ""
 
 
-def _print_summary(title, races, solvers):
+def _print_summary(title, races, solvers, has_bounds):
     ours = [solver for solver in solvers if solver in OURS]
     rows = [
         [
@@ -134,6 +145,10 @@ def _print_summary(title, races, solvers):
         for solver in solvers
     ]
     header = ["Solver", "Solved", "Unfinished", *(f"Work / {each}" for each in ours)]
+    if has_bounds:
+        header.append("Calls outside the bounds")
+        for row, solver in zip(rows, solvers, strict=True):
+            row.append(sum(outcomes[solver].outside for outcomes in races))
     print_table(f"{title}: {len(races)} problems", header, rows)
 
 
@@ -161,8 +176,10 @@ def race_collection(collection, peers, arguments):
     if not groups:
         raise SystemExit("No problem has such a name and size")
     print("\n(x) not solved, and x is its lowest cost; * unfinished: our run ended at a limit")
+    if collection.has_bounds:
+        print("! a function was called outside the bounds")
     print("Work ratios below are geometric means over the problems that both solvers solved.")
     if len(groups) > 1:
         groups["both halves"] = [outcomes for races in groups.values() for outcomes in races]
     for title, races in groups.items():
-        _print_summary(title.capitalize(), races, solvers)
+        _print_summary(title.capitalize(), races, solvers, collection.has_bounds)

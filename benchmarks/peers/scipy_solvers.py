@@ -19,6 +19,7 @@ def _on_meter(method, meter, **options):
         jac=True,
         hessp=meter.hessian if method == "trust-ncg" else None,
         method=method,
+        bounds=None if meter.bounds is None else optimize.Bounds(*meter.bounds),
         options={"gtol": 1e-10, "maxiter": _UNLIMITED} | options,
     )
 
