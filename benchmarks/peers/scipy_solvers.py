@@ -36,8 +36,8 @@ ON_CUTEST = {
 }
 
 
-def on_hock_schittkowski(method, problem, seconds):
-    """The point at which SLSQP or trust-constr ends."""
+def on_hock_schittkowski(method, problem, seconds, has_own_bounds):
+    """The point at which a run ends. The bounds are given as bounds, or else as inequalities."""
     deadline = time.process_time() + seconds
 
     def stop(intermediate_result):
@@ -51,7 +51,7 @@ def on_hock_schittkowski(method, problem, seconds):
             0,
             lambda x, kind=kind: problem.jacobian(kind, x),
         )
-        for kind in filter(problem.has, "hg")
+        for kind in filter(problem.has, ["h", "general" if has_own_bounds else "g"])
     ]
     tolerances = {"ftol": 1e-10} if method == "SLSQP" else {"gtol": 1e-10, "xtol": 1e-12}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -62,6 +62,7 @@ def on_hock_schittkowski(method, problem, seconds):
                 problem.start,
                 jac=lambda x: problem.jacobian("f", x),
                 method=method,
+                bounds=optimize.Bounds(*problem.bounds) if has_own_bounds else None,
                 constraints=constraints,
                 callback=stop,
                 options={"maxiter": 3000, **tolerances},

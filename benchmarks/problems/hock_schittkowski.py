@@ -67,26 +67,35 @@ def names():
 class ConstrainedProblem:
     """A problem's `name`, `start`, `bounds`, `published` minimum and functions, which share a call.
 
-    The functions are "f", "h", "g", and "general", which is g without the bounds.
+    The functions are "f", "h", "g", and "general", which is g without the bounds. `evaluations`
+    counts the calls at another point than the last.
     """
 
     def __init__(self, name):
         entry = index()[name]
         self.name, self.start, self.published = name, np.array(entry["start"]), entry["published"]
         self.bounds = np.array(entry["bounds"])
-        function = exported.read_function(_folder() / f"{name}.rows", self.start)
-        self._table = remembered(lambda x: np.asarray(function(x)))
+        self._function = exported.read_function(_folder() / f"{name}.rows", self.start)
+        self.reset_count()
         split = 1 + entry["equalities"]
-        first_bound = len(self._table(self.start)) - np.isfinite(self.bounds).sum()
+        end = len(self._table(self.start))
+        first_bound = end - np.isfinite(self.bounds).sum()
         self._rows = {
             "f": 0,
             "h": slice(1, split),
-            "g": slice(split, None),
+            "g": slice(split, end),
             "general": slice(split, first_bound),
         }
 
+    def reset_count(self):
+        self.evaluations, self._table = 0, remembered(self._evaluate)
+
+    def _evaluate(self, x):
+        self.evaluations += 1
+        return np.asarray(self._function(x))
+
     def has(self, kind):
-        return self.value(kind, self.start).size > 0
+        return self._rows[kind].stop > self._rows[kind].start
 
     def value(self, kind, x):
         return self._table(x)[self._rows[kind], 0].copy()
