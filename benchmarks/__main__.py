@@ -21,10 +21,12 @@ COMMANDS = {
     "specialists": Command("Stiefel families against pystop and smopt", "specialists", "3 min"),
     "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "20 min"),
-    "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "5 min"),
+    "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "3 min"),
     "verdicts": Command("False convergence on small CUTEst problems", "cutest", "2 min"),
-    "hock_schittkowski": Command("Small constrained problems against SciPy", "cutest", "3 min"),
-    "constrained": Command("Constraints on manifolds against SciPy", "benchmark", "2 min"),
+    "hock_schittkowski": Command("Small constrained problems against SciPy", "cutest", "5 min"),
+    "constrained": Command(
+        "Constraints against Ipopt, SCS and SciPy", "constrained", "3 min", "--sdpa"
+    ),
     "unscaled": Command("Work with and without preconditioners", "benchmark,cutest", "1 h"),
     "overhead": Command("Time where no sparse factor exists", "benchmark", "3 min"),
     "scaling": Command("Time and memory of a step on large points", "benchmark", "1 min"),

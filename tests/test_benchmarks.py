@@ -1,5 +1,6 @@
 """A benchmark with a wrong derivative would handicap one solver or another."""
 
+import gzip
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,8 @@ from benchmarks.commands.step import python_calls
 from benchmarks.measuring import work
 from benchmarks.measuring.race import Outcome, speedup
 from benchmarks.peers import plain_lbfgs
-from benchmarks.problems import curved, families, hard, obstacle, poses
+from benchmarks.peers.attempts import Attempt, best_attempt
+from benchmarks.problems import applied, curved, families, hard, obstacle, poses, semidefinite
 from tests.helpers import as_vector, gaussian_like, over_families, sym
 
 
@@ -189,3 +191,121 @@ def test_the_peer_gets_the_bounds():
 def test_the_gradient_of_the_string(rng):
     fused, (x, v) = obstacle.loaded_string(rng, 9), rng.standard_normal((2, 9))
     assert fused(x)[1] @ v == pytest.approx(difference(lambda x: fused(x)[0], x, v))
+
+
+# Maximize 2 Z_12 + z_2 with Z_11 = 1, Z_22 = 4 and z_1 + z_2 = 3, where z is a diagonal block.
+TINY_SDPA = """"A comment
+3 = mDIM
+2 = nBLOCK
+(2, -2) = bLOCKsTRUCT
+{1, 4, 3}
+0 1 1 2 1.0
+0 2 2 2 1
+1 1 1 1 1
+2 1 2 2 1
+3 2 1 1 1
+3 2 2 2 1e0
+"""
+
+
+def tiny_program(folder, text=TINY_SDPA):
+    path = folder / "tiny.dat-s"
+    path.write_text(text)
+    return semidefinite.from_file(path)
+
+
+@pytest.mark.parametrize(("name", "opener"), [("a.dat-s", open), ("a.dat-s.gz", gzip.open)])
+def test_an_sdpa_file_gives_its_matrices(name, opener, tmp_path):
+    with opener(tmp_path / name, "wt") as file:
+        file.write(TINY_SDPA)
+    F, c, blocks = semidefinite.read_sdpa(tmp_path / name)
+    expected = np.zeros((4, 4, 4))
+    expected[0, [0, 1, 3], [1, 0, 3]] = expected[[1, 2, 3, 3], [0, 1, 2, 3], [0, 1, 2, 3]] = 1
+    np.testing.assert_array_equal(F.toarray().reshape(4, 4, 4), expected)
+    assert (c.tolist(), blocks) == ([1, 4, 3], [2, -2])
+
+
+@pytest.mark.parametrize("text", ["", "some words", TINY_SDPA + "1 1 1", TINY_SDPA + "9 1 1 1 1"])
+def test_a_broken_sdpa_file_is_named(text, tmp_path):
+    with pytest.raises(ValueError, match=r"tiny\.dat-s is not in SDPA"):
+        tiny_program(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "manifold", "minimum"),
+    [
+        (TINY_SDPA, "Euclidean", -7),
+        # Maximize Z_11 with Z_12 = 0.3 and a trace of 1.
+        ("2\n1\n2\n1 0.6\n0 1 1 1 1\n1 1 1 1 1\n1 1 2 2 1\n2 1 1 2 1", "Sphere", -0.9),
+        # The same with a diagonal of 1, and 2 Z_12 to maximize.
+        ("3\n1\n2\n1 1 0.6\n0 1 1 2 1\n1 1 1 1 1\n2 1 2 2 1\n3 1 1 2 1", "Elliptope", -0.6),
+    ],
+    ids=["no manifold", "trace", "diagonal"],
+)
+def test_a_semidefinite_program_keeps_its_optimum(text, manifold, minimum, tmp_path):
+    problem = tiny_program(tmp_path, text)
+    assert type(problem.manifold).__name__ == manifold
+    assert problem.solve().cost == pytest.approx(minimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", [*applied.PROBLEMS, "semidefinite"])
+def test_the_gradients_of_the_constrained_problems(name, rng, tmp_path):
+    problem = applied.PROBLEMS[name]() if name in applied.PROBLEMS else tiny_program(tmp_path)
+    point = problem.manifold.random_point()
+    X = list(point) if isinstance(point, list | tuple) else [point]
+    V = gaussian_like(rng, X)
+    constraint, gradient = problem.equalities or problem.inequalities
+    weights = rng.standard_normal(constraint(*X).shape)
+    for function, G in [
+        (lambda *X: problem.fused(*X)[0], problem.fused(*X)[1]),
+        (lambda *X: np.vdot(weights, constraint(*X)), gradient(*X, weights)),
+    ]:
+        ahead, behind = ([x + t * v for x, v in zip(X, V, strict=True)] for t in (1e-6, -1e-6))
+        slope = np.vdot(as_vector(list(G) if len(X) > 1 else G), as_vector(V)).real
+        assert slope == pytest.approx((function(*ahead) - function(*behind)) / 2e-6, rel=1e-5)
+
+
+def test_the_radar_cost_sums_the_sidelobes():
+    problem = applied.radar_code()
+    x = problem.initial_point(0)
+    sidelobes = np.delete(np.correlate(x, x, "full"), 63)
+    assert problem.cost(x) == pytest.approx(np.sum(abs(sidelobes) ** 2) / (2 * 64**2))
+
+
+def test_four_points_of_tammes_form_a_tetrahedron():
+    assert applied.tammes(4).solve().cost == pytest.approx(-1 / 3, rel=1e-6)
+
+
+def test_a_peer_gets_its_fastest_run_that_is_accurate():
+    problem = SimpleNamespace(cost=lambda point: point[0], violation=lambda point: point[1])
+    slow, fast = Attempt((1, 0), 4.0, True, False), Attempt((1, 0), 3.0, True, False)
+    higher, infeasible = Attempt((2, 0), 2.0, True, False), Attempt((0, 1), 1.0, True, False)
+    assert best_attempt([slow, fast, higher, infeasible], problem, 1) == ("reached", 1, 0, 3)
+    assert best_attempt([higher, infeasible], problem, 1) == ("reached", 2, 0, 2)
+    assert best_attempt([infeasible], problem, 1)[0] == "ended"
+
+
+def test_scs_finds_the_optimum_in_both_forms(tmp_path):
+    pytest.importorskip("scs")
+    from benchmarks.peers import scs_solver
+
+    problem = tiny_program(tmp_path)
+    points = [attempt.point for attempt in scs_solver.attempts(problem.data["program"], 1000)]
+    assert list(map(problem.cost, points)) == pytest.approx([-7, -7], rel=1e-5)
+    assert max(map(problem.violation, points)) < 1e-7
+
+
+@pytest.mark.parametrize("name", applied.PROBLEMS)
+def test_ipopt_gets_the_same_problem_and_start(name):
+    casadi = pytest.importorskip("casadi")
+    from benchmarks.peers import ipopt_solver
+
+    problem = applied.PROBLEMS[name]()
+    start = problem.initial_point(0)
+    model = ipopt_solver.MODELS[problem.data["model"]](problem, start)
+    functions = casadi.Function("f", model.unknowns, [model.cost, casadi.veccat(model.h), model.g])
+    cost, h, g = map(np.array, functions(*model.start))
+    ours = problem.inequalities[0](*(start if isinstance(start, list | tuple) else [start]))
+    assert cost.item() == pytest.approx(problem.cost(start))
+    np.testing.assert_allclose(h, 0, atol=1e-12)
+    np.testing.assert_allclose(g.ravel(), ours.ravel(), atol=1e-9)

@@ -72,7 +72,7 @@ def on_hock_schittkowski(method, problem, seconds, has_own_bounds):
 
 
 def on_qcqp(method, problem, start, goal, cap):
-    """How the run ended: "reached" the goal, "capped", or "ended" on its own without it."""
+    """How the run ended ("reached" the goal, "capped", or "ended" without it), and its point."""
     shape, deadline, outcome = start.shape, time.process_time() + cap, ["ended"]
     parts = [part for part in (problem.membership, problem.equalities) if part]
 
@@ -99,7 +99,7 @@ def on_qcqp(method, problem, start, goal, cap):
     def is_at_goal(state):
         x = state.x
         errors = [abs(part.function(x.reshape(shape))).max() for part in parts]
-        if max(*errors, -x.min() if problem.is_nonnegative else 0) > qcqp.VIOLATION:
+        if max(*errors, -x.min() if problem.inequalities else 0) > qcqp.VIOLATION:
             return False
         if method == "SLSQP":
             return fused(x)[0] <= goal + qcqp.ACCURACY * abs(goal)
@@ -118,11 +118,11 @@ def on_qcqp(method, problem, start, goal, cap):
             start.ravel(),
             jac=True,
             method=method,
-            bounds=optimize.Bounds(0, np.inf) if problem.is_nonnegative else None,
+            bounds=optimize.Bounds(0, np.inf) if problem.inequalities else None,
             constraints=list(map(as_constraint, parts)),
             callback=watch,
             tol=1e-12,
             options={"maxiter": 100_000},
             **extra,
         )
-    return "reached" if is_at_goal(result) else outcome[0]
+    return "reached" if is_at_goal(result) else outcome[0], result.x.reshape(shape)

@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt import manifolds
 from scipy import sparse
 
-from pymanopt_tgp import AugmentedLagrangian, fused_problem
+from benchmarks.problems.constrained import Constrained
 
 # What every solver runs to: the violation, and the gradient of the Lagrangian.
 VIOLATION, ACCURACY = 1e-7, 1e-6
@@ -22,26 +22,17 @@ class Equalities(NamedTuple):
     jacobian: Callable
 
 
-@dataclass
-class Constrained:
-    """`fused` returns cost and gradient. `membership` states the manifold as equalities."""
+@dataclass(kw_only=True)
+class Quadratic(Constrained):
+    """`membership` states the manifold as equalities. `inequalities` is None or `NONNEGATIVE`."""
 
-    manifold: manifolds.manifold.Manifold
-    fused: Callable
     membership: Equalities
-    equalities: Equalities | None = None
-    is_nonnegative: bool = False
-    minimum: float | None = None
 
-    def solve(self, start, optimizer=None, **options):
-        return AugmentedLagrangian(
-            optimizer,
-            equalities=self.equalities and self.equalities[:2],
-            inequalities=(np.negative, lambda X, W: -W) if self.is_nonnegative else None,
-            **{"verbosity": 0} | options,
-        ).run(fused_problem(self.manifold, self.fused), initial_point=start)
+    def violation(self, point):
+        return max(super().violation(point), abs(self.membership.function(point)).max())
 
 
+NONNEGATIVE = np.negative, lambda X, W: -W
 UNIT_NORM = Equalities(
     lambda X: np.array([np.vdot(X, X) - 1]),
     lambda X, w: 2 * w[0] * X,
@@ -58,7 +49,7 @@ def nonnegative_pca(rng, n, samples=100):
         scores = data @ x
         return -scores @ scores / samples, -2 / samples * (scores @ data)
 
-    return Constrained(manifolds.Sphere(n), fused, UNIT_NORM, is_nonnegative=True)
+    return Quadratic(manifolds.Sphere(n), fused, inequalities=NONNEGATIVE, membership=UNIT_NORM)
 
 
 def balanced_bisection(rng, n, rank):
@@ -79,7 +70,7 @@ def balanced_bisection(rng, n, rank):
     balance = Equalities(
         lambda Y: Y.sum(axis=1), lambda Y, w: np.outer(w, np.ones(n)), lambda Y: sums
     )
-    return Constrained(manifolds.Oblique(rank, n), fused, columns, balance)
+    return Quadratic(manifolds.Oblique(rank, n), fused, balance, membership=columns)
 
 
 def k_means(rng, n, k):
@@ -107,7 +98,7 @@ def k_means(rng, n, k):
         lambda X, w: np.outer(w, X.sum(axis=0)) + w @ X,
         lambda X: sparse.csr_array(np.kron(np.eye(n), X.sum(axis=0)) + np.tile(X, n)),
     )
-    return Constrained(manifolds.Stiefel(n, k), fused, orthonormal, row_sums, is_nonnegative=True)
+    return Quadratic(manifolds.Stiefel(n, k), fused, row_sums, NONNEGATIVE, membership=orthonormal)
 
 
 def lovasz_number(rng, n, rank):
@@ -127,7 +118,13 @@ def lovasz_number(rng, n, rank):
 
     edges = Equalities(lambda Y: (Y * np.roll(Y, -1, axis=0)).sum(axis=1), gradient, jacobian)
     theta = n * np.cos(np.pi / n) / (1 + np.cos(np.pi / n))
-    return Constrained(manifolds.Sphere(n, rank), fused, UNIT_NORM, edges, minimum=-theta)
+    return Quadratic(manifolds.Sphere(n, rank), fused, edges, minimum=-theta, membership=UNIT_NORM)
+
+
+def best_aligned(rng, n):
+    """The nonnegative unit vector that is best aligned with a random one."""
+    a = rng.standard_normal(n)
+    return Constrained(manifolds.Sphere(n), lambda x: (-a @ x, -a), inequalities=NONNEGATIVE)
 
 
 # Each with about 1,000 unknowns.
