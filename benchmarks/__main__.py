@@ -23,7 +23,7 @@ COMMANDS = {
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "20 min"),
     "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "3 min"),
     "verdicts": Command("False convergence on small CUTEst problems", "cutest", "2 min"),
-    "hock_schittkowski": Command("Small constrained problems against SciPy", "cutest", "5 min"),
+    "hock_schittkowski": Command("Small constrained problems against SciPy", "cutest", "2 min"),
     "constrained": Command(
         "Constraints against Ipopt, SCS and SciPy", "constrained", "3 min", "--sdpa"
     ),
