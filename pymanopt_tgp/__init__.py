@@ -7,14 +7,11 @@ from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
 from pymanopt_tgp.constraints.result import ConstrainedResult
 from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
-from pymanopt_tgp.experiments.comparison import Comparison, Run, compare
-from pymanopt_tgp.experiments.diagnosis import Diagnosis, diagnose
-from pymanopt_tgp.experiments.many_starts import Failure, MultistartResult, multistart
-from pymanopt_tgp.experiments.paper import paper_variant
 from pymanopt_tgp.geometry.registry import register_projection
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.manifolds.generalized_stiefel import GeneralizedStiefel
 from pymanopt_tgp.manifolds.projector_grassmann import ProjectorGrassmann
+from pymanopt_tgp.optimizers.paper import paper_variant
 from pymanopt_tgp.optimizers.presets import (
     TGP_A,
     TGP_F,
@@ -27,6 +24,9 @@ from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink
 from pymanopt_tgp.support.status import Status
+from pymanopt_tgp.tools.comparison import Comparison, Run, compare
+from pymanopt_tgp.tools.diagnosis import Diagnosis, diagnose
+from pymanopt_tgp.tools.many_starts import Failure, MultistartResult, multistart
 
 __all__ = [
     "TGP_A",

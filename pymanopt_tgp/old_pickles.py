@@ -8,8 +8,6 @@ import sys
 import types
 from typing import Any
 
-from pymanopt_tgp.experiments.comparison import Comparison, Run
-from pymanopt_tgp.experiments.many_starts import Failure, MultistartResult
 from pymanopt_tgp.optimizers import loop
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.presets import TGP_F
@@ -18,6 +16,8 @@ from pymanopt_tgp.steps.backtracking import Backtracking
 from pymanopt_tgp.steps.fixed import FixedStep
 from pymanopt_tgp.support.arrays import Blocks
 from pymanopt_tgp.support.status import Status
+from pymanopt_tgp.tools.comparison import Comparison, Run
+from pymanopt_tgp.tools.many_starts import Failure, MultistartResult
 
 # The classes of modules that are gone. Those of the other modules are still where they were.
 _MOVED: dict[str, list[type]] = {

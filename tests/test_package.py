@@ -18,7 +18,7 @@ REFERENCE = (ROOT / "docs/reference.md").read_text("utf-8")
 # A module may import from its own entry and from those before it.
 ORDER = [
     *("support", "geometry", "manifolds", "evaluation", "steps", "scalings", "directions"),
-    *("optimizers", "constraints", "experiments", "problems", "old_pickles", "__init__"),
+    *("optimizers", "constraints", "tools", "problems", "old_pickles", "__init__"),
 ]
 
 

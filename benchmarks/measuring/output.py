@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymanopt_tgp.experiments.plots import COLORS
+from pymanopt_tgp.tools.plots import COLORS
 
 
 def print_table(title, header, rows):

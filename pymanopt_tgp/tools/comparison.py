@@ -17,8 +17,12 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
 from pymanopt_tgp.constraints.result import ConstrainedResult, infeasibility
-from pymanopt_tgp.experiments import plots
-from pymanopt_tgp.experiments.launch import (
+from pymanopt_tgp.optimizers.result import TGPResult
+from pymanopt_tgp.support import bridge
+from pymanopt_tgp.support.returned import to_scalar
+from pymanopt_tgp.support.status import attach_partial_result
+from pymanopt_tgp.tools import plots
+from pymanopt_tgp.tools.launch import (
     Start,
     advance_generator,
     checked_optimizer,
@@ -26,11 +30,7 @@ from pymanopt_tgp.experiments.launch import (
     prepare,
     seeded_run,
 )
-from pymanopt_tgp.experiments.meter import Meter
-from pymanopt_tgp.optimizers.result import TGPResult
-from pymanopt_tgp.support import bridge
-from pymanopt_tgp.support.returned import to_scalar
-from pymanopt_tgp.support.status import attach_partial_result
+from pymanopt_tgp.tools.meter import Meter
 
 
 @dataclass(frozen=True)

@@ -221,7 +221,7 @@ def test_a_point_too_large_to_store_the_basis(monkeypatch, rng):
 
 
 def test_an_estimate_that_has_not_settled_says_so(monkeypatch):
-    monkeypatch.setattr("pymanopt_tgp.experiments.diagnosis.MOST_PRODUCTS", 25)
+    monkeypatch.setattr("pymanopt_tgp.tools.diagnosis.MOST_PRODUCTS", 25)
     start = np.zeros(5000)
     start[0] = 1
     found = diagnose(ray(5000), start)

@@ -17,7 +17,10 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from tqdm import tqdm
 
 from pymanopt_tgp.constraints.result import cost_error, infeasibility
-from pymanopt_tgp.experiments.launch import (
+from pymanopt_tgp.support import arrays, checks
+from pymanopt_tgp.support.returned import to_scalar
+from pymanopt_tgp.support.status import attach_partial_result
+from pymanopt_tgp.tools.launch import (
     Start,
     advance_generator,
     checked_optimizer,
@@ -25,10 +28,7 @@ from pymanopt_tgp.experiments.launch import (
     prepare,
     seeded_run,
 )
-from pymanopt_tgp.experiments.serialized import MAPPED_BYTES, SerializedProblem
-from pymanopt_tgp.support import arrays, checks
-from pymanopt_tgp.support.returned import to_scalar
-from pymanopt_tgp.support.status import attach_partial_result
+from pymanopt_tgp.tools.serialized import MAPPED_BYTES, SerializedProblem
 
 
 @dataclass(frozen=True)

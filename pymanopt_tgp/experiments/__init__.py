@@ -1,1 +1,0 @@
-"""Tools around the optimizers: `multistart`, `compare`, and the paper's variants by name."""

@@ -1,0 +1,1 @@
+"""What users call around a run: `multistart`, `compare` and `diagnose`."""
