@@ -20,8 +20,8 @@ from pymanopt_tgp.optimizers.presets import (
     RiemannianLBFGS,
     TGP_Newton,
 )
-from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
+from pymanopt_tgp.solver.result import State, TGPResult
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink
 from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run, compare

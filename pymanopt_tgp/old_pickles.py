@@ -8,46 +8,44 @@ import sys
 import types
 from typing import Any
 
-from pymanopt_tgp.optimizers import loop
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.presets import TGP_F
 from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
-from pymanopt_tgp.steps.backtracking import Backtracking
-from pymanopt_tgp.steps.fixed import FixedStep
+from pymanopt_tgp.solver.result import State, TGPResult
 from pymanopt_tgp.support.arrays import Blocks
 from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run
 from pymanopt_tgp.tools.many_starts import Failure, MultistartResult
 
-# The classes of modules that are gone. Those of the other modules are still where they were.
-_MOVED: dict[str, list[type]] = {
-    "arrays": [Blocks],
-    "comparison": [Comparison, Run],
-    "directions.scalings": [DRho, GrassmannScaling, MatrixScaling, StiefelScaling],
-    "many_starts": [Failure, MultistartResult],
-    "status": [Status],
+# The classes of the modules that are gone. Those of other modules are still where they were. The
+# three that only held settings, in an optimizer and in a result's log, open as plain namespaces.
+_MOVED: dict[str, dict[str, type]] = {
+    "arrays": {"Blocks": Blocks},
+    "comparison": {"Comparison": Comparison, "Run": Run},
+    "directions.scalings": {
+        kind.__name__: kind for kind in (DRho, GrassmannScaling, MatrixScaling, StiefelScaling)
+    },
+    "many_starts": {"Failure": Failure, "MultistartResult": MultistartResult},
+    "optimizers.loop": {"Method": types.SimpleNamespace},
+    "optimizers.result": {"State": State, "TGPResult": TGPResult},
+    "status": {"Status": Status},
+    "steps.backtracking": {"Backtracking": types.SimpleNamespace},
+    "steps.fixed": {"FixedStep": types.SimpleNamespace},
 }
-# The defaults of the settings that earlier releases did not have.
-_LATER_SETTINGS: dict[str, Any] = {"jit": None}
 
 
 def install() -> None:
     for suffix, classes in _MOVED.items():
         module = types.ModuleType(f"pymanopt_tgp.{suffix}")
-        vars(module).update({kind.__name__: kind for kind in classes})
+        vars(module).update(classes)
         sys.modules[module.__name__] = module
-    vars(loop)["Method"] = type("Method", (), {})
     TGPOptimizer.__setstate__ = _restore_optimizer
-    # A step rule held no trial step, and lies in the log of each result.
-    Backtracking.trial_step = None  # type: ignore[assignment]
-    FixedStep.schedule = None  # type: ignore[assignment]
 
 
 def _restore_optimizer(optimizer: Any, state: dict[str, Any]) -> None:
     vars(optimizer).update(state)
     if "_settings" not in state:
         optimizer._settings = _settings_of_first_release(optimizer)
-    optimizer._settings = _LATER_SETTINGS | optimizer._settings
 
 
 def _settings_of_first_release(optimizer: Any) -> dict[str, Any]:

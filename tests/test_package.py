@@ -17,8 +17,17 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 REFERENCE = (ROOT / "docs/reference.md").read_text("utf-8")
 # A module may import from its own entry and from those before it.
 ORDER = [
-    *("support", "geometry", "manifolds", "evaluation", "steps", "scalings", "directions"),
-    *("optimizers", "constraints", "tools", "problems", "old_pickles", "__init__"),
+    *("support", "geometry", "manifolds", "evaluation", "derivatives", "steps", "scalings"),
+    *(
+        "directions",
+        "solver",
+        "optimizers",
+        "constraints",
+        "tools",
+        "problems",
+        "old_pickles",
+        "__init__",
+    ),
 ]
 
 

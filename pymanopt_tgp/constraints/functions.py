@@ -1,96 +1,146 @@
 """The user's constraint functions, checked, and their terms in the augmented Lagrangian.
 
-With weights w and shifts a, the term of a constraint c is sum(u (a + u / 2)), where u = w c for
-equalities and u = max(w c, -a) for inequalities. Its gradient is that of sum(w (a + u) c) with
-w (a + u) held fixed, which takes one backward pass. No Jacobian is ever formed.
+With multipliers l, penalties r and floors b, the term of a constraint c is
+
+    sum(v (l + r v / 2)),    v = max(c, b).
+
+For an inequality b = -l / r, and for an equality it is minus infinity. The gradient is that of
+sum(w c) with w = l + r v held fixed, which takes one backward pass. No Jacobian is ever formed.
 """
 
 import abc
 import contextlib
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from pymanopt_tgp.derivatives.checks import compare_quotients
+from pymanopt_tgp.derivatives.differences import ProbeFailed
 from pymanopt_tgp.evaluation.backends.base import Backend, Pending
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.domain import is_domain_error
+from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.returned import to_array
 
+KINDS = ("equalities", "inequalities")
+# Stands for minus infinity, whose product with a multiplier of zero would not be zero.
+LOWEST = -1e30
+# The relative error of a pair's gradient that gives a warning, and the step off a singular start.
+_SMALL = 1e-4
 _USE_A_PAIR = "give a pair (function, gradient) of numpy functions"
 
 
-def checked_constraint(name: str, given: Any) -> Callable | tuple[Callable, Callable] | None:
+def _is_two_functions(given: Any) -> bool:
+    return isinstance(given, list | tuple) and len(given) == 2 and all(map(callable, given))
+
+
+def checked_constraint(name: str, given: Any) -> Any:
+    """A function, a pair or a list of those, with its lists copied."""
     if given is None or callable(given):
         return given
-    if isinstance(given, list | tuple) and len(given) == 2 and all(map(callable, given)):
-        return given[0], given[1]
-    raise TypeError(f"{name} must be a function or a pair (function, gradient), got {given!r}")
+    if isinstance(given, list | tuple) and all(callable(x) or _is_two_functions(x) for x in given):
+        return tuple(x if callable(x) else tuple(x) for x in given)
+    raise TypeError(
+        f"{name} must be a function or a pair (function, gradient), or a list of those, "
+        f"got {given!r}"
+    )
+
+
+def _is_pair(given: Any, arguments: int) -> bool:
+    """Whether this is two functions, of which the second takes weights after the point's arrays."""
+    if not _is_two_functions(given):
+        return False
+    with contextlib.suppress(ValueError):  # A built-in function may have no signature.
+        parameters = list(inspect.signature(bridge.undecorated(given[1])).parameters.values())
+        # A further parameter with a default, as in `lambda x, k=k`, holds data and not weights.
+        takes_more = (
+            p.default in (p.empty, None)
+            for p in parameters[arguments:][:1]
+            if np.ndim(p.default) == 0
+        )
+        return any(takes_more) or any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    return True
 
 
 class Constraint(abc.ABC):
-    """The user's `equalities` or `inequalities`, wrapped for one run. Arrays here are flat.
+    """One of the user's functions, wrapped for one run. Arrays here are flat.
 
     Attributes:
-        name: "equalities" or "inequalities".
+        name: Such as "equalities", or "inequalities[1]" for an item of a list.
         shape: That of the array that the user's function returned first.
         eps: The machine epsilon of that array.
-        term: The backend of its term in the augmented Lagrangian, once `set_term` has been called.
+        term: The backend of its term in the augmented Lagrangian.
+        coefficients: The l, r and b of that term.
     """
 
     term: Backend
+    coefficients: tuple[np.ndarray, ...]
 
     def __init__(self, name: str, function: Callable, geometry: Geometry) -> None:
-        self.name, self.is_inequality = name, name == "inequalities"
+        self.name, self.is_inequality = name, name.startswith("inequalities")
         self._function, self._geometry = bridge.undecorated(function), geometry
-        self.shape: tuple[int, ...] | None = None
-        self.eps = 0.0
+        self.shape: Any = None
         self._dtype: Any = None
 
     @abc.abstractmethod
+    def _values(self, point: Point) -> Any: ...
+
     def values(self, point: Point) -> np.ndarray:
         """In double precision, and in memory of their own."""
-
-    @abc.abstractmethod
-    def gradient(self, point: Point, weights: np.ndarray) -> Vector:
-        """The Euclidean gradient of sum(weights * values)."""
-
-    def set_term(self, weights: np.ndarray, shifts: np.ndarray) -> None:
-        self._weights, self._shifts = weights, shifts
-
-    def first_values(self, start: Point) -> np.ndarray:
-        """The values at the start, where they must be finite."""
-        values = self.values(start)
-        if not np.isfinite(values).all():
-            raise ValueError(f"{self.name} is not finite at the initial point")
-        return values
-
-    def check_gradient(self, start: Point, nearby: Callable[[], Point | None]) -> None:
-        """Raise if the gradient is not finite at the start, or is zero where the values change."""
-        weights = np.random.default_rng(0).uniform(1, 2, math.prod(self.shape or ()))
-        gradient = self.gradient(start, weights)
-        if not arrays.is_finite(gradient):
-            raise ValueError(f"The gradient of {self.name} is not finite at the initial point")
-        if arrays.norm(gradient):
-            return
-        point, values = nearby(), self.values(start)
-        try:
-            has_changed = point is not None and (abs(self.values(point) - values) > 0).any()
-            is_cut = has_changed and not arrays.norm(self.gradient(point, weights))
-        except Exception as error:
-            if not is_domain_error(error):
-                raise
-            return
-        if is_cut:
-            raise ValueError(
-                f"{self.name} cannot be differentiated: its values change, but its gradient is 0"
-            )
+        values = to_array(self._values(point)).astype(float)
+        return np.maximum(values, LOWEST) if self.is_inequality else values
 
     def read_gradient(self, point: Point, returned: Any) -> Vector:
         return self._geometry.read_gradient(point, returned, f"The gradient of {self.name}")
+
+    def check(self, point: Point, direction: Vector, jit: bool | None) -> None:
+        """Raise unless values and gradient are finite, and compare them along a direction."""
+        geometry, values = self._geometry, self.values(point)
+        self._require_finite(values.reshape(self.shape), self.name)
+        weights = np.random.default_rng(0).uniform(1, 2, values.size) * (values > LOWEST)
+        self.coefficients = weights, np.zeros_like(values), np.full_like(values, LOWEST)
+        self.term.begin(jit)
+        gradient = self.read_gradient(point, self.term(point)[1]())
+        for leaf in arrays.leaves(gradient):
+            self._require_finite(leaf, f"The gradient of {self.name}")
+        is_zero = not arrays.norm(gradient)
+        if not (is_zero or self.term is self):
+            return  # Autodiff is right, unless the function hides its argument from it.
+
+        def quotient(t: float) -> float:
+            moved = geometry.move(point, direction, -t)
+            if not math.isfinite(change := weights @ (values_or_nan(self.values, moved) - values)):
+                raise ProbeFailed
+            return change / t
+
+        slope = geometry.inner(point, geometry.gradient(point, gradient), direction)
+        noise = self.eps * (
+            weights @ np.abs(values) + arrays.norm(gradient) * geometry.rounding_scale(point)
+        )
+        if (
+            mismatch := compare_quotients(slope, quotient, abs, noise, _SMALL * abs(slope))
+        ).is_wrong:
+            if is_zero:
+                raise ValueError(
+                    f"{self.name} cannot be differentiated: "
+                    "its values change, but its gradient is 0"
+                )
+            checks.warn(
+                f"The gradient of {self.name} disagrees with differences of its values, "
+                f"by {mismatch.error:.0%}"
+            )
+
+    @staticmethod
+    def _require_finite(array: np.ndarray, name: str) -> None:
+        for index in np.argwhere(~np.isfinite(array))[:1].tolist():
+            raise ValueError(
+                f"{name} is not finite at the initial point: entry {index} is {array[tuple(index)]}"
+            )
 
     def _flat(self, values: Any) -> Any:
         """Checks what the function returned, in the array type of any library, and flattens it."""
@@ -103,14 +153,15 @@ class Constraint(abc.ABC):
                 f"{self.name} must be real, but is complex: return its real and imaginary parts"
             )
         if not (hasattr(values, "dtype") and ("float" in kind or "int" in kind)):
-            raise TypeError(f"{self.name} must return one array of real numbers, got {kind}")
-        shape = tuple(values.shape)
-        if self.shape is None:
-            self.shape, self._dtype = shape, dtype
-            is_single = "float32" in kind or "float16" in kind
-            self.eps = arrays.epsilon(np.float32(0) if is_single else 0.0)
-        if shape != self.shape:
+            advice = ". With autograd, use autograd.numpy in place of numpy" * (kind == "object")
+            raise TypeError(
+                f"{self.name} must return one array of real numbers, got {kind}{advice}"
+            )
+        shape, self._dtype = tuple(values.shape), dtype
+        if self.shape not in (None, shape):
             raise ValueError(f"{self.name} changed its shape from {self.shape} to {shape}")
+        is_single = "float32" in kind or "float16" in kind
+        self.shape, self.eps = shape, arrays.epsilon(np.float32(0) if is_single else 0.0)
         return values.reshape(-1)
 
 
@@ -121,98 +172,75 @@ class PairConstraint(Constraint, Backend):
         super().__init__(name, pair[0], geometry)
         self._gradient, self._manifold, self.term = pair[1], geometry.manifold, self
 
-    def values(self, point: Point) -> np.ndarray:
+    def _values(self, point: Point) -> np.ndarray:
         returned = self._function(*bridge.to_arguments(self._manifold, point))
         with contextlib.suppress(ValueError):  # A ragged list stays a list, and is refused.
             returned = to_array(returned)
-        return self._flat(returned).astype(float)
+        return self._flat(returned)
 
-    def gradient(self, point: Point, weights: np.ndarray) -> Vector:
-        return self.read_gradient(point, self._raw_gradient(point, weights.copy()))
-
-    def _raw_gradient(self, point: Point, weights: np.ndarray) -> Any:
+    def _weighted_gradient(self, point: Point, weights: np.ndarray) -> Any:
         arguments = bridge.to_arguments(self._manifold, point)
-        returned = self._gradient(*arguments, weights.reshape(self.shape or ()))
-        if self._manifold.point_layout == 1:
-            return returned
-        if not isinstance(returned, list | tuple) or len(returned) != len(arguments):
-            raise ValueError(
-                f"The gradient of {self.name} must be a list of {len(arguments)} arrays"
-            )
-        return bridge.from_arguments(self._manifold, returned)
+        returned = self._gradient(*arguments, weights.reshape(self.shape))
+        return bridge.from_arguments(
+            self._manifold,
+            [returned] if self._manifold.point_layout == 1 else returned,
+            f"The gradient of {self.name}",
+        )
 
     def __call__(self, point: Point) -> Pending:
-        weights, shifts, u = self._weights, self._shifts, self.values(point)
-        u *= weights
-        if self.is_inequality:
-            np.maximum(u, -shifts, out=u)
-        return u @ shifts + u @ u / 2, lambda: self._raw_gradient(point, (u + shifts) * weights)
+        multipliers, penalties, floors = self.coefficients
+        v = np.maximum(self._values(point), floors)
+        weights = penalties * v + multipliers
+        return v @ (weights + multipliers) / 2, lambda: self._weighted_gradient(point, weights)
 
 
 class AutodiffConstraint(Constraint):
     """A function in the library of the cost.
 
-    Weights and shifts are arrays that the traced functions read, so JAX compiles each only once.
+    The coefficients are arrays that the traced term reads, so JAX compiles it only once.
     """
 
     def __init__(
         self, name: str, function: Callable, geometry: Geometry, cost: Backend, jit: bool | None
     ) -> None:
         super().__init__(name, function, geometry)
-        weighted = cost.for_function(self._weighted_values, name)
+        plain = cost.for_function(lambda *a: self._flat(self._function(*a)) * 1.0, name)
         term = cost.for_function(self._term, f"term of {name}")
-        if weighted is None or term is None:
+        if plain is None or term is None:
             raise ValueError(
                 f"{name} cannot be differentiated, since the cost is written for numpy: "
                 f"{_USE_A_PAIR}, or decorate the cost for autograd, JAX or PyTorch"
             )
-        self._weighted, self.term, self._constant, self._jit = weighted, term, term.constant, jit
-        self._factors: np.ndarray | None = None  # None stands for ones, of a shape yet unknown.
-        self._weighted.begin(jit)
-
-    def _weighted_values(self, *arguments: Any) -> Any:
-        values = self._flat(self._function(*arguments))
-        factors = np.ones(values.shape[0]) if self._factors is None else self._factors
-        return values * self._constant(factors)
+        self._plain, self.term, self._constant = plain, term, term.constant
+        plain.begin(jit)
 
     def _term(self, *arguments: Any) -> Any:
-        shifts = self._constant(self._shifts)
-        u = self._flat(self._function(*arguments)) * self._constant(self._weights)
-        if self.is_inequality:  # The maximum, in operations that all libraries spell alike.
-            is_active = u > -shifts
-            u = u * is_active - shifts * ~is_active
-        return (u * (shifts + u / 2)).sum()
+        multipliers, penalties, floors = map(self._constant, self.coefficients)
+        v = (self._flat(self._function(*arguments)) + 0 * multipliers).clip(floors, None)
+        return (v * (multipliers + penalties * v / 2)).sum()
 
-    def _call(self, point: Point, factors: np.ndarray | None) -> Pending:
-        if factors is not self._factors:
-            self._factors = factors
-            self._weighted.begin(self._jit)  # Compiled code holds the old factors.
-        return self._weighted(point)
+    def _values(self, point: Point) -> Any:
+        return self._plain(point)[0]
 
-    def values(self, point: Point) -> np.ndarray:
-        return to_array(self._call(point, None)[0]).astype(float)
-
-    def gradient(self, point: Point, weights: np.ndarray) -> Vector:
-        return self.read_gradient(point, self._call(point, weights)[1]())
-
-    def first_values(self, start: Point) -> np.ndarray:
+    def check(self, point: Point, direction: Vector, jit: bool | None) -> None:
         try:
-            self._call(start, None)[1]()
+            self._plain(point)[1]()
         except Exception as error:
-            is_named = str(error).startswith(self.name)
-            if is_named or not self._runs_untraced(start):
+            if str(error).startswith(self.name) or not self._runs_untraced(point):
                 raise
             raise ValueError(
                 f"{self.name} cannot be differentiated ({type(error).__name__}): write it in the "
                 f"library of the cost, or {_USE_A_PAIR}"
             ) from error
-        return super().first_values(start)
+        super().check(point, direction, jit)
 
     def _runs_untraced(self, point: Point) -> bool:
         """Whether it runs on plain arrays. If not, its error has nothing to do with autodiff."""
         arguments = bridge.to_arguments(self._geometry.manifold, arrays.copied(point))
         for given in (arguments, map(self._constant, arguments)):
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(
+                TypeError, AttributeError, NameError, ValueError, RuntimeError, LookupError
+            ):
                 self._function(*given)
                 return True
         return False
@@ -222,36 +250,100 @@ class Constraints:
     """The equalities and then the inequalities of one run, as one flat array.
 
     Attributes:
-        parts: Each constraint that was given, with its slice of that array.
-        start_values: The array at the start point.
+        start: The start, checked. If a gradient is singular there, it is a point beside that.
+        parts: Each constraint.
         is_inequality: A flag for each entry.
     """
 
-    def __init__(
-        self, options: dict[str, Any], geometry: Geometry, cost: Backend, start: Point
-    ) -> None:
-        self.parts: list[tuple[Constraint, slice]] = []
-        self.start_values, self.is_inequality = np.empty(0), np.empty(0, bool)
-        for name in ("equalities", "inequalities"):
-            if (given := options[name]) is None:
+    def __init__(self, options: Options, geometry: Geometry, cost: Backend, start: Point) -> None:
+        self.parts: list[Constraint] = []
+        self._is_listed: dict[str, bool] = {}
+        for kind in KINDS:
+            if (given := getattr(options, kind)) is None:
                 continue
-            part = (
-                PairConstraint(name, given, geometry)
-                if isinstance(given, tuple)
-                else AutodiffConstraint(name, given, geometry, cost, options["jit"])
+            is_single = callable(given) or _is_pair(
+                given, len(bridge.to_arguments(geometry.manifold, start))
             )
-            values, offset = part.first_values(start), self.start_values.size
-            self.parts.append((part, slice(offset, offset + values.size)))
-            self.start_values = np.append(self.start_values, values)
-            self.is_inequality = np.append(
-                self.is_inequality, np.full(values.size, part.is_inequality)
-            )
+            self._is_listed[kind] = not is_single
+            for index, item in enumerate([given] if is_single else given):
+                name = kind if is_single else f"{kind}[{index}]"
+                self.parts.append(
+                    AutodiffConstraint(name, item, geometry, cost, options.jit)
+                    if callable(item)
+                    else PairConstraint(name, item, geometry)
+                )
+        try:
+            self._check(geometry, start, options.jit)
+        except ValueError as error:  # The gradient of a norm is NaN at zero, but not beside it.
+            if not str(error).startswith("The gradient of"):
+                raise
+            with contextlib.suppress(ValueError):
+                self._check(
+                    geometry,
+                    geometry.move(start, _any_direction(geometry, start), _SMALL),
+                    options.jit,
+                )
+            if not hasattr(self, "start"):
+                raise
+        sizes = [math.prod(part.shape) for part in self.parts]
+        self.is_inequality = np.repeat([part.is_inequality for part in self.parts], sizes).astype(
+            bool
+        )
+        self._ends = np.cumsum(sizes)[:-1]
+
+    def _check(self, geometry: Geometry, start: Point, jit: bool | None) -> None:
+        for part in self.parts:
+            part.check(start, _any_direction(geometry, start), jit)
+        self.start = start
+
+    def split(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Views of the entries of each part."""
+        return np.split(flat, self._ends)
 
     def values(self, point: Point) -> np.ndarray:
-        return np.concatenate([part.values(point) for part, _ in self.parts])
+        return np.concatenate([np.empty(0), *(part.values(point) for part in self.parts)])
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_inequality, np.maximum(values, 0), np.abs(values))
 
-    def in_users_shapes(self, flat: np.ndarray) -> dict[str, np.ndarray]:
-        return {part.name: flat[at].reshape(part.shape or ()).copy() for part, at in self.parts}
+    def to_users(self, flat: np.ndarray) -> list[Any]:
+        """For each kind, an array in the user's shape, a list of those, or None."""
+        found: dict[str, list] = {kind: [] for kind in KINDS}
+        for part, entries in zip(self.parts, self.split(flat), strict=False):
+            found[KINDS[part.is_inequality]].append(entries.reshape(part.shape).copy())
+        return [
+            each if self._is_listed.get(kind) else next(iter(each), None)
+            for kind, each in found.items()
+        ]
+
+    def from_users(self, given: list[Any]) -> np.ndarray:
+        """The inverse of `to_users`, for the multipliers of an earlier result."""
+        pieces = [np.empty(0)]
+        for kind, theirs, ours in zip(KINDS, given, self.to_users(self.is_inequality), strict=True):
+            found, needed = (
+                [leaf.shape for leaf in arrays.leaves(each)] for each in (theirs, ours)
+            )
+            if found != needed:
+                raise ValueError(
+                    f"The multipliers of initial_point have the shapes {found} for the {kind}, but "
+                    f"{needed} are needed. Pass its point alone to start without them"
+                )
+            pieces += map(np.ravel, arrays.leaves(theirs))
+        return np.concatenate(pieces)
+
+
+def _any_direction(geometry: Geometry, point: Point) -> Vector:
+    """A random tangent vector, as long as the geometry's `difference_scale`."""
+    vector = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
+    return vector * (geometry.difference_scale(point) / (geometry.norm(point, vector) or 1))
+
+
+def values_or_nan(values: Callable[[Point], np.ndarray], point: Point | None) -> Any:
+    """Constraints at a point that the run chose, which may lie outside their domain."""
+    try:
+        if point is not None:
+            return values(point)
+    except Exception as error:
+        if not is_domain_error(error):
+            raise
+    return math.nan

@@ -5,24 +5,28 @@ Each round minimizes, on the manifold and to a tolerance that tightens,
     f(x) + sum_i r_i / 2 * (h_i(x) + l_i / r_i)^2 + sum_j r_j / 2 * max(0, g_j(x) + m_j / r_j)^2
 
 and sets l = l + r h and m = max(0, m + r g), within wide bounds. The penalties r grow when the
-residual, which is h and max(g, -m / r), has not fallen enough. Ours differs in three ways. Each
-entry has its own penalty, rho * (curvature of f) / (slope of the entry)^2, from `scales`. A round
-that diverges is undone, and one that travels far near the feasible set ends early, to renew the
-scales. And when the violation stalls, `restoration` minimizes it alone.
+residual, which is h and max(g, -m / r), has not fallen enough. A round whose residual is within the
+tolerance goes on to the inner optimizer's test of convergence. With the new multipliers, the
+gradient of its function is that of the Lagrangian, so that test is the run's too.
+
+Ours differs in three ways. Each entry has its own penalty, rho * (curvature of f) / (its slope)^2,
+from `scales`. A round that diverges is undone, and one that travels far near the feasible set ends
+early, to renew the scales. And when the violation stalls, restoration minimizes it alone.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.constraints.restoration import Restoration
-from pymanopt_tgp.constraints.run import AT_A_LIMIT, AT_A_MINIMUM, ConstrainedRun, Estimate
-from pymanopt_tgp.constraints.scales import values_or_nan
-from pymanopt_tgp.constraints.subproblem import Subproblem
-from pymanopt_tgp.optimizers.tolerance import DEFAULT_TOLERANCE
+from pymanopt_tgp.constraints.functions import values_or_nan
+from pymanopt_tgp.constraints.restoration import restore
+from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate
+from pymanopt_tgp.constraints.run import ConstrainedRun
+from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import Point
-from pymanopt_tgp.support.status import Halt, Status
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.support.status import AT_A_LIMIT, Halt, Status
 
 # rho starts at _GROWTH, and grows by that factor unless a round has shrunk the residual to
 # _PROGRESS times its last value.
@@ -34,168 +38,204 @@ _FORCING = 1e-2
 _STALLED = 0.9
 
 
-def solve(run: ConstrainedRun) -> Status:
-    """Take rounds until there is a reason to stop."""
-    method = _Method(run)
-    try:
-        while True:
-            penalty = method.penalty
-            status = method.restore() if method.is_stalled else method.round()
-            is_called_off = run.end_round(penalty)
-            if status or is_called_off:
-                return status or Status.CALLBACK
-    except Halt as halt:
-        return halt.status
+class _Outcome(NamedTuple):
+    """Where the inner optimizer has ended in a round.
+
+    Attributes:
+        status: Its status, or None if it has gone too far.
+        residuals: h and max(g, -m / r).
+        is_slow: Whether they have not fallen enough since the last round.
+        is_feasible: Whether the point is feasible, and only active constraints have a multiplier.
+    """
+
+    status: Status | None
+    point: arrays.Point
+    multipliers: np.ndarray
+    residuals: np.ndarray
+    is_slow: bool
+    is_feasible: bool
 
 
-class _Method:
+class Method:
     """The state of the method. Each kind of round returns a status if it ends the run.
 
     Attributes:
         penalty: The factor rho.
-        is_stalled: Whether the next round minimizes the violation alone.
     """
 
-    def __init__(self, run: ConstrainedRun) -> None:
-        self._run, self._restoration = run, Restoration(run)
+    def __init__(self, run: ConstrainedRun, resumed: ConstrainedResult | None) -> None:
+        self._run, self._multipliers = run, run.recorder.current.multipliers
         self.penalty = self._least_penalty = _GROWTH
-        self._has_diverged_before, self._first_floor = False, self._floor()
-        self._begin_again()
-
-    def _begin_again(self) -> None:
-        self._multipliers = np.zeros_like(self._run.current.values)
+        if resumed:
+            given = [resumed.equality_multipliers, resumed.inequality_multipliers]
+            self._multipliers = run.constraints.from_users(given)
+            self.penalty = max(resumed._penalty, _GROWTH)
         self._residuals: np.ndarray | None = None
-        self.is_stalled = self._was_slow = False
-        # None is the inner optimizer's default, which also checks the curvature.
-        self._tolerance: float | None = _FORCING * self._run.current.gradient_norm
+        self._has_diverged = self._was_slow = False
+        self._restoration_share = (
+            0.0  # If positive, the next round cuts the violation to this share.
+        )
 
-    def restore(self) -> Status | None:
-        status = self._restoration.halve_violation()
-        self._begin_again()
-        return status
+    def solve(self) -> Status:
+        """Take rounds until there is a reason to stop."""
+        recorder, status = self._run.recorder, None
+        try:
+            self._begin()
+            while not (status or recorder.is_called_off):
+                penalty = self.penalty
+                status = self._restore() if self._restoration_share else self._round()
+                recorder.add_round(penalty)
+        except Halt as halt:
+            return halt.status
+        return status or Status.CALLBACK
 
-    def round(self) -> Status | None:
-        """Minimize the augmented Lagrangian, and update the multipliers and the penalty."""
-        run, scales, before = self._run, self._run.scales, self._run.current
-        weights = math.sqrt(self.penalty * scales.curvature) / scales.slopes
-        bound = scales.gradient / scales.slopes / scales.eps
-        multipliers = np.clip(self._multipliers, -bound, bound)
-        steps, subproblem = run.iterations, self._subproblem(weights, multipliers)
-        status, point = run.minimize(subproblem, before.iterate.point, self._tolerance)
-        values = values_or_nan(run.constraints, point)
-        is_near = run.distance(values) <= self._divergence_limit()
-        has_moved_far = status is None and is_near and scales.are_outgrown_at(point)
-        if has_moved_far and (far := run.estimate(point, multipliers, values)):
-            run.move_to(far, rescale=True)
-            self._residuals = None
-            return Status.NON_FINITE if far.iterate.cost < self._first_floor else None
-        lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
-        updated = np.maximum(multipliers + weights * values * weights, lowest)
-        after = run.estimate(point, updated, values) if status else None
-        if status is None or after is None or self._has_diverged(status, after):
-            self._has_diverged_before = True
-            return self._raise_penalty(Status.NON_FINITE)
-        run.move_to(after)
-        if status in (Status.CALLBACK, Status.NOT_DESCENT):
-            return status
-        if status in AT_A_LIMIT:  # If that is the inner optimizer's own, the same solve goes on.
-            return None if run.iterations > steps else run.spent_limit() or status
-        self._multipliers = updated
-        is_slow = self._is_slow(np.maximum(values, lowest - multipliers / weights / weights))
-        errors = np.where(updated > lowest, np.abs(values), 0.0)  # Violation or slack.
-        is_stuck = is_slow and status is not Status.CONVERGED
-        if (errors <= (run.allowances() if is_stuck else run.targets())).all():
-            return self._after_feasible_round(status)
-        return self._after_infeasible_round(status, before, is_slow)
+    def _begin(self) -> None:
+        run, start = self._run, self._run.recorder.current
+        if self._multipliers.any():
+            start = run.estimate(start.point, self._multipliers) or start
+        run.move_to(start, rescale=True)
+        self._start, self._first_floor = start, self._floor()
+        self._tolerance = max(_FORCING * start.gradient_norm, self._target())
+        if (self._errors(start.values, self._multipliers) <= run.allowances).all():
+            # A resumed run may be done. These multipliers are updated to those that it brings.
+            is_active = self._multipliers != 0
+            self._multipliers = self._multipliers - is_active * self._penalties() * start.values
 
-    def _divergence_limit(self) -> float:
-        """A round that ends farther than this from the feasible set has diverged."""
-        return max(self._run.distance(self._run.current.values), self._run.scales.length)
+    def _penalties(self) -> np.ndarray:
+        return self.penalty * self._run.scales.curvature / self._run.scales.slopes**2
 
-    def _subproblem(self, weights: np.ndarray, multipliers: np.ndarray) -> Subproblem:
-        run, scales = self._run, self._run.scales
-        cost, floor = run.current.iterate.cost, self._floor()
-        far = 2 * self._divergence_limit() * math.sqrt(self.penalty * scales.curvature)
-        far_terms = far * (arrays.norm(multipliers / weights) + far / 2)  # At twice that limit.
+    def _errors(self, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """The violation of each entry, or its slack if it has a multiplier."""
+        return np.where(multipliers > 0, np.abs(values), self._run.constraints.violations(values))
 
-        def stops_at(point: Point, value: float, terms: float) -> bool:
-            is_near = value < cost - scales.gradient * scales.length and terms <= far_terms / 16
-            return value < floor or (is_near and scales.are_outgrown_at(point))
-
-        # A cost may outgrow any penalty. So after a divergence, no step may go that far.
-        ceiling = far_terms if self._has_diverged_before else math.inf
-        return Subproblem(run.objective, run.constraints, weights, multipliers, stops_at, ceiling)
+    def _target(self) -> float:
+        """About the gradient norm at which the run will end."""
+        given = self._run.options.min_gradient_norm
+        return DEFAULT_TOLERANCE * min(self._run.scales.gradient, 1.0) if given is None else given
 
     def _floor(self) -> float:
         """Below this value, all of the problem's own values would be lost to rounding."""
-        scales, cost = self._run.scales, self._run.current.iterate.cost
-        return -(abs(cost) + scales.gradient * scales.length) / arrays.epsilon(0.0)
+        scales, cost = self._run.scales, self._run.recorder.current.cost
+        return -(abs(cost) + scales.curvature * scales.length**2) / arrays.epsilon(0.0)
 
-    def _has_diverged(self, status: Status, after: Estimate) -> bool:
-        """Whether the round has gone far from the feasible set, or into a pole of the cost."""
-        run, scales = self._run, self._run.scales
-        if run.distance(after.values) > self._divergence_limit():
-            return True
-        steepest = self.penalty * scales.gradient / math.sqrt(scales.eps)
+    def _round(self) -> Status | None:
+        """Minimize the augmented Lagrangian, and update the multipliers and the penalty."""
+        run, scales, before = self._run, self._run.scales, self._run.recorder.current
+        bound = scales.curvature * scales.length / scales.slopes / run.objective.eps
+        multipliers, penalties = np.clip(self._multipliers, -bound, bound), self._penalties()
+        # A round that ends farther than this from the feasible set has diverged.
+        limit, steps = max(run.distance(before.values), scales.length), run.recorder.iterations
+        run.subproblem.set_terms(multipliers, penalties)
+        if self._has_diverged:
+            # A cost may outgrow any penalty, so no step may now go beyond twice that distance d.
+            # There the terms sum(l c + r c^2 / 2) are at most |l slopes| d + rho curvature d^2 / 2.
+            pull, d = arrays.norm(multipliers * scales.slopes), 2 * limit
+            run.subproblem.ceiling = pull * d + self.penalty * scales.curvature * d * d / 2
+        if not run.start_at(before.point):
+            return Status.NON_FINITE
+        outcome = self._minimize(multipliers, penalties, self._tolerance)
+        is_final = outcome.is_feasible and outcome.status in (
+            Status.CONVERGED,
+            Status.PRECISION_LIMIT,
+        )
+        if is_final:
+            outcome = self._minimize(multipliers, penalties, run.options.min_gradient_norm)
+        status = outcome.status
+        after = run.estimate(outcome.point, outcome.multipliers if status else multipliers)
+        if after is None or run.distance(after.values) > limit or self._is_at_pole(status, after):
+            self._has_diverged = True
+            run.driver.descent.forget()
+            return self._raise_penalty(Status.NON_FINITE)
+        if status is Status.CONVERGED and is_final and outcome.is_feasible:
+            run.recorder.current = after
+            return status
+        run.move_to(after, rescale=status is None)
+        if status is None:
+            # A cost that falls without end may also mean that no point is feasible.
+            self._residuals, self._restoration_share = (
+                None,
+                DEFAULT_TOLERANCE * (not run.is_feasible()),
+            )
+            return Status.NON_FINITE if after.cost < self._first_floor else None
+        if status in (Status.CALLBACK, Status.NOT_DESCENT):
+            return status
+        if status in AT_A_LIMIT:  # If that is the inner optimizer's own, the same solve goes on.
+            return None if run.recorder.iterations > steps else run.spent_limit() or status
+        self._multipliers, self._residuals = outcome.multipliers, outcome.residuals
+        if outcome.is_feasible:
+            return self._lower_penalty(status)
+        return self._prepare_next_round(outcome, before)
+
+    def _minimize(
+        self, multipliers: np.ndarray, penalties: np.ndarray, tolerance: float | None
+    ) -> _Outcome:
+        run, scales, floor = self._run, self._run.scales, self._floor()
+        fallen = run.recorder.current.cost - scales.curvature * scales.length**2
+
+        def has_gone_far(iterate: Iterate) -> bool:
+            return iterate.cost < fallen and (
+                iterate.cost < floor or scales.are_outgrown_at(iterate.point)
+            )
+
+        # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
+        scale = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
+        status, point = run.minimize(tolerance, has_gone_far, scale)
+        values = values_or_nan(run.values, point)
+        lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
+        updated = np.maximum(multipliers + penalties * values, lowest)
+        residuals = np.maximum(values, lowest - multipliers / penalties)
+        earlier = (
+            math.inf if self._residuals is None else arrays.norm(self._residuals / scales.slopes)
+        )
+        is_slow = arrays.norm(residuals / scales.slopes) > _PROGRESS * earlier
+        allowed = run.allowances if is_slow and status is not Status.CONVERGED else run.targets
+        is_feasible = bool((self._errors(values, updated) <= allowed).all())
+        return _Outcome(status, point, updated, residuals, is_slow, is_feasible)
+
+    def _is_at_pole(self, status: Status | None, after: Estimate) -> bool:
+        """Whether the cost has fallen without end, though the point has not gone far."""
+        scales = self._run.scales
+        if status is None:
+            return not scales.are_outgrown_at(after.point)
+        steepest = self.penalty * scales.gradient / math.sqrt(self._run.objective.eps)
         return status is not Status.CONVERGED and after.gradient_norm > steepest
 
-    def _is_slow(self, residuals: np.ndarray) -> bool:
-        """Record a round's residuals, and compare them with the last under the same scales."""
-        slopes, earlier = self._run.scales.slopes, self._residuals
-        self._residuals, self._residual = residuals, arrays.norm(residuals / slopes)
-        return earlier is not None and self._residual > _PROGRESS * arrays.norm(earlier / slopes)
+    def _prepare_next_round(self, outcome: _Outcome, before: Estimate) -> Status | None:
+        """After a round that ends infeasible, choose the next tolerance and penalty."""
+        run, scales = self._run, self._run.scales
+        # A residual at the distance d changes the gradient by about this stiffness times d.
+        stiffness = self.penalty * scales.gradient / scales.length
+        needed = min(self._target(), stiffness * float((run.targets / scales.slopes).min()))
+        forced = _FORCING * stiffness * arrays.norm(outcome.residuals / scales.slopes)
+        self._tolerance = max(min(forced, self._tolerance), _PROGRESS * needed)
+        is_flat = run.distance(run.recorder.current.values) > _STALLED * run.distance(before.values)
+        self._restoration_share = 0.5 * (self._was_slow and is_flat and not run.is_feasible())
+        self._was_slow = outcome.is_slow
+        failure = Status.PRECISION_LIMIT if outcome.status is Status.CONVERGED else outcome.status
+        return self._raise_penalty(failure) if outcome.is_slow else None
 
-    def _gradient_target(self) -> float:
-        if self._run.options["has_default_tolerance"]:
-            return DEFAULT_TOLERANCE * min(self._run.scales.gradient, 1.0)
-        return self._run.options["min_gradient_norm"]
+    def _raise_penalty(self, failure: Status | None) -> Status | None:
+        """Returns `failure` if the cost would be lost in the rounding of the penalty."""
+        self.penalty *= _GROWTH
+        return None if self.penalty * self._run.objective.eps < 1 else failure
 
-    def _after_feasible_round(self, status: Status) -> Status | None:
-        """The point is feasible and complementary. It remains to make it stationary."""
-        run, scales, target = self._run, self._run.scales, self._gradient_target()
-        norm, is_default = run.current.gradient_norm, run.options["has_default_tolerance"]
-        self._was_slow = False
-        if is_default:
-            # The inner optimizer's verdict is not enough, since the penalty inflates its scale.
-            share = max(DEFAULT_TOLERANCE, math.sqrt(scales.eps))
-            iterate = run.current.iterate
-            scaled = scales.gradient_norm(iterate.point, run.current.gradient)
-            is_small = scaled <= share * scales.gradient or norm <= iterate.gradient_noise
-            was_final = self._tolerance is None
-            is_stationary = was_final and status in AT_A_MINIMUM and is_small
-        else:
-            was_final = (self._tolerance or 0.0) <= max(target, 0.0)
-            is_stationary = norm < target or not norm
-        if is_stationary:
-            return Status.CONVERGED
-        if not was_final:
-            is_near = norm < target or status is not Status.CONVERGED
-            self._tolerance = None if is_default and is_near else target
-            return None
+    def _lower_penalty(self, failure: Status) -> Status | None:
+        """After a round that ends feasible but stuck. Returns `failure` if no lower one is left.
+
+        The penalty magnifies rounding, and good multipliers need less of it. As in ALGENCAN, each
+        decrease raises the floor for the next.
+        """
         if self.penalty <= self._least_penalty:
-            return Status.PRECISION_LIMIT if status is Status.CONVERGED else status
-        # The penalty magnifies rounding, and good multipliers need less of it. As in ALGENCAN, each
-        # decrease raises the floor for the next.
-        self.penalty, self._residuals = self.penalty / _GROWTH, None
+            return failure
+        self.penalty, self._residuals, self._was_slow = self.penalty / _GROWTH, None, False
         self._least_penalty *= math.sqrt(_GROWTH)
         return None
 
-    def _after_infeasible_round(
-        self, status: Status, before: Estimate, is_slow: bool
-    ) -> Status | None:
-        """Choose the tolerance and the penalty of the next round."""
-        run, target = self._run, self._gradient_target()
-        stiffness = self.penalty * run.scales.curvature  # From a distance to a gradient.
-        needed = min(target, stiffness * float((run.targets() / run.scales.slopes).min()))
-        forced = min(_FORCING * stiffness * self._residual, self._tolerance or target)
-        self._tolerance = max(forced, _PROGRESS * needed)
-        is_flat = run.distance(run.current.values) > _STALLED * run.distance(before.values)
-        self.is_stalled = self._was_slow and is_flat and not run.is_feasible()
-        self._was_slow = is_slow
-        failure = Status.PRECISION_LIMIT if status is Status.CONVERGED else status
-        return self._raise_penalty(failure) if is_slow else None
-
-    def _raise_penalty(self, failure: Status) -> Status | None:
-        """Returns `failure` if the cost would be lost in the rounding of the penalty."""
-        self.penalty *= _GROWTH
-        return None if self.penalty * self._run.scales.eps < 1 else failure
+    def _restore(self) -> Status | None:
+        run, scales = self._run, self._run.scales
+        status = restore(run, self._start, self._restoration_share)
+        self._restoration_share, self._residuals, self._was_slow = 0.0, None, False
+        if run.scales is not scales:  # The point has moved too far for its multipliers.
+            self._multipliers = np.zeros_like(self._multipliers)
+            self._tolerance = _FORCING * run.scales.gradient
+        return status

@@ -1,25 +1,29 @@
 """The optimizer for constraints on top of a manifold. `method` has the algorithm."""
 
+import dataclasses
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.constraints.functions import checked_constraint
-from pymanopt_tgp.constraints.method import solve
+from pymanopt_tgp.constraints.method import Method
 from pymanopt_tgp.constraints.result import ConstrainedResult
 from pymanopt_tgp.constraints.run import ConstrainedRun
-from pymanopt_tgp.optimizers.base import SeededOptimizer, TGPOptimizer
+from pymanopt_tgp.optimizers.base import SeededOptimizer, TGPOptimizer, finish, first_point
+from pymanopt_tgp.optimizers.keywords import RunKeywords, takes
 from pymanopt_tgp.optimizers.presets import TGP_F, TGP_LBFGS
-from pymanopt_tgp.optimizers.result import State
-from pymanopt_tgp.support import checks, seeding
-from pymanopt_tgp.support.status import Status, attach_partial_result
+from pymanopt_tgp.support import checks
 
-_Constraint = Callable | tuple[Callable, Callable] | None
+if TYPE_CHECKING:
+    from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
+
+_Constraints = Callable | Sequence | None
 
 
+@takes(RunKeywords, max_iterations=100_000)
 class AugmentedLagrangian(SeededOptimizer):
     """Minimizes a cost on a manifold subject to h(X) = 0 and g(X) <= 0.
 
@@ -28,17 +32,18 @@ class AugmentedLagrangian(SeededOptimizer):
     A constraint is a function of the cost's arguments, in the cost's backend, that returns a real
     array of any shape. For numpy code it is a pair `(function, gradient)`, where
     `gradient(*arguments, weights)` is the Euclidean gradient of `sum(weights * function(...))`.
+    Several constraints go in a list, and their multipliers are then a list too.
 
     Args:
         optimizer: Any preset with a line search. The default is `TGP_LBFGS()`. Its own limits hold
             for each round, and it prints nothing.
-        equalities: The function h.
-        inequalities: The function g.
+        equalities: The function h, or a list.
+        inequalities: The function g, or a list. An entry may be minus infinity.
         constraint_tolerance: The largest violation of a feasible point. A given value is absolute.
             By default each entry must be below 1e-8 and below 1e-8 of its own scale. If rounding
             stops the run before that, the second bound is enough.
-        callback: Called with the state after each round. Returning True or raising StopIteration
-            ends the run.
+        callback: Called after each round with the state, which has the `constraint_violation`.
+            Returning True or raising StopIteration ends the run.
         seed: For the random start, and for `optimizer` unless it has its own.
         max_time: The limit in seconds for the whole run.
         max_iterations: The limit on the steps of all rounds together.
@@ -54,51 +59,28 @@ class AugmentedLagrangian(SeededOptimizer):
         self,
         optimizer: TGPOptimizer | None = None,
         *,
-        equalities: _Constraint = None,
-        inequalities: _Constraint = None,
+        equalities: _Constraints = None,
+        inequalities: _Constraints = None,
         constraint_tolerance: float | None = None,
-        callback: Callable[[State], Any] | None = None,
-        seed: int | None = None,
-        max_time: float = 1000,
-        max_iterations: float | None = 100_000,
-        min_gradient_norm: float | None = None,
-        min_step_size: float = 0.0,
-        max_cost_evaluations: float | None = None,
-        verbosity: int = 2,
-        log_verbosity: int = 0,
+        **options: "Unpack[RunKeywords]",
     ) -> None:
-        super().__init__(
-            callback=callback,
-            seed=seed,
-            max_time=max_time,
-            max_iterations=max_iterations,
-            min_gradient_norm=min_gradient_norm,
-            min_step_size=min_step_size,
-            max_cost_evaluations=max_cost_evaluations,
-            verbosity=verbosity,
-            log_verbosity=log_verbosity,
-        )
         if not isinstance(optimizer, TGPOptimizer | None) or isinstance(optimizer, TGP_F):
             raise TypeError(
                 "optimizer must be an instance of a preset with a line search, such as "
                 f"TGP_LBFGS() or TGP_Newton(), got {optimizer!r}"
             )
-        if equalities is None and inequalities is None:
+        if not (equalities or inequalities):
             raise ValueError(f"{self} needs a constraint: give equalities, inequalities or both")
-        if constraint_tolerance is not None:
-            constraint_tolerance = checks.number(
-                "constraint_tolerance", constraint_tolerance, "(0, inf)"
-            )
-        self._settings |= {
-            "optimizer": optimizer,
-            "equalities": checked_constraint("equalities", equalities),
-            "inequalities": checked_constraint("inequalities", inequalities),
-            "constraint_tolerance": constraint_tolerance,
-        }
+        super().__init__(
+            optimizer=optimizer,
+            equalities=checked_constraint("equalities", equalities),
+            inequalities=checked_constraint("inequalities", inequalities),
+            constraint_tolerance=constraint_tolerance,
+            **options,
+        )
 
     def _inner(self) -> TGPOptimizer:
-        inner = self._settings["optimizer"] or TGP_LBFGS()
-        return inner if self._seed is None else inner.with_default_seed(self._seed)
+        return (self._stored_options().optimizer or TGP_LBFGS()).with_default_seed(self._seed)
 
     @property
     def draws_for_exploration(self) -> bool:
@@ -113,21 +95,25 @@ class AugmentedLagrangian(SeededOptimizer):
         Args:
             problem: The problem.
             initial_point: The start, which need not be feasible. The default is a random point.
+                A result resumes its run: a constrained one brings its multipliers and its penalty.
         """
         checks.problem(problem)
-        start_time, inner = time.perf_counter(), self._inner()
-        options, own = self._options(), inner._options()
-        if options["has_default_tolerance"]:
-            options |= {key: own[key] for key in ("min_gradient_norm", "has_default_tolerance")}
-        options |= {"inner": inner, "jit": own.get("jit"), "callback": self._callback}
-        if initial_point is None:
-            seed = own["seed"] if self._seed is None else self._seed
-            initial_point = seeding.random_point(problem.manifold, seed)
+        start_time, inner, options = time.perf_counter(), self._inner(), self._stored_options()
+        own = inner.options()
+        tolerance = (
+            own.min_gradient_norm
+            if options.min_gradient_norm is None
+            else options.min_gradient_norm
+        )
+        options = dataclasses.replace(options, min_gradient_norm=tolerance, jit=own.jit)
+        start = first_point(
+            problem, initial_point, own.seed if options.seed is None else options.seed
+        )
+        parameters = {"optimizer": str(inner), "seed": options.seed}
+        header = {"optimizer": str(self), "optimizer_parameters": parameters}
         with np.errstate(all="ignore"):  # A probe outside the domain is nothing to warn about.
-            run = ConstrainedRun(str(self), problem, initial_point, options, start_time)
-            try:
-                status = solve(run)
-            except BaseException as error:
-                attach_partial_result(error, run.result(Status.INTERRUPTED))
-                raise
-            return run.result(status)
+            run = ConstrainedRun(problem, start, inner, options, start_time)
+            method = Method(
+                run, initial_point if isinstance(initial_point, ConstrainedResult) else None
+            )
+            return finish(method.solve, lambda status: run.result(status, header, method.penalty))

@@ -1,16 +1,14 @@
 """What a constrained run hands to the user: its result, its printed table and its log."""
 
-import collections
-import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
-from pymanopt.tools import printer
 
-from pymanopt_tgp.optimizers.result import TGPResult
-from pymanopt_tgp.support import bridge
+from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.solver.recorder import Recorder
+from pymanopt_tgp.solver.result import TGPResult
 
 _COLUMNS = {
     "round": ("Round", "5d"),
@@ -30,15 +28,16 @@ class ConstrainedResult(TGPResult):
 
     Attributes:
         constraint_violation: The largest entry of |h| and of g, or 0, in the user's units.
-        equality_multipliers: In the shape of h. None if there are no equalities.
-        inequality_multipliers: In the shape of g, and not negative. None if there are none.
+        equality_multipliers: In the shape of h, or a list for a list. None without equalities.
+        inequality_multipliers: Likewise for g, and not negative.
     """
 
     constraint_violation: float
-    equality_multipliers: np.ndarray | None
-    inequality_multipliers: np.ndarray | None
+    equality_multipliers: Any
+    inequality_multipliers: Any
     _is_feasible: bool
     _cost_error: float
+    _penalty: float = 0.0  # For a run that resumes. Release 0.3.0 did not store it.
 
     def _summary(self) -> dict[str, str]:
         rows = list(super()._summary().items())
@@ -57,32 +56,33 @@ def cost_error(result: OptimizerResult) -> float:
     return result._cost_error if isinstance(result, ConstrainedResult) else 0.0
 
 
-class RoundReport:
-    """The printed table and the log, in pymanopt's layouts, with a row for each round."""
+class Estimate(Iterate):
+    """A point with the user's cost, and multipliers. `gradient_norm` is that of the Lagrangian.
 
-    def __init__(self, name: str, options: dict[str, Any]) -> None:
-        self._verbosity = options["verbosity"]
-        self._rows = collections.defaultdict[str, list](list) if options["log_verbosity"] else None
-        criteria = (*bridge.STOPPING_OPTIONS, "constraint_tolerance")
-        self.log = {
-            "optimizer": name,
-            "stopping_criteria": {key: options[key] for key in criteria},
-            "optimizer_parameters": {"optimizer": str(options["inner"]), "seed": options["seed"]},
-            "iterations": self._rows,
-        }
-        self._table = printer.VoidPrinter()
-        if self._verbosity >= 1:
-            print("Optimizing...")
-        if self._verbosity >= 2:
-            self._table = printer.ColumnPrinter(columns=list(_COLUMNS.values()))
-            self._table.print_header()
+    Attributes:
+        values: Those of the constraints. They and the `multipliers` are flat, in the user's units.
+        violation: The largest among them.
+    """
 
-    def add(self, **row: Any) -> None:
-        self._table.print_row([row[key] for key in _COLUMNS])
-        if self._rows is not None:
-            for key, value in (row | {"time": time.time()}).items():
-                self._rows[key].append(value)
+    values: np.ndarray
+    multipliers: np.ndarray
+    violation: float
 
-    def close(self, message: str) -> None:
-        if self._verbosity >= 1:
-            print(message, end="\n\n")
+
+class RoundRecorder(Recorder):
+    """Keeps a row for the start and for each round."""
+
+    current: Estimate
+    _rounds, _penalty = 0, 0.0
+
+    def _table_columns(self) -> dict[str, tuple[str, str]]:
+        return _COLUMNS
+
+    def _details(self) -> dict[str, Any]:
+        violation = self.current.violation
+        return {"round": self._rounds, "constraint_violation": violation, "penalty": self._penalty}
+
+    def add_round(self, penalty: float) -> None:
+        self._rounds, self._penalty = self._rounds + 1, penalty
+        self._write()
+        self._call_back(constraint_violation=self.current.violation)

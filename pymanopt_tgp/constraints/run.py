@@ -1,247 +1,212 @@
 """One constrained run: it calls the inner optimizer within the limits, and builds the result."""
 
 import contextlib
+import dataclasses
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.constraints.functions import Constraints
-from pymanopt_tgp.constraints.result import ConstrainedResult, RoundReport
-from pymanopt_tgp.constraints.scales import NEIGHBOURHOOD, Scales, random_directions
-from pymanopt_tgp.constraints.subproblem import EarlyStop, Subproblem
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate, RoundRecorder
+from pymanopt_tgp.constraints.scales import Scales
+from pymanopt_tgp.constraints.subproblem import Subproblem
+from pymanopt_tgp.evaluation.backends import backend_of
+from pymanopt_tgp.evaluation.noise import Noise
+from pymanopt_tgp.evaluation.objective import ROUNDING, Iterate
+from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.optimizers.progress import asks_to_stop
-from pymanopt_tgp.optimizers.result import State, TGPResult, describe
-from pymanopt_tgp.support import arrays, bridge
-from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.status import Halt, Status
 
 DEFAULT_CONSTRAINT_TOLERANCE = 1e-8  # ALGENCAN's.
-AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT)
-AT_A_LIMIT = (Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A point with multipliers. Constraints and multipliers are flat, and in the user's units.
-
-    Attributes:
-        iterate: The point, with the user's cost and its gradient.
-        values: Those of the constraints.
-        gradient: That of the Lagrangian.
-    """
-
-    iterate: Iterate
-    values: np.ndarray
-    multipliers: np.ndarray
-    gradient: Vector
-    gradient_norm: float
+_ADVICE = {
+    Status.LINE_SEARCH_FAILED: (
+        " A constraint's gradient may be wrong too, which diagnose does not check."
+    ),
+    Status.NON_FINITE: (
+        " The cost may have no minimum on the feasible set, or no value outside it. Rounds cross "
+        "the constraints, so for bounds that the cost needs, use the manifold Box or Positive."
+    ),
+}
+_ADVICE[Status.WRONG_GRADIENT] = _ADVICE[Status.LINE_SEARCH_FAILED]
 
 
 class ConstrainedRun:
     """Evaluates the start when it is made. An error there leaves no partial result.
 
+    One driver serves all rounds, so each starts with the pairs, the scalings and the sparsity
+    pattern of the last. One objective counts all evaluations.
+
     Attributes:
-        objective: The user's cost. Its counts include those of the inner runs.
-        current: The latest estimate of the solution.
+        recorder: That of the rounds. Its `current` is the latest estimate of the solution.
         least_infeasible: The estimate with the least `distance` so far.
-        scales: Those near `current`.
-        iterations: The steps of all inner runs.
+        scales: Those near the latest estimate, once `move_to` has been called.
+        targets: For each entry, the violation that the run aims to get below.
+        allowances: The violation that counts as feasible if rounding stops the run before that.
     """
 
+    scales: Scales
+
     def __init__(
-        self, name: str, problem: Problem, start: Any, options: dict[str, Any], start_time: float
+        self, problem: Problem, start: Any, inner: TGPOptimizer, options: Options, start_time: float
     ) -> None:
-        self.options, self._start_time = options, start_time
-        self._deadline = start_time + options["max_time"]
-        geometry, evaluations = geometry_of(problem.manifold), options["max_cost_evaluations"]
-        self.objective = Objective(problem, geometry, evaluations, self._deadline)
-        self.objective.backend.begin(options["jit"])
-        first = self.objective.first_iterate(start)
-        self.constraints = Constraints(options, geometry, self.objective.backend, first.point)
-        for part, _ in self.constraints.parts:
-            part.check_gradient(first.point, lambda: _nearby(geometry, first))
-        values = self.constraints.start_values
-        self.current = Estimate(
-            first, values, np.zeros_like(values), first.gradient, first.gradient_norm
+        geometry, cost = geometry_of(problem.manifold), backend_of(problem)
+        self.options, self._deadline = options, start_time + options.max_time
+        self._own = inner.options(verbosity=0, log_verbosity=0)
+        self.constraints = Constraints(options, geometry, cost, feasible_start(geometry, start))
+        self.subproblem = Subproblem(problem, geometry, cost, self.constraints)
+        limited = dataclasses.replace(self._own, max_cost_evaluations=options.max_cost_evaluations)
+        self.driver, self._steps = inner.prepare(
+            self.subproblem.problem, self.constraints.start, limited, start_time
         )
-        self.least_infeasible = self.current
-        self._start = first.point
-        self.scales = self._scales_at(self.current)
-        self.iterations, self._rounds, self._step_size = 0, 0, 0.0
-        self._report = RoundReport(name, options)
-        self._add_row(0.0)
+        self.objective, first = self.driver.objective, self._steps.current
+        self._start, self._zeros = first.point, np.zeros(self.constraints.is_inequality.size)
+        estimate = self.least_infeasible = self._as_estimate(first, self._zeros)
+        self.objective.eps = max([self.objective.eps, *(p.eps for p in self.constraints.parts)])
+        self.recorder = RoundRecorder(estimate, options, start_time, self._steps.to_users)
+        self.allowances: Any = options.constraint_tolerance or DEFAULT_CONSTRAINT_TOLERANCE
 
-    def minimize(
-        self, subproblem: Subproblem, start: Point, tolerance: float | None
-    ) -> tuple[Status | None, Point]:
-        """One inner run's status and point. The status is None if `subproblem` stopped it."""
-        options, inner = self.options, self.options["inner"]
-        if status := self.spent_limit():
-            raise Halt(status)
-        own, spent = bridge.options_of(inner), self.objective.cost_evaluations
-        left = {
-            "max_time": self._deadline - time.perf_counter(),
-            "max_iterations": options["max_iterations"] - self.iterations,
-            "max_cost_evaluations": options["max_cost_evaluations"] - spent - 1,  # For `estimate`.
-        }
-        limits = {name: min(value, own[name]) for name, value in left.items()}
-        limits["min_step_size"] = max(options["min_step_size"], own["min_step_size"])
-        try:
-            result = inner.for_subproblem(tolerance, **limits).run(
-                subproblem.as_problem(), initial_point=start
-            )
-        except EarlyStop as stop:
-            self._count(getattr(stop, "partial_result", None))
-            return None, stop.point
-        except BaseException as error:
-            self._count(partial := getattr(error, "partial_result", None))
-            with contextlib.suppress(Exception, KeyboardInterrupt):  # It may well raise again.
-                if partial and (last := self.estimate(partial.point, self.current.multipliers)):
-                    self.current = last
-            raise
-        self._count(result)
-        return result.status, result.point
+    def values(self, point: Point) -> np.ndarray:
+        return self.constraints.values(self._steps.to_users(point))
 
-    def _count(self, result: TGPResult | None) -> None:
-        """Add the work of an inner run. One without a result has ended at its first evaluation."""
-        objective = self.objective
-        objective.cost_evaluations += result.cost_evaluations if result else 1
-        if result:
-            objective.gradient_evaluations += result.gradient_evaluations
-            objective.hessian_evaluations += result.hessian_evaluations
-            self.iterations += result.iterations
-            self._step_size = result.step_size or self._step_size
+    def _as_estimate(self, iterate: Iterate, multipliers: np.ndarray) -> Estimate:
+        """From the latest evaluation, which was of the Lagrangian."""
+        estimate = Estimate(iterate.point, self.subproblem.cost, None, 0)
+        estimate.gradient_norm, estimate.multipliers = iterate.gradient_norm, multipliers
+        estimate.values = self.values(iterate.point)
+        estimate.violation = float(self.constraints.violations(estimate.values).max(initial=0))
+        return estimate
 
-    def spent_limit(self) -> Status | None:
-        options = self.options
-        if self.iterations >= options["max_iterations"]:
-            return Status.MAX_ITERATIONS
-        if time.perf_counter() >= self._deadline:
-            return Status.MAX_TIME
-        if self.objective.cost_evaluations + 2 > options["max_cost_evaluations"]:
-            return Status.MAX_COST_EVALUATIONS
-        return Status.MIN_STEP_SIZE if 0 < self._step_size < options["min_step_size"] else None
-
-    def estimate(
-        self, point: Point, multipliers: np.ndarray, values: np.ndarray | None = None
-    ) -> Estimate | None:
-        """Evaluates the Lagrangian from the user's functions. None if it is not finite."""
-        iterate, geometry = self.objective.probe(point), self.objective.geometry
-        if iterate is None:
-            return None
-        values = self.constraints.values(point) if values is None else values
-        gradient = iterate.gradient
-        for part, entries in self.constraints.parts:
-            whole = part.gradient(point, multipliers[entries])
-            gradient = gradient + geometry.gradient(point, whole)
-        norm = geometry.norm(point, gradient)
-        return Estimate(iterate, values, multipliers, gradient, norm) if norm < math.inf else None
+    def estimate(self, point: Point, multipliers: np.ndarray) -> Estimate | None:
+        """Evaluates the Lagrangian. None if it is not finite."""
+        self.subproblem.set_terms(multipliers, self._zeros, clips=False)
+        iterate = self.objective.probe(point)
+        return self._as_estimate(iterate, multipliers) if iterate else None
 
     def move_to(self, estimate: Estimate, rescale: bool = False) -> None:
-        self.current = estimate
+        self.recorder.current = estimate
+        if rescale or not self.scales.are_valid_at(estimate.point):
+            self.subproblem.set_terms(self._zeros, self._zeros)
+            if (at := self.objective.probe(estimate.point)) is None:
+                raise Halt(Status.NON_FINITE)
+            self.scales = Scales(
+                self.objective,
+                self.subproblem,
+                self.constraints,
+                self.values,
+                at,
+                self._start,
+                rescale or self.scales.has_mixed_units,
+            )
+            sizes, given = (
+                self.scales.slopes * self.scales.length,
+                self.options.constraint_tolerance,
+            )
+            self.allowances = given or rounding_share(self.objective.eps) * sizes
+            # To aim below the rounding of an entry would drive the penalty up for nothing.
+            aim = (given or DEFAULT_CONSTRAINT_TOLERANCE) * np.minimum(sizes, 1.0)
+            self.targets = np.minimum(
+                np.maximum(aim, 64 * self.objective.eps * sizes), self.allowances
+            )
         if self.distance(estimate.values) <= self.distance(self.least_infeasible.values):
             self.least_infeasible = estimate
-        if rescale or not self.scales.are_valid_at(estimate.iterate.point):
-            self.scales = self._scales_at(estimate)
-
-    def _scales_at(self, estimate: Estimate) -> Scales:
-        at, values = estimate.iterate, estimate.values
-        return Scales(self.objective, self.constraints, at, values, self._start)
 
     def distance(self, values: np.ndarray) -> float:
         """The norm of the violations over their slopes: about the distance to the feasible set."""
         return arrays.norm(self.constraints.violations(values) / self.scales.slopes)
 
-    def targets(self) -> np.ndarray:
-        """For each entry, the violation that the run aims to get below."""
-        tolerance = self.options["constraint_tolerance"] or DEFAULT_CONSTRAINT_TOLERANCE
-        sizes = self.scales.slopes * self.scales.length
-        # To aim below the rounding of an entry would drive the penalty up for nothing.
-        target = np.maximum(tolerance * np.minimum(sizes, 1.0), 64 * self.scales.eps * sizes)
-        return np.minimum(target, self.allowances())
-
-    def allowances(self) -> np.ndarray | float:
-        """For each entry, the violation that counts as feasible if rounding stops the run."""
-        share = rounding_share(self.scales.eps)
-        return (
-            self.options["constraint_tolerance"] or share * self.scales.slopes * self.scales.length
-        )
-
     def is_feasible(self) -> bool:
-        return bool((self.constraints.violations(self.current.values) <= self.allowances()).all())
-
-    def _violation(self) -> float:
-        return float(self.constraints.violations(self.current.values).max(initial=0))
-
-    def _add_row(self, penalty: float) -> None:
-        self._report.add(
-            round=self._rounds,
-            iteration=self.iterations,
-            point=self.current.iterate.point,
-            cost=self.current.iterate.cost,
-            constraint_violation=self._violation(),
-            gradient_norm=self.current.gradient_norm,
-            penalty=penalty,
+        return bool(
+            (self.constraints.violations(self.recorder.current.values) <= self.allowances).all()
         )
 
-    def end_round(self, penalty: float) -> bool:
-        """Report a round. Returns whether the callback asks to stop."""
-        self._rounds += 1
-        self._add_row(penalty)
-        if (callback := self.options["callback"]) is None:
+    def start_at(self, point: Point | None) -> bool:
+        """Put the inner optimizer at a point. False if the subproblem is not finite there."""
+        if status := self.spent_limit():
+            raise Halt(status)
+        self.objective.noise, self._steps.step_size = Noise(), math.inf
+        if (iterate := self.objective.probe(point)) is None:
             return False
-        iterate, norm = self.current.iterate, self.current.gradient_norm
-        point = arrays.copied(iterate.point)
-        state = State(self.iterations, point, iterate.cost, norm, self._step_size)
-        return asks_to_stop(callback, state)
+        self._steps.current, geometry = iterate, self.objective.geometry
+        if not geometry.lacks_step_scale:  # The first step is about as long as the last round was.
+            geometry.set_step_scale(point, geometry.step_scale(point) / 4)
+        return True
 
-    def result(self, status: Status) -> ConstrainedResult:
-        current, objective = self.current, self.objective
-        seconds, point = time.perf_counter() - self._start_time, current.iterate.point
-        message = describe(status, self.options, self.iterations, seconds, point)
-        message += f" The largest violation of a constraint is {self._violation():.3g}."
-        if status in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT):
-            message += " A constraint's gradient may be wrong too, which diagnose does not check."
-        if status is Status.NON_FINITE:
-            message += " The cost may have no minimum on the feasible set."
-        self._report.close(message)
-        multipliers = self.constraints.in_users_shapes(current.multipliers)
-        return ConstrainedResult(
-            point=point,
-            cost=current.iterate.cost,
-            iterations=self.iterations,
-            stopping_criterion=message,
-            time=seconds,
-            cost_evaluations=objective.cost_evaluations,
-            step_size=self._step_size,
-            gradient_norm=current.gradient_norm,
-            log=self._report.log,
-            status=status,
-            converged=status is Status.CONVERGED,
-            gradient_evaluations=objective.gradient_evaluations,
-            hessian_evaluations=objective.hessian_evaluations,
-            constraint_violation=self._violation(),
-            equality_multipliers=multipliers.get("equalities"),
-            inequality_multipliers=multipliers.get("inequalities"),
+    def minimize(
+        self, tolerance: float | None, stops_at: Callable[[Iterate], bool], scale: float = 0.0
+    ) -> tuple[Status | None, Point]:
+        """Go on with the inner optimizer. Gives its status, or None if `stops_at`, and its point.
+
+        Without a tolerance, the test of convergence is the default one, relative to `scale`.
+        """
+        objective, options, own, steps = self.objective, self.options, self._own, self._steps
+        inner = dataclasses.replace(
+            own,
+            min_gradient_norm=tolerance,
+            max_iterations=min(options.max_iterations, steps.iterations + own.max_iterations),
+            min_step_size=max(options.min_step_size, own.min_step_size),
+        )
+        objective.deadline = min(self._deadline, time.perf_counter() + own.max_time)
+        allowed = objective.cost_evaluations + own.max_cost_evaluations
+        objective.max_evaluations = min(
+            options.max_cost_evaluations - 1, allowed
+        )  # One for `estimate`.
+        try:
+            status = self.driver.solve(steps, inner, stops_at, scale)
+        except BaseException:
+            with contextlib.suppress(Exception, KeyboardInterrupt):  # It may well raise again.
+                last = self.estimate(steps.current.point, self.recorder.current.multipliers)
+                self.recorder.current = last or self.recorder.current
+            raise
+        finally:
+            objective.deadline, objective.max_evaluations = (
+                self._deadline,
+                options.max_cost_evaluations,
+            )
+            self.recorder.iterations = steps.iterations
+            if steps.step_size < math.inf:
+                self.recorder.step_size = steps.step_size
+        is_stopped = status is Status.CALLBACK and not steps.is_called_off
+        return None if is_stopped else status, steps.current.point
+
+    def spent_limit(self) -> Status | None:
+        options, recorder = self.options, self.recorder
+        if recorder.iterations >= options.max_iterations:
+            return Status.MAX_ITERATIONS
+        if time.perf_counter() >= self._deadline:
+            return Status.MAX_TIME
+        if self.objective.cost_evaluations + 2 > options.max_cost_evaluations:
+            return Status.MAX_COST_EVALUATIONS
+        return Status.MIN_STEP_SIZE if recorder.step_size < options.min_step_size else None
+
+    def result(self, status: Status, header: dict[str, Any], penalty: float) -> ConstrainedResult:
+        current = self.recorder.current
+        of_equalities, of_inequalities = self.constraints.to_users(current.multipliers)
+        remark = f" The largest violation of a constraint is {current.violation:.3g}."
+        result = self.recorder.result(
+            ConstrainedResult,
+            status,
+            self.objective,
+            header,
+            remark + _ADVICE.get(status, ""),
+            constraint_violation=current.violation,
+            equality_multipliers=of_equalities,
+            inequality_multipliers=of_inequalities,
             _is_feasible=self.is_feasible(),
             _cost_error=float(np.abs(current.multipliers * current.values).sum()),
+            _penalty=penalty,
         )
+        result.log["stopping_criteria"]["constraint_tolerance"] = self.options.constraint_tolerance
+        return result
 
 
 def rounding_share(eps: float) -> float:
     """The relative violation that rounding may leave, in a sum of many terms."""
-    return max(DEFAULT_CONSTRAINT_TOLERANCE, 16 * eps)
-
-
-def _nearby(geometry: Geometry, at: Iterate) -> Point | None:
-    direction = next(random_directions(geometry, at, np.random.default_rng(0)), None)
-    length = NEIGHBOURHOOD**2 * geometry.manifold_scale(at.point)
-    return None if direction is None else geometry.move(at.point, direction, length)
+    return max(DEFAULT_CONSTRAINT_TOLERANCE, ROUNDING * eps)

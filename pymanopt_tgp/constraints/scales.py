@@ -7,134 +7,193 @@ An entry c is divided by its slope, so that it measures a distance. The slope is
 which for a quadratic is about the norm of the gradient where c = 0, even if the gradient vanishes
 here. Central differences along a few random orthonormal tangent vectors estimate |grad c| and k
 for all entries at once, as in Hutchinson's estimator. The scale of the cost is a curvature.
-In a linear space, where the unknowns may have different units, the vectors are stretched by the
-sizes of the unknowns, which `units` guesses.
+
+Lengths and slopes are in the scaled coordinates of `Units`. Each unknown of a linear space first
+gets its own size as its unit, but at least 1. If equilibration then shows very different units,
+these take over. It is applied to the cost, and then to the penalized cost, which shows the unit of
+an unknown that the cost is linear in, such as the extra variable of a minimax problem.
 """
 
+import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp.constraints import units
-from pymanopt_tgp.constraints.functions import Constraints
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.constraints.functions import Constraints, values_or_nan
+from pymanopt_tgp.constraints.subproblem import Subproblem
+from pymanopt_tgp.derivatives.differences import ProbeFailed, difference, random_tangent
+from pymanopt_tgp.derivatives.krylov import Basis
+from pymanopt_tgp.derivatives.units import Units
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
-from pymanopt_tgp.support.domain import is_domain_error
 
 # With this many directions, one estimated slope in 10,000 is off by more than `_SPREAD`. Slopes
 # within that factor of their array's median take the median, so that like entries weigh alike.
 _DIRECTIONS = 8
 _SPREAD = 4.0
-# Scales are taken to hold within this share of the point's size.
-NEIGHBOURHOOD = 0.1
+# Scales hold within this share of the point's size. Beyond the second factor, they are useless.
+_NEIGHBOURHOOD, _OUTGROWN = 0.5, 1e3
+# Units or lengths that differ by less than this factor count as alike.
+_ALIKE = 100.0
 
 
 class Scales:
-    """The estimates at one point. They take a few gradients, and about 24 constraint values.
+    """The estimates at one point. They take a few gradients, and about 20 constraint values.
+
+    Args:
+        objective: Its backend is `subproblem`.
+        subproblem: It must be set to the cost alone.
+        constraints: The constraints.
+        values: Computes them at a point of the objective.
+        at: The iterate of the cost alone.
+        start: The first point of the run.
+        may_be_mixed: Whether to look for very different units.
 
     Attributes:
-        eps: The machine epsilon of the least precise among point, cost and constraints.
+        has_mixed_units: Whether there are any.
         length: The size of the manifold, or of the unknowns in a linear space.
         curvature: That of the cost, or its gradient norm over `length` if that is larger.
-        gradient: Their product, the size of the cost's gradient.
+        gradient: The size of the cost's gradient over that length, in the manifold's own metric.
         slopes: The slope of each entry of the constraints.
     """
 
     def __init__(
         self,
         objective: Objective,
+        subproblem: Subproblem,
         constraints: Constraints,
+        values: Callable[[Point], np.ndarray],
         at: Iterate,
-        values: np.ndarray,
         start: Point,
+        may_be_mixed: bool,
     ) -> None:
-        geometry = self._geometry = objective.geometry
-        point = at.point
-        self._constraints, self._point, self._values = constraints, point, values
-        self.eps = max(objective.eps, *(part.eps for part, _ in constraints.parts))
-        random = np.random.default_rng(0)
-        basis = list(random_directions(geometry, at, random))
-        chosen = units.by_curvature(objective, at) or units.by_size(geometry, point)
-        slopes, is_too_long = self._set_units(chosen, basis)
-        smaller = units.by_start(geometry, point, start) if is_too_long else None
-        if smaller and 100 * smaller.length < self.length:
-            slopes, _ = self._set_units(smaller, basis)
-        changes = [at.gradient * (1 / self.length)]
-        if basis and objective.cost_evaluations < objective.max_evaluations:
-            direction = self._units.times(basis[0])
-            end = objective.probe(geometry.move(point, direction, self._step / self._stretch))
-            if end is not None:
-                change = geometry.transport(end.point, point, end.gradient) - at.gradient
-                changes.append(geometry.tangent(point, change) * (1 / self._step))
-        self.curvature = max(self.gradient_norm(point, change) for change in changes) or 1.0
-        self.gradient = self.curvature * self.length
-        # An entry that is constant on the manifold has only noise for a slope. Its sensitivity
-        # keeps that noise from being magnified.
-        sensitivity = self._sensitivity(random)
-        self.slopes = np.maximum(slopes, sensitivity / self.length)
-        for _, entries in constraints.parts:
-            _pool(self.slopes[entries])
+        self._objective, self._geometry, self._constraints = (
+            objective,
+            objective.geometry,
+            constraints,
+        )
+        self._at, self._function, self._values = at, values, values(at.point)
+        self._subproblem, self._terms = subproblem, (0 * self._values, 0 * self._values)
+        self._basis, units = random_directions(objective, at), Units(objective)
+        self._units, sizes = units, units.sizes(at.point)
+        pairs = zip(sizes, self._geometry.factors, strict=True)
+        units.set_weights(
+            [np.maximum(size * factor.has_linear_factor, 1) for size, factor in pairs]
+        )
+        self.has_mixed_units = may_be_mixed and self._equilibrate()
+        if not self.has_mixed_units and self._measure(max(units.length_of(sizes), 1.0)):
+            # The unknowns are small, or have a large offset.
+            both = map(np.maximum, units.sizes(at.point, 1.0), units.sizes(start, 1.0))
+            if 0 < (shorter := units.length_of(list(both))) < self.length / _ALIKE:
+                self._measure(shorter)
+        if may_be_mixed:
+            # With these multipliers, the terms add to the Hessian here but not to the gradient.
+            penalties = self.curvature / self.slopes**2
+            self._terms = -penalties * self._values, penalties
+            self.has_mixed_units |= self._equilibrate()
 
-    def _set_units(self, chosen: units.Units, basis: list[Vector]) -> tuple[np.ndarray, bool]:
-        """Gives the slopes, and whether some entry's slope changes within 1% of the length."""
-        geometry, point = self._geometry, self._point
-        self._units, self.length = chosen, chosen.length
-        self._step = self.eps**0.25 * self.length  # The usual step for a second difference.
-        directions = list(map(chosen.times, basis))
-        stretch = arrays.norm([geometry.norm(point, v) for v in directions]) or 1.0
-        self._stretch = stretch / math.sqrt(len(directions) or 1)  # Their mean length.
+    def _equilibrate(self) -> bool:
+        """If that shows very different units, keep them, measure in them, and return True."""
+        units, at, before = self._units, self._at, self._units.weights
+        self._subproblem.set_terms(*self._terms, clips=False)
+        units.equilibrate(at, units.differences(at))
+        self._subproblem.set_terms(0 * self._values, 0 * self._values)
+        changes = np.concatenate(list(map(np.ravel, map(np.divide, units.weights, before))))
+        if changes.max() < _ALIKE * changes.min():
+            units.set_weights(before)
+            return False
+        newton = self._geometry.norm(at.point, units.times(at.gradient)) / units.curvature
+        self._measure(
+            max(units.length_of(units.sizes(at.point)), min(newton, units.length_of_ones())) or 1.0
+        )
+        return True
+
+    def _measure(self, length: float) -> bool:
+        """Set the attributes. Returns whether a slope changes within 1% of this length."""
+        geometry, at, eps = self._geometry, self._at, self._objective.eps
+        step = eps**0.25 * length  # The usual one for a second difference.
+        directions = list(map(self._units.times, self._basis))
         first, second = np.zeros((2, self._values.size))
         for direction in directions:
             ahead, behind = (
-                self._change(geometry.move(point, direction, sign * self._step / self._stretch))
-                for sign in (1, -1)
+                self._change(geometry.move(at.point, direction, t)) for t in (step, -step)
             )
             first += ((ahead - behind) / 2) ** 2 / len(directions)
             second += (ahead + behind) ** 2 / len(directions)
         size = np.abs(self._values)
-        second = np.sqrt(second) + self.eps * size  # No smaller than its own rounding error.
+        second = np.sqrt(second) + eps * size  # No smaller than its own rounding error.
         changes = np.sqrt(first * geometry.manifold.dim + second * (2 * size + second))
-        return changes / self._step, bool((second > 100 * self.eps**0.25 * changes).any())
-
-    def gradient_norm(self, point: Point, gradient: Vector) -> float:
-        """The norm of a gradient, weighted by the sizes of the unknowns."""
-        return self._geometry.norm(point, self._units.times(gradient)) / self._stretch
+        self.length, self.slopes = length, np.maximum(changes / step, self._sensitivity() / length)
+        for slopes in self._constraints.split(self.slopes):
+            _pool(slopes)
+        gradients = [at.gradient]
+        with contextlib.suppress(ProbeFailed):
+            gradients += [difference(self._objective, at, v, step) * length for v in directions[:1]]
+        self.gradient = max(geometry.norm(at.point, g) for g in gradients) or length
+        scaled = max(geometry.norm(at.point, self._units.times(g)) for g in gradients)
+        self.curvature = scaled / length or 1.0
+        return bool((second > _ALIKE * eps**0.25 * changes).any())
 
     def _distance(self, point: Point) -> float:
-        pairs = zip(arrays.leaves(self._point), arrays.leaves(point), strict=True)
-        return arrays.norm([here - there for here, there in pairs])
+        """A scaled length. On a curved factor it is that of the change of the point's arrays."""
+        groups = zip(
+            self._geometry.split(point),
+            self._geometry.split(self._at.point),
+            self._units.weights,
+            strict=True,
+        )
+        return math.hypot(
+            *(
+                arrays.norm((here - there) / weight)
+                for new, old, weight in groups
+                for here, there in zip(arrays.leaves(new), arrays.leaves(old), strict=True)
+            )
+        )
 
     def are_valid_at(self, point: Point) -> bool:
-        size = min(arrays.norm(list(arrays.leaves(self._point))), self.length)
-        return self._distance(point) <= NEIGHBOURHOOD * size
+        size = min(self._units.length_of(self._units.sizes(self._at.point)), self.length)
+        return self._distance(point) <= _NEIGHBOURHOOD * size
 
     def are_outgrown_at(self, point: Point) -> bool:
         """Whether the point is so far away that even a running round should renew them."""
-        return self._distance(point) > 1e3 * self.length
+        return self._distance(point) > _OUTGROWN * self.length
+
+    def beside(self, point: Point, distance: float) -> list[Point | None]:
+        """The points at about this scaled distance, on both sides in each random direction."""
+        length = min(distance, self.length / 10)
+        vectors = (
+            self._geometry.transport(self._at.point, point, self._units.times(v))
+            for v in self._basis
+        )
+        return [self._geometry.move(point, v, t) for v in vectors for t in (length, -length)]
 
     def _change(self, point: Point | None) -> np.ndarray:
         """From the values at the centre. Zero for an entry that is outside its domain."""
-        change = values_or_nan(self._constraints, point) - self._values
+        change = values_or_nan(self._function, point) - self._values
         return np.where(np.isfinite(change), change, 0.0)
 
-    def _sensitivity(self, random: np.random.Generator) -> np.ndarray:
-        """The change of each entry for a relative change of the point's arrays.
+    def _sensitivity(self) -> np.ndarray:
+        """The change of each entry for a relative change of the arrays of the curved factors.
 
-        The points are off the manifold, but by little more than rounding.
+        An entry that is constant on the manifold has only rounding error for a slope, and this
+        keeps that from being magnified. The points are off the manifold by little more than that.
         """
-        share, squares = self.eps**0.75, np.zeros(self._values.size)
+        geometry, random = self._geometry, np.random.default_rng(0)
+        share = self._objective.eps**0.75
 
-        def disturbed(leaf: np.ndarray, size: np.ndarray) -> np.ndarray:
-            return np.asarray(leaf + share * size * arrays.gaussian_like(leaf, random))
+        def disturbed(leaf: np.ndarray) -> np.ndarray:
+            size = share * arrays.norm(leaf) / math.sqrt(leaf.size)
+            return np.asarray(leaf + size * arrays.gaussian_like(leaf, random))
 
-        sizes = self._units.of_arrays(self._point)
-        for _ in range(_DIRECTIONS):
-            squares += self._change(arrays.map_leaves(disturbed, self._point, sizes)) ** 2
-        return np.sqrt(squares / _DIRECTIONS) / share
+        def point() -> Point:
+            pairs = zip(geometry.factors, geometry.split(self._at.point), strict=True)
+            return geometry.join(
+                [X if f.has_linear_factor else arrays.map_leaves(disturbed, X) for f, X in pairs]
+            )
+
+        return np.sqrt(sum(self._change(point()) ** 2 for _ in range(3)) / 3) / share
 
 
 def _pool(slopes: np.ndarray) -> None:
@@ -144,30 +203,14 @@ def _pool(slopes: np.ndarray) -> None:
     slopes[(slopes == 0) | ((median / _SPREAD < slopes) & (slopes < median * _SPREAD))] = median
 
 
-def values_or_nan(constraints: Constraints, point: Point | None) -> np.ndarray:
-    """The constraints at a point that the run chose, which may lie outside their domain."""
-    try:
-        if point is not None:
-            return constraints.values(point)
-    except Exception as error:
-        if not is_domain_error(error):
-            raise
-    return np.full(constraints.start_values.size, math.nan)
-
-
-def random_directions(
-    geometry: Geometry, at: Iterate, random: np.random.Generator
-) -> Iterator[Vector]:
-    """Orthonormal tangent vectors, by Gram-Schmidt. There are fewer on a smaller manifold."""
-    point, basis = at.point, list[Vector]()
+def random_directions(objective: Objective, at: Iterate) -> list[Vector]:
+    """Orthonormal tangent vectors. There are fewer on a smaller manifold."""
+    geometry, random, found = objective.geometry, np.random.default_rng(0), []
+    basis = Basis(geometry, at.point, _DIRECTIONS * arrays.size(at.point))
     for _ in range(min(_DIRECTIONS, int(geometry.manifold.dim))):
-        if geometry.is_plain:
-            vector = geometry.tangent(point, arrays.gaussian_like(at.gradient, random))
-        else:
-            vector = geometry.gradient(point, arrays.gaussian_like(point, random))
-        drawn = geometry.norm(point, vector)
-        for other in basis:
-            vector = vector - other * geometry.inner(point, other, vector)
-        if (norm := geometry.norm(point, vector)) > math.sqrt(arrays.epsilon(point)) * drawn:
-            basis.append(vector * (1 / norm))
-            yield basis[-1]
+        drawn = random_tangent(objective, at, random)
+        norm = geometry.norm(at.point, vector := basis.removed_from(drawn))
+        if norm > math.sqrt(objective.eps) * geometry.norm(at.point, drawn):
+            found.append(vector * (1 / norm))
+            basis.add(found[-1], found[-1], 1.0)
+    return found

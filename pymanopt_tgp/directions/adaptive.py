@@ -9,20 +9,32 @@ stay valid about as long. The remaining work is predicted from the present rate 
 an estimate of the Hessian fits the budget, it is made, its inverse becomes the preconditioner (the
 "measured scaling"), and the count starts again. The k makes useless estimates ever rarer.
 
+A good estimate ends a run within a few steps, so all the work after a sparse one shows that it has
+gone stale. Renewing it is cheap, since its pattern is known, and has a budget of its own:
+
+    min(max(2 / k, 1 / 2) * work since the estimate, remaining work).
+
+If a renewal fails, the stale estimate is dropped.
+
 If no estimate fits a large budget, and no sparse one is about to, L-BFGS tries truncated Newton
 steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
 inner solve is long, or several steps had to be shortened. The next phase needs a far larger budget.
 """
 
-from pymanopt_tgp.directions.base import DirectionState, PreconditionedState
-from pymanopt_tgp.directions.history import History
-from pymanopt_tgp.evaluation.hessian import Hessians
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.scalings.given import Scale
+import bisect
+import math
+
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.directions.newton import PLAIN_PRODUCTS, Newton
+from pymanopt_tgp.directions.quasi_newton import QuasiNewton
+from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.scalings.given import Scale, bind_scaling
+from pymanopt_tgp.scalings.learned.scaling import learned_scaling
 from pymanopt_tgp.scalings.measured.estimator import HessianEstimator
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
 
 # Less steady work than this gives no usable rate of convergence.
 _LEAST_WORK = 16
@@ -34,86 +46,145 @@ _MULTIPLE, _SHARE_OF_REMAINING = 4.0, 0.4
 _NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8
 # The shortened Newton steps that end a phase. Near clusters one or two are normal.
 _NEWTON_BACKTRACKS = 3
+# The work of a Newton step that no preconditioner can save.
+_NEWTON_FIXED_WORK = PLAIN_PRODUCTS + 1
+# The Hessian counts as steady over steps that drift this much in all, which is a change of the
+# curvature by about a factor of 2. With no limit, nonconvex runs take up to twice the work.
+_STEADY_DRIFT = 0.05
 
 
-class AdaptiveState(DirectionState):
-    """A direction with an automatic preconditioner.
+def adaptive_lbfgs(hessians: Hessians, options: Options) -> Direction:
+    """The direction of `TGP_LBFGS`. A scaling from the user is kept for the whole run."""
+    lbfgs = QuasiNewton(hessians, options)
+    if lbfgs.given:
+        return lbfgs
+    return _Adaptive(hessians, Newton(hessians, options, None, lbfgs.learned), lbfgs)
 
-    Args:
-        objective: The objective.
-        hessians: The source of Hessian products.
-        main: The state of the direction, which has no scaling from the user.
-        newton: That of the Newton steps to try, unless `main` takes them already.
+
+def adaptive_newton(hessians: Hessians, options: Options) -> Direction:
+    """The direction of `TGP_Newton`, likewise."""
+    hessians.require()
+    objective = hessians.objective
+    if scale := bind_scaling(options.scaling, objective):
+        return Newton(hessians, options, scale, None)
+    return _Adaptive(hessians, Newton(hessians, options, None, learned_scaling(objective.geometry)))
+
+
+class _History:
+    """The steps since the last restart, or the last estimate of the Hessian.
+
+    The trapezoid rule f(X+) - f(X) = <grad f(X) + grad f(X+), s> / 2 is exact on a quadratic. Its
+    error over the curvature <s, y> is about a twelfth of the relative change of that curvature
+    during the step s. The sum of these errors is called the drift here.
+
+    Attributes:
+        work: The work of all of them.
+        steady_work: That of the latest ones over which the Hessian was steady, and of the one
+            before them.
     """
 
-    uses_curvature = True
+    def __init__(self, gradient_norm: float) -> None:
+        self.work = self.steady_work = 0.0
+        # After each step: the work and the drift so far, and the lowest gradient norm.
+        self._works, self._drifts, self._norms = [0.0], [0.0], [gradient_norm]
+
+    def add(self, step: Step, work: float) -> None:
+        before, after = step.curve.rough_slopes(step.tau, step.end)
+        error, drift = (
+            abs(step.change - (before + after) / 2) - step.end.cost_noise,
+            self._drifts[-1],
+        )
+        if error > 0:
+            drift += error / max(abs(after - before), error)
+        self.work += work
+        self._works.append(self.work)
+        self._drifts.append(drift)
+        self._norms.append(min(self._norms[-1], step.end.gradient_norm))
+        first = bisect.bisect_left(self._drifts, drift - _STEADY_DRIFT)
+        self.steady_work = self.work - self._works[max(first - 1, 0)]
+
+    def remaining_work(self, target: float) -> float:
+        """To this gradient norm, at the linear rate of the latter half of the steady steps."""
+        middle = bisect.bisect_right(self._works, self.work - self.steady_work / 2) - 1
+        before, now = self._norms[middle], self._norms[-1]
+        if not (before > now > 0 and target):
+            return math.inf
+        return math.log(now / target) / math.log(before / now) * (self.work - self._works[middle])
+
+
+class _Adaptive(Direction):
+    """L-BFGS with phases of Newton steps, or without `lbfgs` only those, and its preconditioner."""
 
     def __init__(
-        self,
-        objective: Objective,
-        hessians: Hessians,
-        main: PreconditionedState,
-        newton: PreconditionedState | None = None,
+        self, hessians: Hessians, newton: Newton, lbfgs: QuasiNewton | None = None
     ) -> None:
-        self._objective, self._main, self._newton = objective, main, newton
-        self._estimator = HessianEstimator(objective, hessians)
-        self._active = main
-        self._estimates = self._backtracks = self._counted = 0
+        self._objective, self._newton, self._lbfgs = hessians.objective, newton, lbfgs
+        self._estimator = HessianEstimator(hessians)
+        self._active: Direction = lbfgs or newton
+        self._estimates = self._estimated_at = self._backtracks = self._counted = 0
         self._newton_budget = _NEWTON_BUDGET
 
     def scale_to_direction(self, vector: Vector) -> Vector:
         return self._active.scale_to_direction(vector)
 
+    def forget(self) -> None:
+        self._use(None)
+        self._active.forget()
+
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        before = self._active
+        was_newton = self._active is self._newton
         if last is None:
-            self._restart(current, None)
+            self._history = _History(current.gradient_norm)
         else:
-            work = self._evaluations() - self._counted
-            self._history.add(last, max(work - before.fixed_work, 0))
-            if before is self._newton:
+            work = self._objective.work - self._counted
+            self._history.add(last, max(work - _NEWTON_FIXED_WORK, 0) if was_newton else work)
+            if was_newton and self._lbfgs:
                 self._judge_newton_step(last, work)
-            if self._history.steady_work >= _LEAST_WORK:
+            if self._history.work >= _LEAST_WORK:
                 self._spend_budget(current, max(target, current.gradient_noise))
         if self._active is self._newton:
-            self._active.limit_work(self._newton_budget)
-            last = last if before is self._newton else None
-        elif self._newton is None:
-            # A solve is cut short only when that lets an estimate fit the budget.
-            needed = self._estimator.work(current) / self._multiple()
-            self._active.limit_work(
-                max(needed, self._history.work, _LEAST_WORK) + before.fixed_work
-            )
-        self._counted = self._evaluations()
+            self._newton.most_products = self._most_products(current)
+            last = last if was_newton else None
+        self._counted = self._objective.work
         return self._active(current, last, target)
 
-    def _evaluations(self) -> int:
-        return self._objective.gradient_evaluations + self._objective.hessian_evaluations
+    def _most_products(self, current: Iterate) -> float:
+        if self._lbfgs:
+            return self._newton_budget
+        # A solve of `TGP_Newton` is cut short only when that lets an estimate fit the budget.
+        needed = self._estimator.work(current) / self._multiple()
+        return max(needed, self._history.work, _LEAST_WORK) + _NEWTON_FIXED_WORK
 
     def _multiple(self) -> float:
         return _MULTIPLE / (self._estimates + 2)
 
-    def _restart(self, current: Iterate, measured: Scale | None) -> None:
-        self._main.set_preconditioner(measured)
-        self._active, self.inverse_hessian = self._main, measured
-        self._history = History(current.gradient_norm)
+    def _use(self, measured: Scale | None) -> None:
+        """End any phase of Newton steps, and go on with this preconditioner."""
+        self._active = self._lbfgs or self._newton
+        self.inverse_hessian = self._active.inverse_hessian = measured
+        if self._lbfgs:
+            self._lbfgs.drop_pairs()
 
     def _spend_budget(self, current: Iterate, target: float) -> None:
-        budget = min(
-            self._multiple() * self._history.steady_work,
-            _SHARE_OF_REMAINING * self._history.remaining_work(target),
-        )
-        if measured := self._estimator.estimate(current, budget):
-            self._estimates += 1
-            self._restart(current, measured)
-        elif self._newton and not self.inverse_hessian:
-            is_estimate_near = self._estimator.sparse_work <= 2 * budget
-            if budget >= self._newton_budget and not is_estimate_near:
-                self._active = self._newton
+        history, estimator = self._history, self._estimator
+        remaining = history.remaining_work(target)
+        steady = history.steady_work * (history.steady_work >= _LEAST_WORK)
+        budget = min(self._multiple() * steady, _SHARE_OF_REMAINING * remaining)
+        if self.inverse_hessian and estimator.work(current) == estimator.sparse_work:
+            since = self._objective.work - self._estimated_at
+            budget = max(budget, min(max(2 / self._estimates, 0.5) * since, remaining))
+        if measured := estimator.estimate(current, budget):
+            self._estimates, self._estimated_at = self._estimates + 1, self._objective.work
+            self._use(measured)
+            self._history = _History(current.gradient_norm)
+        elif self.inverse_hessian:
+            if estimator.work(current) == math.inf:
+                self._use(None)
+        elif self._newton_budget <= budget < estimator.sparse_work / 2:
+            self._active = self._newton
 
     def _judge_newton_step(self, step: Step, work: int) -> None:
         self._backtracks += step.tau < step.trial
         if work > self._newton_budget or self._backtracks == _NEWTON_BACKTRACKS:
             self._backtracks, self._newton_budget = 0, _NEWTON_GROWTH * self._newton_budget
-            self._main.set_preconditioner(None)
-            self._active = self._main
+            self._use(None)

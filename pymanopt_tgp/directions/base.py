@@ -1,16 +1,17 @@
-"""The interface of a direction, which gives H in the step X+ = P(X - tau H)."""
+"""The interface of a direction, which gives H in the step X+ = P(X - tau H), and the simplest."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
 
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
 
 
-class DirectionState(abc.ABC):
+class Direction(abc.ABC):
     """The state of a direction during one run.
 
     Attributes:
@@ -18,7 +19,7 @@ class DirectionState(abc.ABC):
         inverse_hessian: The inverse of an estimated Hessian, while H is preconditioned by one.
     """
 
-    uses_curvature = False
+    uses_curvature = True
     inverse_hessian: Scale | None = None
 
     @abc.abstractmethod
@@ -27,40 +28,31 @@ class DirectionState(abc.ABC):
 
         Args:
             current: The iterate.
-            last: The step that led there. None starts afresh, without the stored curvature.
+            last: The step that led there, or None if none of this direction's did.
             target: About the gradient norm at which the run will end.
         """
+
+    def forget(self) -> None:
+        """Drop what earlier steps have shown of the curvature."""
+        return
 
     def scale_to_direction(self, vector: Vector) -> Vector:
         """A vector in the units of the gradient, scaled to those of the latest H."""
         return vector
 
 
-class Direction(abc.ABC):
-    """The settings of a direction."""
-
-    @abc.abstractmethod
-    def start(self, objective: Objective) -> DirectionState: ...
-
-    def parameters(self) -> dict[str, Any]:
-        """The entries of the log, in plain values and public classes."""
-        return dict(vars(self))
+# Makes the direction of one run. The objective is an attribute of the first argument.
+NewDirection = Callable[[Hessians, Options], Direction]
 
 
-class PreconditionedState(DirectionState):
-    """A direction whose preconditioner can be replaced during the run.
+class ScaledGradient(Direction):
+    """Steepest descent: H = L grad f R, with the user's scaling if there is one."""
 
-    Attributes:
-        fixed_work: The gradients and Hessian products of a step that no preconditioner can save.
-    """
+    uses_curvature = False
 
-    uses_curvature = True
-    fixed_work = 0
+    def __init__(self, hessians: Hessians, options: Options) -> None:
+        self._scale = bind_scaling(options.scaling, hessians.objective)
 
-    @abc.abstractmethod
-    def set_preconditioner(self, measured: Scale | None) -> None:
-        """Use this inverse of an estimated Hessian. With None, go back to the diagonal scaling."""
-
-    def limit_work(self, products: float) -> None:
-        """Cap the Hessian products of the next direction, if it takes any."""
-        return
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
+        H = self._scale(current.point, current.gradient) if self._scale else current.gradient
+        return SearchDirection(H, H, "gradient")

@@ -1,18 +1,17 @@
 """The normal component of H."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
-from pymanopt_tgp.directions.base import Direction, DirectionState
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.returned import to_vector
 
 _NO_EUCLIDEAN_GRADIENT = (
@@ -92,29 +91,11 @@ class _MissingGradient(np.lib.mixins.NDArrayOperatorsMixin):
     __array__ = __array_ufunc__ = __getattr__ = __getitem__ = __iter__ = __len__ = _refuse
 
 
-@dataclass(frozen=True)
 class WithNormal(Direction):
     """H + N, where N is the normal part of the hook's result, and of G if that is asked for."""
 
-    tangent: Direction
-    hook: Any
-    gradient: str
-
-    def start(self, objective: Objective) -> DirectionState:
-        state = self.tangent.start(objective)
-        euclidean = self.gradient == "euclidean"
-        if self.hook is None and not euclidean:
-            return state
-        return _NormalState(state, objective, self.hook, euclidean)
-
-    def parameters(self) -> dict[str, Any]:
-        return self.tangent.parameters() | {"gradient": self.gradient, "normal": self.hook}
-
-
-class _NormalState(DirectionState):
-    def __init__(
-        self, tangent: DirectionState, objective: Objective, hook: Any, euclidean: bool
-    ) -> None:
+    def __init__(self, tangent: Direction, objective: Objective, options: Options) -> None:
+        hook, euclidean = options.normal, options.gradient == "euclidean"
         feature = 'gradient="euclidean"' if hook is None else "normal="
         self._geometry = require_projection(objective.geometry, feature)
         self._tangent, self._hook, self._euclidean = tangent, hook, euclidean
@@ -124,6 +105,9 @@ class _NormalState(DirectionState):
             available = objective.keep_euclidean_gradient()
             if euclidean and not available:
                 raise ValueError(_NO_EUCLIDEAN_GRADIENT.format('gradient="euclidean"'))
+
+    def forget(self) -> None:
+        self._tangent.forget()
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         direction = self._tangent(current, last, target)

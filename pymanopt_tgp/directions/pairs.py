@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.steps.curve import Step

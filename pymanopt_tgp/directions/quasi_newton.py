@@ -7,135 +7,100 @@ user's scaling, or else the "learnt scaling": a diagonal one that is fitted to t
 the Hessian has been estimated, it starts from the inverse of that, the "measured scaling".
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
-from pymanopt_tgp.directions.adaptive import AdaptiveState
-from pymanopt_tgp.directions.base import Direction, DirectionState, PreconditionedState
-from pymanopt_tgp.directions.newton import Newton, NewtonState
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
-from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, given
-from pymanopt_tgp.evaluation.initial_step import step_scale
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling, learned_scaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
-from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.steps.trial import step_scale
+from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
 
 # The multiple <s, y> / <y, W y> errs on the short side, and this factor saves about 8% of the
 # steps. `RiemannianLBFGS`, as a baseline, does without it.
 _STRETCH = 1.4
 
 
-@dataclass(frozen=True)
 class QuasiNewton(Direction):
-    """The settings of L-BFGS.
+    """The pairs and the W of one run. After a change of `inverse_hessian`, call `drop_pairs`.
 
     Attributes:
-        scaling: The user's W, if any.
-        memory: The number of pairs. None picks it by the size of the point.
-        adapts: Whether a slow run may estimate the Hessian, or turn to Newton steps.
+        given: The user's scaling, if any.
+        learned: The learnt one, if the user gave none.
     """
 
-    scaling: Callable | None
-    memory: int | None
-    adapts: bool = True
-
-    def start(self, objective: Objective) -> DirectionState:
-        scale = bind_scaling(self.scaling, objective)
-        learned = None if scale else learned_scaling(objective.geometry)
-        state = _BFGSState(objective, scale, learned, self.memory)
-        if scale or not self.adapts:
-            return state
-        hessians = Hessians(objective, (given, *DIFFERENCES), may_fail=True)
-        newton = NewtonState(Newton(), objective, hessians, None, learned)
-        return AdaptiveState(objective, hessians, state, newton)
-
-    def parameters(self) -> dict[str, Any]:
-        return {"scaling": self.scaling, "memory": self.memory}
-
-
-class _BFGSState(PreconditionedState):
-    def __init__(
-        self,
-        objective: Objective,
-        scale: Scale | None,
-        learned: LearnedScaling | None,
-        memory: int | None,
-    ) -> None:
-        geometry = objective.geometry
-        self._objective, self._geometry, self._memory = objective, geometry, memory
-        self._pairs: AmbientPairs | TransportedPairs
-        self._learned = learned
-        self._scale, self._is_measured, self._is_new = scale, False, False
-        if scale:
-            # Ambient pairs leave a small normal part, which a user's function must not see.
-            self._scale = lambda point, vector: scale(point, geometry.tangent(point, vector))
+    def __init__(self, hessians: Hessians, options: Options) -> None:
+        objective, geometry = hessians.objective, hessians.objective.geometry
+        self._objective, self._geometry, self._memory = objective, geometry, options.memory
+        self.given = given = bind_scaling(options.scaling, objective)
+        self.learned = None if given else learned_scaling(geometry)
+        # Ambient pairs leave a small normal part, which a user's function must not see.
+        self._scale: Scale | None = given and (
+            lambda point, vector: given(point, geometry.tangent(point, vector))
+        )
         self._stretch = _STRETCH if geometry.is_plain else 1.0
+        self._pairs: AmbientPairs | TransportedPairs | None = None
 
-    def set_preconditioner(self, measured: Scale | None) -> None:
-        self._scale, self._is_measured, self._is_new = measured, measured is not None, True
+    def drop_pairs(self) -> None:
+        self._pairs = None
+
+    def forget(self) -> None:
+        self.drop_pairs()
+        if self.learned:
+            self.learned.reset()
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        if last is None or self._is_new:
-            self._restart(current, last)
-        else:
-            self._update(last)
+        if self._pairs is None:
+            self._pairs = self._restart(current, last)
+        elif last:
+            self._update(self._pairs, last)
         H = self._pairs.multiply(current, self._scale, self._multiple)
-        return SearchDirection(H, H, "L-BFGS, measured scaling" if self._is_measured else "L-BFGS")
+        return SearchDirection(
+            H, H, "L-BFGS, measured scaling" if self.inverse_hessian else "L-BFGS"
+        )
 
     def scale_to_direction(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
-    def _restart(self, current: Iterate, last: Step | None) -> None:
-        """Drop all pairs. The next step is as long as the last one, or else `step_scale` long."""
+    def _restart(self, current: Iterate, last: Step | None) -> AmbientPairs | TransportedPairs:
+        """The next step is as long as the last one, or else `step_scale` long."""
         geometry, point = self._geometry, current.point
-        self._is_new = False
-        self._pairs = TransportedPairs(geometry, self._memory)  # This also frees an old block.
-        if geometry.is_plain:
-            self._pairs = AmbientPairs(geometry, current.gradient, self._memory)
         self._pairs_seen, self._next_update = 0, 2
-        if self._learned and not self._is_measured:
-            if last is None:
-                self._learned.reset()
-            self._scale = self._learned if self._learned.is_useful else None
+        if self.learned:
+            self._scale = self.inverse_hessian or (self.learned if self.learned.is_useful else None)
         length = last.length if last else step_scale(self._objective, current)
-        self._gradient_weight = length / current.gradient_norm
-        self._multiple = 1.0
-        if not self._is_measured:
+        self._gradient_weight, self._multiple = length / current.gradient_norm, 1.0
+        if not self.inverse_hessian:
             scaled = self._scale(point, current.gradient) if self._scale else current.gradient
-            speed = geometry.norm(point, scaled)
-            self._multiple = length / speed if speed else 1.0
+            self._multiple = length / (geometry.norm(point, scaled) or length)
+        if geometry.is_plain:
+            return AmbientPairs(geometry, current.gradient, self._memory)
+        return TransportedPairs(geometry, self._memory)
 
-    def _update(self, last: Step) -> None:
-        curve, end, inner = last.curve, last.end, self._geometry.inner
-        point = end.point
-        s, y = curve.displacement(last.tau, end), curve.gradient_change(end)
+    def _update(self, pairs: AmbientPairs | TransportedPairs, last: Step) -> None:
+        curve, point, inner = last.curve, last.end.point, self._geometry.inner
+        s, y = last.secant()
         sy = inner(point, s, y)
-        self._pairs.follow(last, s)
-        if not (sy > self._pairs.least_curvature(last) and curve.stays_near(last.tau, end)):
+        pairs.follow(last, s)
+        if not (sy > pairs.least_curvature(last) and curve.stays_near(last.tau, last.end)):
             self._multiple *= 2 * last.tau  # The pair is skipped, and the next step is longer.
             return
-        self._pairs.add(s, y, sy)
-        if self._is_measured:
+        pairs.add(s, y, sy)
+        if self.inverse_hessian:
             self._multiple = 1.0
         else:
-            if self._learned:
-                self._update_scaling(self._learned, point, s, y, sy)
+            self._pairs_seen += 1
+            if self._pairs_seen == self._next_update and self.learned:
+                self.learned.update(point, s, y, sy)
+                self._schedule_update(self.learned)
             yy = inner(point, y, self._scale(point, y) if self._scale else y)
             self._multiple = self._stretch * sy / yy if yy > 0 else self._multiple
-        if curve.has_normal:
-            yy = inner(point, y, y)
-            self._gradient_weight = sy / yy if yy > 0 else self._gradient_weight
+        if curve.has_normal and (yy := inner(point, y, y)):
+            self._gradient_weight = sy / yy
 
-    def _update_scaling(
-        self, learned: LearnedScaling, point: Point, s: Vector, y: Vector, sy: float
-    ) -> None:
+    def _schedule_update(self, learned: LearnedScaling) -> None:
         """An update costs as much as a step, so they get rarer, and faster so while W is unused."""
-        self._pairs_seen += 1
-        if self._pairs_seen == self._next_update:
-            learned.update(point, s, y, sy)
-            self._scale = learned if learned.is_useful else None
-            self._next_update += 3 + self._pairs_seen // (10 if self._scale else 3)
+        self._scale = learned if learned.is_useful else None
+        self._next_update += 3 + self._pairs_seen // (10 if self._scale else 3)

@@ -1,1 +1,1 @@
-"""The cost and its derivatives, as a run sees them."""
+"""Calls, checks and counts the functions of the user."""

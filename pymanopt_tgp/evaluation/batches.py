@@ -5,12 +5,15 @@ solves a system from its previous solution also differs from call to call, but e
 settles, and counts as one function.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from pymanopt_tgp.evaluation.evaluator import Evaluator
-from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
+
+if TYPE_CHECKING:
+    from pymanopt_tgp.evaluation.objective import Iterate, Objective
 
 # The limit on calls in one test. A zero gradient needs them all: most batches may have no loss.
 MOST_DRAWS = 64
@@ -25,16 +28,16 @@ class BatchTest:
 
     Attributes:
         are_detected: Whether a test so far has shown mini-batches.
-        settles: Whether calls in a row differed at first. Without batches, they then settled.
+        has_differed: Whether one has shown calls in a row that differ.
     """
 
-    def __init__(self, evaluator: Evaluator, start: Iterate) -> None:
-        self._evaluator, self._point = evaluator, start.point
+    def __init__(self, objective: "Objective", start: "Iterate") -> None:
+        self._objective, self._point = objective, start.point
         self._sizes = start.cost, start.gradient_norm
         self._has_repeated = False
         self._has_changed = False
         self._looked_at = start.serial
-        self.are_detected = self.settles = False
+        self.are_detected = self.has_differed = False
 
     def varies_between_calls(self) -> bool:
         """Whether calls in a row differ."""
@@ -42,39 +45,43 @@ class BatchTest:
             self.are_detected, self._has_repeated = self._varies(), True
         return self.are_detected
 
+    def settles(self) -> bool:
+        """Whether calls in a row differ at first, but ever less."""
+        return not self.varies_between_calls() and self.has_differed
+
     def varies_between_calls_or_steps(self) -> bool:
         """Whether calls in a row differ, or the cost has changed since the last test.
 
         A callback can change it. One change may be the end of an annealing, so only two in a row
         count as mini-batches for good.
         """
-        evaluator = self._evaluator
-        is_due = evaluator.cost_evaluations > self._looked_at
-        if not self.varies_between_calls() and is_due and (now := evaluator.probe(self._point)):
+        objective = self._objective
+        is_due = objective.cost_evaluations > self._looked_at
+        if not self.varies_between_calls() and is_due and (now := objective.probe(self._point)):
             earlier, self._sizes = self._sizes, (now.cost, now.gradient_norm)
             has_changed = self._differs(now, earlier[0], abs(now.gradient_norm - earlier[1]))
             self.are_detected = has_changed and self._has_changed
             self._has_changed = has_changed
-        self._looked_at = evaluator.cost_evaluations
+        self._looked_at = objective.cost_evaluations
         return self.are_detected or self._has_changed
 
     def _varies(self) -> bool:
-        evaluator = self._evaluator
-        last = evaluator.probe(self._point)
+        objective = self._objective
+        last = objective.probe(self._point)
         if last and not last.gradient_norm:
-            last = evaluator.probe(self._beside()) or last  # With a gradient, few calls decide.
+            last = objective.probe(self._beside()) or last  # With a gradient, few calls decide.
         if last is None:
             return False
         gaps: list[float] = []
         needed = 2 if last.gradient_norm else MOST_DRAWS
         for _ in range(MOST_DRAWS):
-            draw = evaluator.probe(last.point) or last
-            gap = evaluator.geometry.norm(last.point, last.gradient - draw.gradient)
+            draw = objective.probe(last.point) or last
+            gap = objective.geometry.norm(last.point, last.gradient - draw.gradient)
             if self._differs(last, draw.cost, gap):
                 is_flat = not (last.gradient_norm and draw.gradient_norm)
                 if is_flat or (len(gaps) >= _SETTLING and gap >= gaps[-_SETTLING]):
                     return True
-                needed, self.settles = 2 * _SETTLING, True
+                needed, self.has_differed = 2 * _SETTLING, True
             elif not (needed := needed - 1):
                 return False
             gaps.append(gap)
@@ -83,8 +90,8 @@ class BatchTest:
 
     def _beside(self) -> Point | None:
         """A point near the start, in a random direction."""
-        geometry, point = self._evaluator.geometry, self._point
-        takes_arrays = arrays.is_numeric(point) and not self._evaluator.is_riemannian
+        geometry, point = self._objective.geometry, self._point
+        takes_arrays = arrays.is_numeric(point) and not self._objective.is_riemannian
         if not (geometry.is_plain or takes_arrays):
             return None
         direction = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
@@ -93,8 +100,8 @@ class BatchTest:
             return None
         return geometry.move(point, direction, 1e-3 * geometry.difference_scale(point) / speed)
 
-    def _differs(self, draw: Iterate, other_cost: float, gradient_gap: float) -> bool:
-        size = abs(draw.cost) + draw.gradient_norm * self._evaluator.geometry.difference_scale(
+    def _differs(self, draw: "Iterate", other_cost: float, gradient_gap: float) -> bool:
+        size = abs(draw.cost) + draw.gradient_norm * self._objective.geometry.difference_scale(
             draw.point
         )
         if abs(draw.cost - other_cost) > _TOLERANCE * size + draw.cost_noise:

@@ -1,85 +1,262 @@
-"""The cost function of one run, with what the run has found out about its noise."""
+"""The cost and the Riemannian gradient of one run: checked, counted, and with a level of noise.
 
-import contextlib
+After the start, the run chooses the points. An error of arithmetic or linear algebra at such a
+point means that it lies outside the function's domain. That counts as an infinite cost, and so does
+a gradient that is not finite. Every other error is raised as it is.
+"""
+
+import functools
 import math
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pymanopt import Problem
 
+from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.batches import MOST_DRAWS, BatchTest
-from pymanopt_tgp.evaluation.evaluator import Evaluator, Noise
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.noise import estimate_noise, rounding_of_point
+from pymanopt_tgp.evaluation.noise import Noise, estimate_noise
 from pymanopt_tgp.evaluation.start import feasible_start
-from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import Point, map_leaves
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.registry import require_projection
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.domain import is_domain_error
+from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import Halt, Status
 
+# How many machine epsilons of error a computed cost or gradient is taken to carry.
+ROUNDING = 16.0
 
-class Objective(Evaluator):
-    """An evaluator that can also estimate the noise of the cost, and detect mini-batches.
+
+class Iterate:
+    """A point with its cost, and with its gradient once `Objective.differentiate` has run.
 
     Attributes:
+        finish: Computes the user's gradient. None once that is done.
+        serial: Which cost evaluation of the run this was, counted from 1.
+        cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
+        rounding_scale: The length at this point that rounding errors are relative to.
+        euclidean_gradient: None unless the objective has been asked to keep it.
+    """
+
+    gradient: Vector
+    gradient_norm = math.nan
+    euclidean_gradient: Vector | None = None
+    rounding_scale = cost_noise = gradient_noise = 0.0
+
+    def __init__(
+        self, point: Point, cost: float, finish: Callable[[], Vector] | None, serial: int
+    ) -> None:
+        self.point = point
+        self.cost = cost
+        self.finish = finish
+        self.serial = serial
+
+
+class Objective:
+    """Calls the user's functions for one run. At a limit, it raises `Halt`.
+
+    Args:
+        problem: The problem.
+        geometry: The geometry of its manifold.
+        max_evaluations: The limit on cost evaluations.
+        deadline: The value of `time.perf_counter` after which no curvature is probed.
+
+    Attributes:
+        eps: The machine epsilon of the least precise type among point, cost and gradient.
+        noise: The latest estimate of the noise beyond that rounding error.
         batches: The test for mini-batches. It exists once `first_iterate` has run.
-        repeats_calls: Whether `repeat_calls` has been called.
+        repeats_calls: Whether the cost is called at each point until its value stops changing.
+        domain_error: The latest error that was taken for an infinite cost.
+        domain_error_serial: The count of cost evaluations at that time.
     """
 
     batches: BatchTest
-    repeats_calls = False
 
-    def first_iterate(self, given: Any) -> Iterate:
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        max_evaluations: float = math.inf,
+        deadline: float = math.inf,
+    ) -> None:
+        self.problem, self.geometry, self.backend = problem, geometry, backend_of(problem)
+        self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        self.cost_evaluations = self.gradient_evaluations = self.hessian_evaluations = 0
+        self.max_evaluations, self.deadline = max_evaluations, deadline
+        self._created = time.perf_counter()
+        self.eps = self._gradient_eps = self._largest_cost = 0.0
+        self.noise = Noise()
+        self.repeats_calls = self._keeps_euclidean = self._has_started = False
+        self.domain_error: Exception | None = None
+        self.domain_error_serial = 0
+        self._visited: set[int] = set()
+
+    @property
+    def work(self) -> int:
+        """The gradients and Hessian products so far."""
+        return self.gradient_evaluations + self.hessian_evaluations
+
+    def first_iterate(self, given: Any, name: str = "the initial point") -> Iterate:
         """The user's start point, checked and on the manifold, with its cost and gradient."""
         point = feasible_start(self.geometry, given)
-        iterate = self._start_at(point)
-        is_narrower_than_data = self.gradient_eps < arrays.epsilon(point)
-        if is_narrower_than_data and self.cost_evaluations < self.max_evaluations:
-            # numpy would promote the point at the first step; doing so now keeps it feasible.
-            wide = map_leaves(lambda leaf: leaf.astype(np.result_type(leaf, float)), point)
-            self.eps = self.gradient_eps
-            iterate = self._start_at(feasible_start(self.geometry, wide))
-        self.batches = BatchTest(self, iterate)
-        return iterate
-
-    def _start_at(self, point: Point) -> Iterate:
         iterate = self.evaluate(point)
         if iterate.cost == math.inf:
-            raise ValueError("The cost is not finite at the initial point")
-        try:
-            return self.differentiate(iterate)
-        except Halt:
-            raise ValueError("The gradient is not finite at the initial point") from None
+            raise ValueError(f"The cost is not finite at {name}")
+        if not self.differentiate(iterate):
+            raise ValueError(f"The gradient is not finite at {name}")
+        is_narrower_than_data = self._gradient_eps < arrays.epsilon(point)
+        if is_narrower_than_data and self.cost_evaluations < self.max_evaluations:
+            # numpy would promote the point at the first step; doing so now keeps it feasible.
+            self.eps = self._gradient_eps
+            wide = arrays.map_leaves(lambda leaf: leaf.astype(np.result_type(leaf, float)), point)
+            return self.first_iterate(wide, name)
+        self.batches, self._has_started = BatchTest(self, iterate), True
+        return iterate
 
-    def repeat_calls(self) -> None:
-        """From now on, call the cost at each point until its value stops changing."""
-        self.repeats_calls = True
-        self.forget_noise()
+    def keep_euclidean_gradient(self) -> bool:
+        """Store the Euclidean gradient in each iterate. False if the problem has none."""
+        self._keeps_euclidean = bridge.euclidean_gradient_of(self.problem) is not None
+        return self._keeps_euclidean
 
-    def forget_noise(self) -> None:
-        """Drop the estimate, because the run has shown that it does not hold any more."""
-        self.noise = Noise()
+    def is_new(self, point: Point, origin: Point) -> bool:
+        """Whether a step at the level of rounding leads to a point that no such step has seen."""
+        self._visited.add(arrays.fingerprint(origin))
+        known = len(self._visited)
+        self._visited.add(arrays.fingerprint(point))
+        return len(self._visited) > known
 
-    def _evaluate_cost(self, point: Point | None) -> Iterate:
-        iterate = super()._evaluate_cost(point)
-        for _ in range(MOST_DRAWS if self.repeats_calls else 0):
-            earlier, iterate = iterate.cost, super()._evaluate_cost(point)
-            if not abs(iterate.cost - earlier) > 4 * self.eps * abs(earlier):
+    def check_time(self) -> None:
+        """Work that takes many evaluations within one step calls this."""
+        if time.perf_counter() >= self.deadline:
+            raise Halt(Status.MAX_TIME)
+
+    def has_time_for(self, work: float) -> bool:
+        """Whether this much work, at the run's speed so far, would end before the deadline."""
+        now = time.perf_counter()
+        return now + work * (now - self._created) / self.work < self.deadline
+
+    def count_evaluation(self) -> None:
+        if self.cost_evaluations >= self.max_evaluations:
+            raise Halt(Status.MAX_COST_EVALUATIONS)
+        self.cost_evaluations += 1
+
+    def evaluate(self, point: Point | None) -> Iterate:
+        """The cost at a point; infinite if it is not finite, or a step has led to no point."""
+        iterate = self._call_cost(point)
+        for _ in range(MOST_DRAWS * self.repeats_calls):
+            earlier, iterate = iterate.cost, self._call_cost(point)
+            if not abs(iterate.cost - earlier) > ROUNDING * self.eps * abs(earlier):
                 break
         return iterate
 
-    def try_differentiate(self, iterate: Iterate) -> bool:
-        """Add the gradient to an iterate. False if it is not finite."""
+    def _call_cost(self, point: Point | None) -> Iterate:
+        if point is None:
+            return Iterate(None, math.inf, None, 0)
+        self.count_evaluation()
         try:
-            self.differentiate(iterate)
-        except Halt as halt:
-            if halt.status is not Status.NON_FINITE:
-                raise
-            return False
-        return True
+            value, finish = self.backend(point)
+        except Exception as error:
+            self._record_domain_error(error)
+            return Iterate(point, math.inf, None, self.cost_evaluations)
+        cost = float(value) if isinstance(value, float) else self._to_real(value)
+        return Iterate(
+            point, cost if -math.inf < cost < math.inf else math.inf, finish, self.cost_evaluations
+        )
 
-    def measure_rounding(self, iterate: Iterate) -> None:
-        """Set the gradient's noise to what the rounding of a point with a large offset causes."""
-        if not self.noise.cost:  # A full estimate includes this.
-            self.noise = Noise(gradient=rounding_of_point(self, iterate))
+    def _record_domain_error(self, error: Exception) -> None:
+        """Remember an error that means a point outside the domain, and raise any other."""
+        if not (self._has_started and is_domain_error(error)):
+            raise error
+        self.domain_error, self.domain_error_serial = error, self.cost_evaluations
+
+    def _to_real(self, value: object) -> float:
+        number, eps = to_scalar(value)
+        self.eps = max(self.eps, eps)
+        if not math.isfinite(abs(number)):
+            return math.inf
+        self._largest_cost = max(self._largest_cost, abs(number.real))
+        if abs(number.imag) > math.sqrt(eps) * self._largest_cost + 1e3 * eps:
+            raise ValueError(f"The cost must be real, but returned the complex number {number}")
+        return number.real
+
+    def _call_gradient(self, point: Point, finish: Callable[[], Vector]) -> Vector | None:
+        """The user's gradient, checked, with nothing projected out; None outside its domain."""
+        self.gradient_evaluations += 1
+        try:
+            returned = finish()
+        except Exception as error:
+            self._record_domain_error(error)
+            return None
+        if not self._gradient_eps:
+            self._gradient_eps = arrays.epsilon(returned)
+            self.eps = max(self.eps, self._gradient_eps, arrays.epsilon(point))
+        if self.is_riemannian:
+            return self.geometry.from_native(point, returned, "The Riemannian gradient")
+        return self.geometry.read_gradient(point, returned)
+
+    def differentiate(self, iterate: Iterate) -> bool:
+        """Add the gradient to an iterate. False, and the cost is infinite, if it is not finite."""
+        finish, iterate.finish = iterate.finish, None
+        if finish and iterate.cost < math.inf:
+            if iterate.serial != self.cost_evaluations and not self.backend.keeps_gradients:
+                finish = self.evaluate(iterate.point).finish or finish
+            raw = self._call_gradient(iterate.point, finish)
+            if raw is None or not self._store_gradient(iterate, raw):
+                iterate.cost = math.inf
+        return iterate.cost < math.inf
+
+    def _store_gradient(self, iterate: Iterate, raw: Vector) -> bool:
+        geometry, point = self.geometry, iterate.point
+        # Rounding in the point acts through the whole gradient, whose size includes a normal part.
+        if self.is_riemannian:
+            gradient = geometry.tangent(point, raw)
+            norm, size = geometry.norm(point, gradient), geometry.norm(point, raw)
+        else:
+            gradient = geometry.gradient(point, raw)
+            norm = geometry.norm(point, gradient)
+            size = geometry.gradient_size(point, raw, norm)
+        iterate.gradient, iterate.gradient_norm = gradient, norm
+        iterate.rounding_scale = geometry.rounding_scale(point)
+        rounding = ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.rounding_scale)
+        iterate.cost_noise = max(rounding, self.noise.cost)
+        iterate.gradient_noise = max(ROUNDING * self.eps * size, self.noise.gradient)
+        if self._keeps_euclidean:
+            whole = self._with_normal_part(iterate) if self.is_riemannian else arrays.copied(raw)
+            iterate.euclidean_gradient = whole
+        return norm + rounding < math.inf
+
+    def _with_normal_part(self, iterate: Iterate) -> Vector:
+        """A user's Riemannian gradient, completed by autodiff."""
+        geometry, point = require_projection(self.geometry, "A normal component"), iterate.point
+        self.gradient_evaluations += 1
+        whole = geometry.read_gradient(point, self.problem.euclidean_gradient(point))
+        normal = geometry.normal(point, geometry.chart.gradient(whole))
+        return geometry.chart.users_gradient(iterate.gradient + normal)
+
+    def probe(self, point: Point | None) -> Iterate | None:
+        """Cost and gradient at a point; None unless both are finite."""
+        iterate = self.evaluate(point)
+        return iterate if self.differentiate(iterate) else None
+
+    def raw_gradient(self, point: Point | None, with_cost: bool = True) -> Vector | None:
+        """The user's gradient with nothing projected out; None outside the cost's domain.
+
+        It may be the user's own buffer. A Riemannian one is in the geometry's coordinates. The cost
+        is called first, since it tells the domain and the gradient may reuse its work. Only a
+        backend that `has_separate_gradient` can leave that out.
+        """
+        self.check_time()
+        if not with_cost:
+            kind = "riemannian" if self.is_riemannian else "euclidean"
+            alone = functools.partial(getattr(self.problem, f"{kind}_gradient"), point)
+            return self._call_gradient(point, alone)
+        iterate = self.evaluate(point)
+        if iterate.finish is None or iterate.cost == math.inf:
+            return None
+        return self._call_gradient(point, iterate.finish)
 
     def measure_noise(self, iterate: Iterate) -> bool:
         """Estimate the noise near an iterate, and raise its noise levels and later ones to that.
@@ -89,14 +266,12 @@ class Objective(Evaluator):
         """
         if self.noise.serial == iterate.serial or not iterate.gradient_norm:
             return False
-        found, before = Noise(), iterate.cost_noise
-        self.noise = Noise()
-        with contextlib.suppress(Halt):  # The user's limit on evaluations.
-            noise = estimate_noise(self, iterate)
-            # The scatter of mini-batches is not noise to be tolerated: it has a status of its own.
-            is_large = noise.cost > 1e3 * before
-            found = Noise() if is_large and self.batches.varies_between_calls() else noise
-        self.noise = found._replace(serial=iterate.serial)
-        iterate.cost_noise = max(before, found.cost)
-        iterate.gradient_noise = max(iterate.gradient_noise, found.gradient)
+        self.noise, before = Noise(), iterate.cost_noise
+        noise = estimate_noise(self, iterate)
+        # The scatter of mini-batches is not noise to be tolerated: it has a status of its own.
+        if noise.cost > 1e3 * before and self.batches.varies_between_calls():
+            noise = Noise()
+        self.noise = noise._replace(serial=iterate.serial)
+        iterate.cost_noise = max(before, noise.cost)
+        iterate.gradient_noise = max(iterate.gradient_noise, noise.gradient)
         return iterate.cost_noise > before

@@ -30,10 +30,7 @@ class Geometry(abc.ABC):
     is_plain = False  # Whether vectors are in working coordinates, with a Euclidean metric.
     has_nearest_point = False  # Whether the nearest point to any array is known.
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
-    has_linear_factor = (
-        False  # Whether some factor is a linear space, which has no size of its own.
-    )
-
+    has_linear_factor = False  # Whether some factor is a linear space, with no size of its own.
     condition = 1.0  # By how much the change to working coordinates can magnify rounding errors.
 
     def __init__(self, manifold: Manifold) -> None:
@@ -63,6 +60,10 @@ class Geometry(abc.ABC):
     def contains(self, point: Point) -> bool:
         """Whether a point that a retraction returned obeys the manifold's inequalities."""
         return True
+
+    def clearance(self, point: Point) -> float:
+        """On a cone of positive points, about the least value over the largest. Elsewhere 1."""
+        return 1.0
 
     def read_gradient(
         self, point: Point, returned: Any, name: str = "The Euclidean gradient"

@@ -53,9 +53,10 @@ class RelativeGeometry(PlainGeometry):
         return point.size
 
     def clearance(self, point: np.ndarray) -> float:
-        """About the ratio of the least value to the largest, which is 0 on the boundary."""
         values = self._values(point)
-        return float((values.min(axis=-1) / values.max(axis=-1)).min())
+        return (
+            float((values.min(axis=-1) / values.max(axis=-1)).min()) if self.has_boundary else 1.0
+        )
 
     @abc.abstractmethod
     def weighted(self, point: np.ndarray, vector: np.ndarray, power: float) -> np.ndarray:

@@ -56,6 +56,9 @@ class ProductGeometry(Geometry):
     def make_feasible(self, point: Point, name: str) -> Point:
         return list(self._each("make_feasible", point, self._names(name)))
 
+    def clearance(self, point: Point) -> float:
+        return min(self._each("clearance", point))
+
     def read_gradient(
         self, point: Point, returned: Any, name: str = "The Euclidean gradient"
     ) -> Vector:

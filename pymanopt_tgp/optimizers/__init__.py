@@ -1,1 +1,1 @@
-"""The one loop, and the presets over it."""
+"""The public optimizers. They hold settings, and hand a problem to the solver."""

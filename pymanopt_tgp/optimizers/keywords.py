@@ -1,15 +1,17 @@
 """The keywords that the optimizers share, declared so that editors can complete and check them.
 
-A constructor passes those of its base class on as `**options: Unpack[...]`. The typed dictionaries
-here show them to static tools, and `with_inherited` shows them to `help` and `inspect.signature`.
+A constructor takes them as `**options: Unpack[...]`. The typed dictionaries here show them to
+static tools, and `takes` shows them to `help` and `inspect.signature`.
 """
 
 import inspect
 from collections.abc import Callable, Collection
 from typing import Any, TypedDict, TypeVar
 
-from pymanopt_tgp.optimizers.result import State
+from pymanopt_tgp.solver.result import State
+from pymanopt_tgp.steps.trial import TrialStep
 from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.options import Options
 
 
 class PymanoptKeywords(TypedDict, total=False):
@@ -22,22 +24,15 @@ class PymanoptKeywords(TypedDict, total=False):
     rho_prime: float
     use_rand: bool
     rho_regularization: float
-
-
-class TruncationKeywords(TypedDict, total=False):
-    """Those of `TrustRegions` that `TGP_Newton` heeds. On other optimizers they only warn."""
-
-    kappa: float | None
+    kappa: float | None  # `TGP_Newton` heeds these two.
     theta: float | None
 
 
-class RunKeywords(PymanoptKeywords, total=False):
-    """Those of every optimizer. `TGPOptimizer` describes them."""
+class RunKeywords(TypedDict, total=False):
+    """Those of every optimizer."""
 
-    scaling: Callable | None
     callback: Callable[[State], Any] | None
     seed: int | None
-    jit: bool | None
     max_time: float
     max_iterations: float | None
     min_gradient_norm: float | None
@@ -47,72 +42,80 @@ class RunKeywords(PymanoptKeywords, total=False):
     log_verbosity: int
 
 
-class NormalKeywords(TypedDict, total=False):
-    """Those that add a normal component to the direction."""
+class PresetKeywords(RunKeywords, PymanoptKeywords, total=False):
+    """Those of every preset."""
+
+    scaling: Callable | None
+    jit: bool | None
+
+
+class NormalKeywords(PresetKeywords, total=False):
+    """With those that add a normal component to the direction."""
 
     gradient: str
     normal: Any
 
 
-OF_CONSTRUCTORS = PymanoptKeywords.__optional_keys__ | TruncationKeywords.__optional_keys__
-OF_RUN = frozenset({"mininner", "maxinner", "Delta_bar", "Delta0"})
+class BacktrackingKeywords(PresetKeywords, total=False):
+    """With those of a line search."""
+
+    trial_step: TrialStep | float | Callable[[int], float] | None
+    sufficient_decrease: float | None
+    contraction_factor: float | None
+    max_backtracks: int
+    leave_saddles: bool
+
+
+class SearchKeywords(BacktrackingKeywords, NormalKeywords, total=False):
+    """Those of a line search on a projection."""
+
+    explore: bool
+
 
 _Class = TypeVar("_Class", bound=type)
+_Parameter = inspect.Parameter
 
 
-def _parameters(kind: type) -> dict[str, inspect.Parameter]:
-    """The named parameters of a constructor and of its base classes'. The most derived wins."""
-    found: dict[str, inspect.Parameter] = {}
-    for base in kind.__mro__[:-1]:
-        if "__init__" in vars(base):
-            for name, parameter in inspect.signature(vars(base)["__init__"]).parameters.items():
-                if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
-                    found.setdefault(name, parameter)
-    return found
-
-
-def with_inherited(inherited: Any, **defaults: Any) -> Callable[[_Class], _Class]:
-    """A class decorator that adds the keywords of a typed dictionary to the run-time signature.
+def takes(shared: Any, **defaults: Any) -> Callable[[_Class], _Class]:
+    """A class decorator that adds keywords to the constructor's signature, and to `_keywords`.
 
     Args:
-        inherited: The typed dictionary.
-        **defaults: The defaults that this class gives them in place of its base class's.
+        shared: The typed dictionary of the keywords that the constructor passes on.
+        **defaults: Those that differ from the defaults in `Options`.
     """
 
     def decorate(kind: _Class) -> _Class:
         constructor = vars(kind)["__init__"]
         signature = inspect.signature(constructor)
-        names = signature.parameters.keys() | inherited.__optional_keys__
-        named = [
-            parameter.replace(default=defaults.get(name, parameter.default))
-            for name, parameter in _parameters(kind).items()
-            if name in names
+        *own, _ = signature.parameters.values()
+        added = [
+            _Parameter(
+                name,
+                _Parameter.KEYWORD_ONLY,
+                default=defaults.get(name, getattr(Options, name)),
+                annotation=shared.__annotations__[name],
+            )
+            for name in Options.__annotations__
+            if name in shared.__optional_keys__ - PymanoptKeywords.__optional_keys__
         ]
-        others = inspect.Parameter("pymanopt_keywords", inspect.Parameter.VAR_KEYWORD)
-        constructor.__signature__ = signature.replace(parameters=[*named, others])
+        kind._keywords = {each.name: each.default for each in own[1:] + added}  # type: ignore[attr-defined]
+        others = [_Parameter("pymanopt_keywords", _Parameter.VAR_KEYWORD)] * (
+            shared is not RunKeywords
+        )
+        constructor.__signature__ = signature.replace(parameters=own + added + others)
         return kind
 
     return decorate
 
 
-def as_call(kind: type, values: dict[str, Any]) -> str:
-    """The call of a constructor, with those of `values` that differ from its defaults."""
-    given = (
-        f"{name}={values[name]!r}"
-        for name, parameter in _parameters(kind).items()
-        if name in values and values[name] != parameter.default
-    )
-    return f"{kind.__name__}({', '.join(given)})"
-
-
 def sift(
-    owner: str, given: dict[str, Any], accepted: Collection[str], honoured: Collection[str] = ()
+    owner: str, given: dict[str, Any], heeded: Collection[str], accepted: Collection[str]
 ) -> dict[str, Any]:
-    """The keywords that have an effect. Warns of the others, and refuses any that is unknown."""
-    if unknown := [name for name in given if name not in accepted]:
+    """The keywords that are `heeded`. Warns of others that are `accepted`, and refuses the rest."""
+    others = {name: value for name, value in given.items() if name not in heeded}
+    if unknown := [name for name in others if name not in accepted]:
         raise TypeError(f"{owner} has no option {', '.join(map(repr, unknown))}")
-    given = {name: value for name, value in given.items() if value is not None}
-    if idle := [name for name in given if name not in honoured]:
+    if idle := [name for name, value in others.items() if value is not None]:
         verb = "has" if len(idle) == 1 else "have"
         checks.warn(f"{', '.join(idle)} {verb} no effect on {owner}, and can be left out")
-    return {name: value for name, value in given.items() if name in honoured}
+    return {name: value for name, value in given.items() if name in heeded}

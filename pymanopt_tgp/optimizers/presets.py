@@ -8,110 +8,29 @@ from typing import TYPE_CHECKING
 
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.directions.base import Direction
-from pymanopt_tgp.directions.gradient import ScaledGradient
-from pymanopt_tgp.directions.newton import Newton
+from pymanopt_tgp.directions.adaptive import adaptive_lbfgs, adaptive_newton
 from pymanopt_tgp.directions.quasi_newton import QuasiNewton
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import retraction_geometry_of
-from pymanopt_tgp.optimizers import keywords
-from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.optimizers.base import RUN_KEYWORDS, TGPOptimizer
 from pymanopt_tgp.optimizers.keywords import (
+    BacktrackingKeywords,
     NormalKeywords,
-    RunKeywords,
-    TruncationKeywords,
-    with_inherited,
+    SearchKeywords,
+    takes,
 )
-from pymanopt_tgp.steps.backtracking import Backtracking
-from pymanopt_tgp.steps.fixed import FixedStep
-from pymanopt_tgp.steps.rule import StepRule
-from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep, UnitStep
-from pymanopt_tgp.support import checks
+from pymanopt_tgp.steps.trial import UnitStep
+from pymanopt_tgp.support.options import Options
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
 
-# A step of L-BFGS is cheap, and pymanopt's limit of 1,000 would cut off healthy runs.
-_LBFGS_ITERATIONS = 10_000
+# pymanopt's limit of 1,000 steps would cut off healthy runs of L-BFGS and of Newton's method.
+_LONG_RUN = 10_000
 
 
-class _BacktrackingKeywords(RunKeywords, total=False):
-    trial_step: TrialStep | float | Callable[[int], float] | None
-    sufficient_decrease: float | None
-    contraction_factor: float | None
-    max_backtracks: int
-    leave_saddles: bool
-
-
-class _FixedStepKeywords(RunKeywords, NormalKeywords, TruncationKeywords):
-    pass
-
-
-class _NewtonKeywords(_BacktrackingKeywords, NormalKeywords, total=False):
-    explore: bool
-
-
-class _SearchKeywords(_NewtonKeywords, TruncationKeywords):
-    pass
-
-
-class _RetractingKeywords(_BacktrackingKeywords, TruncationKeywords, total=False):
-    nonmonotonicity: float
-
-
-class _Searching(TGPOptimizer):
-    """The presets that backtrack. `TGP_A` describes the keywords."""
-
-    _default_trial: TrialStep = BarzilaiBorwein()
-
-    def __init__(
-        self,
-        *,
-        trial_step: TrialStep | float | Callable[[int], float] | None = None,
-        sufficient_decrease: float | None = None,
-        contraction_factor: float | None = None,
-        max_backtracks: int = 50,
-        explore: bool = False,
-        leave_saddles: bool = False,
-        **options: "Unpack[_FixedStepKeywords]",
-    ) -> None:
-        super().__init__(**options)
-        checks.flag("leave_saddles", leave_saddles)
-        self._settings |= {
-            "trial_step": trial_step,
-            "sufficient_decrease": sufficient_decrease,
-            "contraction_factor": contraction_factor,
-            "max_backtracks": max_backtracks,
-            "explore": explore,
-            "leave_saddles": leave_saddles,
-        }
-
-    def _tangent_direction(self) -> Direction:
-        return ScaledGradient(self._settings["scaling"])
-
-    def _step_rule(self) -> StepRule:
-        settings = self._settings
-        return Backtracking(
-            self._trial_step(),
-            settings["sufficient_decrease"],
-            settings["contraction_factor"],
-            settings["max_backtracks"],
-            settings.get("nonmonotonicity", 0.0),
-            settings.get("shrink_nonmonotonicity", False),
-        )
-
-    def _trial_step(self) -> TrialStep:
-        given = self._settings["trial_step"]
-        if given is None:
-            # With a normal component, whose size the user chose for tau near 1, trials start at 1.
-            return self._default_trial if self._settings["normal"] is None else GrowShrink(1.0)
-        if isinstance(given, type):
-            raise TypeError(f"trial_step must be an instance: write {given.__name__}()")
-        return given if isinstance(given, TrialStep) else Schedule(given, "trial_step")
-
-
-@with_inherited(_SearchKeywords)
-class TGP_A(_Searching):
+@takes(SearchKeywords)
+class TGP_A(TGPOptimizer):
     """Transformed gradient projection with Armijo backtracking: only noise lets the cost rise.
 
     Args:
@@ -128,13 +47,12 @@ class TGP_A(_Searching):
         **options: `scaling`, `gradient`, `normal`, `callback`, `seed` and pymanopt's options.
     """
 
-    def __init__(self, **options: "Unpack[_SearchKeywords]") -> None:
+    def __init__(self, **options: "Unpack[SearchKeywords]") -> None:
         super().__init__(**options)
-        self._configure()
 
 
-@with_inherited(_SearchKeywords)
-class TGP_NA(_Searching):
+@takes(SearchKeywords)
+class TGP_NA(TGPOptimizer):
     """Transformed gradient projection with Zhang and Hager's nonmonotone backtracking.
 
     Args:
@@ -148,15 +66,16 @@ class TGP_NA(_Searching):
         *,
         nonmonotonicity: float = 0.85,
         shrink_nonmonotonicity: bool = False,
-        **options: "Unpack[_SearchKeywords]",
+        **options: "Unpack[SearchKeywords]",
     ) -> None:
-        super().__init__(**options)
-        self._configure(
-            nonmonotonicity=nonmonotonicity, shrink_nonmonotonicity=shrink_nonmonotonicity
+        super().__init__(
+            nonmonotonicity=nonmonotonicity,
+            shrink_nonmonotonicity=shrink_nonmonotonicity,
+            **options,
         )
 
 
-@with_inherited(_FixedStepKeywords)
+@takes(NormalKeywords)
 class TGP_F(TGPOptimizer):
     """Transformed gradient projection with a fixed step and no line search.
 
@@ -166,20 +85,13 @@ class TGP_F(TGPOptimizer):
     """
 
     def __init__(
-        self, step_size: float | Callable[[int], float], **options: "Unpack[_FixedStepKeywords]"
+        self, step_size: float | Callable[[int], float], **options: "Unpack[NormalKeywords]"
     ) -> None:
-        super().__init__(**options)
-        self._configure(step_size=step_size)
-
-    def _tangent_direction(self) -> Direction:
-        return ScaledGradient(self._settings["scaling"])
-
-    def _step_rule(self) -> StepRule:
-        return FixedStep(Schedule(self._settings["step_size"], "step_size"))
+        super().__init__(step_size=step_size, **options)
 
 
-@with_inherited(_SearchKeywords, max_iterations=_LBFGS_ITERATIONS)
-class TGP_LBFGS(_Searching):
+@takes(SearchKeywords, max_iterations=_LONG_RUN)
+class TGP_LBFGS(TGPOptimizer):
     """Transformed gradient projection with a limited-memory BFGS tangent component.
 
     Args:
@@ -191,26 +103,20 @@ class TGP_LBFGS(_Searching):
             run estimates its own, and may turn to Newton steps if it is slow.
     """
 
-    _default_trial = UnitStep()
+    _new_direction, _default_trial = staticmethod(adaptive_lbfgs), UnitStep()
 
     def __init__(
         self,
         memory: int | None = None,
         *,
         nonmonotonicity: float = 0.0,
-        **options: "Unpack[_SearchKeywords]",
+        **options: "Unpack[SearchKeywords]",
     ) -> None:
-        options.setdefault("max_iterations", _LBFGS_ITERATIONS)
-        super().__init__(**options)
-        memory = None if memory is None else checks.count("memory", memory, 1)
-        self._configure(memory=memory, nonmonotonicity=nonmonotonicity)
-
-    def _tangent_direction(self) -> Direction:
-        return QuasiNewton(self._settings["scaling"], self._settings["memory"])
+        super().__init__(memory=memory, nonmonotonicity=nonmonotonicity, **options)
 
 
-@with_inherited(_NewtonKeywords)
-class TGP_Newton(_Searching):
+@takes(SearchKeywords, max_iterations=_LONG_RUN)
+class TGP_Newton(TGPOptimizer):
     """Transformed gradient projection with a truncated Newton step as the tangent component.
 
     It uses the problem's Hessian if one is given, else autodiff's, else gradient differences.
@@ -219,31 +125,24 @@ class TGP_Newton(_Searching):
         kappa: An inner solve ends at a relative residual of min(kappa, (|g| / max |g|)^theta),
             where max |g| is the largest gradient norm of the run.
         theta: See `kappa`.
-        **options: Everything that `TGP_A` takes. The default trial step is 1, and `scaling`
-            is the preconditioner of the inner solve.
+        **options: Everything that `TGP_A` takes. The default trial step is 1, and the default
+            `max_iterations` is 10,000. `scaling` is the preconditioner of the inner solve.
     """
 
-    _default_trial = UnitStep()
-    _heeded_by_run = keywords.OF_RUN
+    _new_direction, _default_trial = staticmethod(adaptive_newton), UnitStep()
+    _heeded_by_run = RUN_KEYWORDS
 
-    def __init__(
+    def __init__(  # type: ignore[misc]
         self,
         *,
-        kappa: float | None = Newton.kappa,
-        theta: float | None = Newton.theta,
-        **options: "Unpack[_NewtonKeywords]",
+        kappa: float | None = Options.kappa,
+        theta: float | None = Options.theta,
+        **options: "Unpack[SearchKeywords]",
     ) -> None:
-        super().__init__(**options)
-        self._configure(
-            kappa=Newton.kappa if kappa is None else kappa,
-            theta=Newton.theta if theta is None else theta,
-        )
-
-    def _tangent_direction(self) -> Direction:
-        return Newton(self._settings["scaling"], self._settings["kappa"], self._settings["theta"])
+        super().__init__(kappa=kappa, theta=theta, **options)
 
 
-@with_inherited(_RetractingKeywords, max_iterations=1000)
+@takes(BacktrackingKeywords)
 class RiemannianLBFGS(TGP_LBFGS):
     """Limited-memory BFGS on the manifold's own retraction, transport and metric.
 
@@ -253,17 +152,21 @@ class RiemannianLBFGS(TGP_LBFGS):
             `gradient`, `normal` and `explore`.
     """
 
-    def __init__(self, memory: int = 30, **options: "Unpack[_RetractingKeywords]") -> None:
+    _new_direction = staticmethod(QuasiNewton)
+
+    def __init__(
+        self,
+        memory: int = 30,
+        *,
+        nonmonotonicity: float = 0.0,
+        **options: "Unpack[BacktrackingKeywords]",
+    ) -> None:
         for name in options.keys() & {"gradient", "normal", "explore"}:
             raise TypeError(f"{self} has no option {name!r}, since it retracts: use TGP_LBFGS")
-        options.setdefault("max_iterations", 1000)
-        super().__init__(memory, **options)
-
-    def _tangent_direction(self) -> Direction:
-        return QuasiNewton(self._settings["scaling"], self._settings["memory"], adapts=False)
+        super().__init__(memory, nonmonotonicity=nonmonotonicity, **options)
 
     def _geometry(self, manifold: Manifold) -> Geometry:
         return retraction_geometry_of(manifold)
 
-    def _stacks_factors(self) -> bool:
+    def _stacks_factors(self, options: Options) -> bool:
         return False  # Each factor has a retraction of its own.

@@ -4,7 +4,6 @@ The run works on the stacks. Everything that the user wrote or receives is conve
 sees the user's own list of factors: the functions, the scaling, the callback and the result.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,47 +14,30 @@ from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pendi
 from pymanopt_tgp.evaluation.backends.plain import FusedBackend
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.manifolds.stacking import Stacking
-from pymanopt_tgp.optimizers.result import State, TGPResult
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Blocks, Point, Vector
 
 _START = "initial_point"
 
 
-class StackedProblem:
-    """One run's restatement of a problem.
+def stacked(
+    problem: Problem, start: Any, scaling: Callable | None
+) -> tuple[Problem, Point, Callable[[Point], list]]:
+    """The problem and the start on the stacks, and the function that unstacks a point.
 
-    Args:
-        problem: The user's problem.
-        start: The user's start point.
-        scaling: The optimizer's keyword.
-
-    Attributes:
-        problem: The problem on the stacks. The user's scaling is its preconditioner.
-        start: The start on the stacks.
+    The user's `scaling` becomes the preconditioner of that problem.
     """
+    backend, geometry = backend_of(problem), geometry_of(problem.manifold)
+    point = geometry.read(start, _START)
+    stacking, hook = Stacking(problem.manifold, point), scaling or bridge.preconditioner_of(problem)
+    stacked_start = stacking.stack(point, _START)
+    try:
+        geometry_of(stacking.manifold).make_feasible(stacked_start, _START)
+    except ValueError:
+        geometry.make_feasible(point, _START)  # This error names the user's factor.
 
-    def __init__(self, problem: Problem, start: Any, scaling: Callable | None) -> None:
-        backend, geometry = backend_of(problem), geometry_of(problem.manifold)
-        point = geometry.read(start, _START)
-        stacking = self._stacking = Stacking(problem.manifold, point)
-        self._scaling, hook = scaling, scaling or bridge.preconditioner_of(problem)
-        self.start = stacking.stack(point, _START)
-        try:
-            geometry_of(stacking.manifold).make_feasible(self.start, _START)
-        except ValueError:
-            geometry.make_feasible(point, _START)  # This error names the user's factor.
-        self.problem = bridge.wrapped_problem(
-            problem,
-            self._on_stacks,
-            manifold=stacking.manifold,
-            preconditioner=hook and self._on_stacks("scaling's result", hook),
-        )
-        self.problem.tgp_evaluator = _StackedBackend(backend, stacking)
-
-    def _on_stacks(self, name: str, function: Callable) -> Callable:
+    def on_stacks(name: str, function: Callable) -> Callable:
         """A function of a point, and perhaps of a tangent vector."""
-        stacking = self._stacking
 
         def converted(point: Point, *vectors: Vector) -> Any:
             if name == "euclidean_hessian":  # `Problem` does this, but not for a product's factors.
@@ -66,20 +48,12 @@ class StackedProblem:
 
         return converted
 
-    def callback(self, given: Callable[[State], Any] | None) -> Callable[[State], Any] | None:
-        if given is None:
-            return None
-        unstack = self._stacking.unstack
-        return lambda state: given(dataclasses.replace(state, point=unstack(state.point)))
-
-    def restore(self, result: TGPResult) -> TGPResult:
-        """The result, changed in place to hold the user's factors."""
-        unstack, log = self._stacking.unstack, result.log
-        result.point = unstack(result.point)
-        log["optimizer_parameters"]["scaling"] = self._scaling
-        if log["iterations"] is not None:
-            log["iterations"]["point"] = list(map(unstack, log["iterations"]["point"]))
-        return result
+    preconditioner = hook and on_stacks("scaling's result", hook)
+    twin = bridge.wrapped_problem(
+        problem, on_stacks, manifold=stacking.manifold, preconditioner=preconditioner
+    )
+    twin.tgp_evaluator = _StackedBackend(backend, stacking)
+    return twin, stacked_start, stacking.unstack
 
 
 class _StackedBackend(WrappedBackend):

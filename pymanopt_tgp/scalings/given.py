@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.scalings.paper import Scaling
+from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
 
 Scale = Callable[[Point, Vector], Vector]
@@ -12,7 +13,7 @@ Scale = Callable[[Point, Vector], Vector]
 def bind_scaling(hook: Callable | None, objective: Objective) -> Scale | None:
     """Make a scaling act on the run's vectors. Users write theirs in pymanopt's coordinates."""
     geometry = objective.geometry
-    hook = hook or objective.preconditioner
+    hook = hook or bridge.preconditioner_of(objective.problem)
     if hook is None:
         return None
     if isinstance(hook, Scaling):

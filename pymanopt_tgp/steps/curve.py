@@ -7,13 +7,14 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import Point, Vector
-from pymanopt_tgp.support.status import Halt, Status
+from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.status import NoStep, Status
+
+_Found = TypeVar("_Found")
 
 
 class SearchDirection(NamedTuple):
@@ -31,7 +32,7 @@ class SearchDirection(NamedTuple):
 
 
 class Curve:
-    """The points P(X - tau H) for tau > 0, with their costs.
+    """The points P(X - tau H) for tau > 0, with their costs. Raises NoStep unless H is downhill.
 
     Attributes:
         origin: The iterate X.
@@ -39,51 +40,31 @@ class Curve:
         has_normal: Whether H has a normal component.
         slope: <grad f, H>, the rate at which the cost falls at tau = 0.
         speed: The norm of `tangent`.
+        rounding: The tau of a step that changes only the last bit of the point.
     """
 
-    __slots__ = (
-        "_objective",
-        "has_normal",
-        "method",
-        "origin",
-        "point_at",
-        "slope",
-        "speed",
-        "tangent",
-    )
-
-    def __init__(
-        self,
-        objective: Objective,
-        origin: Iterate,
-        direction: SearchDirection,
-        point_at: Callable[[float], Point | None],
-    ) -> None:
-        self._objective, self.point_at = objective, point_at
-        tangent = direction.tangent
-        self.origin, self.tangent, self.method = origin, tangent, direction.method
-        self.has_normal = direction.whole is not tangent
-        if tangent is origin.gradient:
-            self.speed = origin.gradient_norm
-            self.slope = self.speed * self.speed
+    def __init__(self, objective: Objective, origin: Iterate, direction: SearchDirection) -> None:
+        self._objective, self._geometry, self.origin = objective, objective.geometry, origin
+        self.tangent, self.whole, self.method = direction
+        self.has_normal = self.whole is not self.tangent
+        norm = origin.gradient_norm
+        if self.tangent is origin.gradient:
+            self.speed, self.slope = norm, norm * norm
         else:
-            self.speed = objective.geometry.norm(origin.point, tangent)
-            self.slope = objective.geometry.inner(origin.point, origin.gradient, tangent)
-            norm = origin.gradient_norm
+            self.speed = self._geometry.norm(origin.point, self.tangent)
+            self.slope = self._geometry.inner(origin.point, origin.gradient, self.tangent)
             if not (self.slope > 0 or norm * (self.speed or norm) < sys.float_info.min):
                 # The slope is not positive, and is not merely lost to underflow.
-                finite = math.isfinite(self.slope)
-                raise Halt(Status.NOT_DESCENT if finite else Status.NON_FINITE)
+                raise NoStep(Status.NOT_DESCENT if math.isfinite(self.slope) else Status.NON_FINITE)
+        self.rounding = objective.eps * origin.rounding_scale / (self.speed or math.ulp(0))
 
-    def at(self, tau: float) -> Iterate:
-        """The trial at `tau`. Its cost is infinite if it, or the point, is not finite."""
-        point = self.point_at(tau)
-        if point is not None and self.is_at_rounding_level(tau):
-            self._objective.require_new(point, self.origin.point)
+    def at(self, tau: float, only_new: bool = True) -> Iterate | None:
+        """The trial at `tau`. None if rounding leads to a point that the run has seen before."""
+        point = self._geometry.move(self.origin.point, self.whole, tau)  # P(X - tau H)
+        may_repeat = tau < 64 * self.rounding and only_new and point is not None
+        if may_repeat and not self._objective.is_new(point, self.origin.point):
+            return None
         return self._objective.evaluate(point)
-
-    def is_at_rounding_level(self, tau: float, ulps: float = 64) -> bool:
-        return tau * self.speed < ulps * self._objective.eps * self.origin.rounding_scale
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""
@@ -93,13 +74,11 @@ class Curve:
 
     def displacement(self, tau: float, end: Iterate) -> Vector:
         """The step s, as a vector at its end."""
-        return self._objective.geometry.displacement(
-            self.origin.point, end.point, self.tangent, tau
-        )
+        return self._geometry.displacement(self.origin.point, end.point, self.tangent, tau)
 
-    def gradient_change(self, end: Iterate) -> Vector:
-        """The change y of the gradient, as a vector at the end of the step."""
-        return end.gradient - self.carry(self.origin.gradient, end)
+    def carry(self, vector: Vector, end: Iterate) -> Vector:
+        """A vector at the origin, as one at `end`."""
+        return self._geometry.transport(self.origin.point, end.point, vector)
 
     def slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
         """The derivative of the cost along the step s, at its origin and at its end.
@@ -107,20 +86,14 @@ class Curve:
         Both are negative downhill, unlike `slope`.
         Their mean is the change of the cost by the trapezoid rule, which rounding does not swamp.
         """
-        self._objective.differentiate(end)
-        inner, s = self._objective.geometry.inner, self.displacement(tau, end)
+        inner, s = self._geometry.inner, self.displacement(tau, end)
         before = self.carry(self.origin.gradient, end)
         return inner(end.point, s, before), inner(end.point, s, end.gradient)
 
     def rough_slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
         """As `slopes`, with -tau H for s. That is right to second order, and takes one pass."""
-        carried = self.carry(self.tangent, end)
-        after = self._objective.geometry.inner(end.point, carried, end.gradient)
+        after = self._geometry.inner(end.point, self.carry(self.tangent, end), end.gradient)
         return -tau * self.slope, -tau * after
-
-    def carry(self, vector: Vector, end: Iterate) -> Vector:
-        """A vector at the origin, as one at `end`."""
-        return self._objective.geometry.transport(self.origin.point, end.point, vector)
 
 
 @dataclass(slots=True)
@@ -132,14 +105,14 @@ class Step:
         end: The new iterate.
         tau: The accepted step.
         trial: The step that was tried first.
-        reference: The value that the next step must improve on: the cost, or Zhang and Hager's c.
+        slack: How far the next step may raise the cost, in a nonmonotone search.
     """
 
     curve: Curve
     end: Iterate
     tau: float
     trial: float
-    reference: float
+    slack: float = 0.0
 
     @property
     def length(self) -> float:
@@ -148,3 +121,21 @@ class Step:
     @property
     def change(self) -> float:
         return self.end.cost - self.curve.origin.cost
+
+    def secant(self) -> tuple[Vector, Vector]:
+        """The step s, and the change y of the gradient over it."""
+        curve, end = self.curve, self.end
+        return curve.displacement(self.tau, end), end.gradient - curve.carry(
+            curve.origin.gradient, end
+        )
+
+
+def shrink_until(
+    attempt: Callable[[float], _Found | None], length: float, shortest: float, factor: float = 0.25
+) -> _Found | None:
+    """The first result of `attempt` that is not None, as the length shrinks to `shortest`."""
+    while length > shortest:
+        if (found := attempt(length)) is not None:
+            return found
+        length *= factor
+    return None

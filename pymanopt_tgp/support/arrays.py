@@ -63,6 +63,11 @@ def leaves(value: Any) -> Iterator[np.ndarray]:
         yield np.asarray(value)
 
 
+def size(value: Any) -> int:
+    """The number of entries, but at least 1."""
+    return sum(leaf.size for leaf in leaves(value)) or 1
+
+
 def rebuilt(container: Any, parts: list) -> Any:
     """A container of the same type, with other parts."""
     return type(container)(*parts) if hasattr(container, "_fields") else type(container)(parts)

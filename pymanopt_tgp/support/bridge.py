@@ -25,6 +25,7 @@ STOPPING_OPTIONS = (
     "min_step_size",
     "max_cost_evaluations",
 )
+OPTIONS = (*STOPPING_OPTIONS, "verbosity", "log_verbosity")
 _DERIVATIVES = (
     "euclidean_gradient",
     "riemannian_gradient",
@@ -35,8 +36,7 @@ _DERIVATIVES = (
 
 def options_of(optimizer: Optimizer) -> dict[str, Any]:
     """pymanopt's seven options."""
-    names = (*STOPPING_OPTIONS, "verbosity", "log_verbosity")
-    return {name: getattr(optimizer, f"_{name}") for name in names}
+    return {name: getattr(optimizer, f"_{name}") for name in OPTIONS}
 
 
 def with_options(optimizer: Optimizer, **options: Any) -> Optimizer:
@@ -133,13 +133,15 @@ def to_arguments(manifold: Manifold, point: Point) -> Sequence[np.ndarray]:
     return [array for size, part in groups for array in ([part] if size == 1 else part)]
 
 
-def from_arguments(manifold: Manifold, arrays: Sequence[np.ndarray]) -> Any:
-    """The inverse of `to_arguments`."""
+def from_arguments(
+    manifold: Manifold, arrays: Sequence[np.ndarray], name: str = "The gradient"
+) -> Any:
+    """The inverse of `to_arguments`. An error calls the arrays `name`."""
     layout = manifold.point_layout
     if isinstance(layout, int):
         return arrays[0] if layout == 1 else list(arrays)
     if not isinstance(arrays, list | tuple) or len(arrays) != sum(layout):
-        raise ValueError(f"The gradient must be a list of {sum(layout)} arrays on {manifold}")
+        raise ValueError(f"{name} must be a list of {sum(layout)} arrays on {manifold}")
     if len(arrays) == len(layout):
         return list(arrays)
     rest = iter(arrays)

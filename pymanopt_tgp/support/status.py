@@ -22,8 +22,22 @@ class Status(enum.Enum):
     INTERRUPTED = "interrupted"
 
 
+# The statuses of a run that has found a minimum, as far as its tolerance or rounding allow.
+AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.MIN_STEP_SIZE)
+AT_A_LIMIT = (Status.MAX_ITERATIONS, Status.MAX_TIME, Status.MAX_COST_EVALUATIONS)
+# Those of a run in which no step improves the point.
+STUCK = (Status.PRECISION_LIMIT, Status.LINE_SEARCH_FAILED, Status.NON_FINITE)
+
+
 class Halt(Exception):
-    """Ends a run from inside a step. It never reaches the user."""
+    """Ends a run from wherever a limit is reached. It never reaches the user."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class NoStep(Exception):
+    """No step was found along a direction. It never reaches the user."""
 
     def __init__(self, status: Status) -> None:
         self.status = status

@@ -17,7 +17,7 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
 from pymanopt_tgp.constraints.result import ConstrainedResult, infeasibility
-from pymanopt_tgp.optimizers.result import TGPResult
+from pymanopt_tgp.solver.result import TGPResult
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result

@@ -7,23 +7,31 @@ Riemannian Hessian by the Lanczos process. Manopt's `checkgradient`, `checkhessi
 
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.evaluation import derivative_checks
+from pymanopt_tgp.derivatives.checks import Mismatch, check_product, check_slopes
+from pymanopt_tgp.derivatives.differences import ProbeFailed, probed_gradient, random_tangent
+from pymanopt_tgp.derivatives.hessians import Hessians, exact_hessian, gradient_for_differences
+from pymanopt_tgp.derivatives.krylov import Spectrum, spectra
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
-from pymanopt_tgp.evaluation.derivative_checks import Mismatch
-from pymanopt_tgp.evaluation.hessian import ProbeFailed, by_autodiff, given
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.lanczos import Lanczos
-from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.evaluation.scaled_hessian import ScaledHessian, random_tangent
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.start import NEGLIGIBLE_OFFSET, offset_from_manifold
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.steps.curvature_step import MOST_PRODUCTS, step_off_saddle
+from pymanopt_tgp.solver.escapes.saddles import MOST_PRODUCTS, SaddleEscape
 from pymanopt_tgp.support import arrays, bridge, checks
+from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
+
+# The gradient is checked along this many random directions at each of two points. For a random v,
+# the mean of <e, v>^2 is the squared norm of e, so that gives its error to about a third.
+_DIRECTIONS = 4
+# A relative error below this counts as small in the report.
+_SMALL = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,21 +70,6 @@ class Diagnosis:
         return "\n".join([*rows, *items])
 
 
-class _Spectrum(NamedTuple):
-    """The extreme Ritz values, bounds on their distances to eigenvalues, and the error of both."""
-
-    lowest: float
-    highest: float
-    residuals: np.ndarray
-    error: float
-    lanczos: Lanczos
-    coefficients: np.ndarray  # Of the lowest Ritz vector.
-
-    def is_settled(self, digits: int) -> bool:
-        allowed = 10.0**-digits * np.abs([self.lowest, self.highest]) + self.error
-        return self.lanczos.is_complete or bool((self.residuals <= allowed).all())
-
-
 def diagnose(problem: Problem, point: Any) -> Diagnosis:
     """Check a problem's derivatives at a point, and find out what kind of point it is.
 
@@ -91,15 +84,17 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
         ValueError: If the point is off the manifold, or the cost or gradient is not finite there.
     """
     checks.problem(problem)
-    objective = Objective(problem, geometry_of(problem.manifold), math.inf, math.inf)
-    objective.backend.begin(jit=False)
+    objective = Objective(problem, geometry_of(problem.manifold))
     with np.errstate(all="ignore"):
-        iterate = _evaluate(objective, point)
+        settled, offset = offset_from_manifold(objective.geometry, point, "The point")
+        if offset > NEGLIGIBLE_OFFSET:
+            raise ValueError(f"The point is not on the manifold: an entry is off by {offset:.1e}")
+        iterate = objective.first_iterate(settled, "the point")
         if not problem.manifold.dim:
             zero = objective.geometry.to_native(iterate.point, iterate.gradient * 0.0)
             return Diagnosis(0.0, 0.0, None, 0.0, 0.0, zero, False, ("The point cannot move.",))
         try:
-            return _diagnose(objective, iterate, np.random.default_rng(0))
+            return _Examination(objective, iterate).diagnosis()
         except ProbeFailed:
             raise ValueError(
                 "The cost or the gradient is not finite right beside the point, which must lie "
@@ -107,133 +102,184 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
             ) from None
 
 
-def _evaluate(objective: Objective, given_point: Any) -> Iterate:
-    geometry = objective.geometry
-    point = geometry.read(given_point, "The point")
-    settled = geometry.make_feasible(point, "The point")
-    for ours, theirs in zip(arrays.leaves(settled), arrays.leaves(point), strict=True):
-        offset = float(np.abs(ours - theirs).max() / (np.abs(ours).max() or 1))
-        if offset > 16 * np.finfo(np.float32).eps:  # It may have been stored in single precision.
-            raise ValueError(f"The point is not on the manifold: an entry is off by {offset:.1e}")
-    try:
-        return objective.first_iterate(settled)
-    except ValueError as error:
-        if "initial point" not in str(error):
-            raise
-        raise ValueError(str(error).replace("initial point", "point")) from None
+class _Examination:
+    """Directions and errors are in equilibrated units, so that no unknown is overlooked."""
 
+    def __init__(self, objective: Objective, iterate: Iterate) -> None:
+        self._objective, self._geometry, self._findings = objective, objective.geometry, []
+        if objective.batches.varies_between_calls():
+            self._findings.append(
+                "The cost differs from call to call, so the figures above are unreliable."
+            )
+        elif objective.batches.settles():
+            objective.repeats_calls = True
+            iterate = objective.probe(iterate.point) or iterate
+        self._at, self._hessians = iterate, Hessians(objective, is_verbose=False)
+        self._units, self._random = self._hessians.units, np.random.default_rng(0)
+        objective.measure_noise(iterate)
+        self._units.equilibrate(iterate, self._units.differences(iterate))
+        # The work is limited to that of about 100 products on a million entries.
+        self._most = min(max(10**8 // arrays.size(iterate.point), 50), 2 * MOST_PRODUCTS)
 
-def _diagnose(objective: Objective, iterate: Iterate, random: np.random.Generator) -> Diagnosis:
-    geometry, point = objective.geometry, iterate.point
-    findings = []
-    if objective.batches.varies_between_calls():
-        findings.append("The cost differs from call to call, so the figures above are unreliable.")
-    elif objective.batches.settles:
-        objective.repeat_calls()
-        iterate = objective.probe(point) or iterate
-    scaled = ScaledHessian(objective, iterate, random, may_be_noisy=True)
-    gradient, conjugate = derivative_checks.check_gradient(objective, scaled, random)
-    findings.append(_of_gradient(gradient, conjugate))
-
-    product, precision = derivative_checks.difference_products(objective, scaled), scaled.precision
-    hessian, error = None, 16 * math.sqrt(precision)
-    if exact := _exact_hessian(objective, iterate, random):
-        hessian = derivative_checks.check_hessian(objective, scaled, exact, random)
-        findings.append(_of_hessian(hessian, gradient))
-        if not hessian.is_wrong:
-            product, error = _exact_hessian(objective, iterate, random) or product, 64 * precision
-
-    # The work is limited to that of about 100 products on a million entries.
-    entries = sum(leaf.size for leaf in arrays.leaves([point]))
-    most = min(max(10**8 // max(entries, 1), 50), 2 * MOST_PRODUCTS)
-    spectrum = _spectrum(objective, iterate, product, error, most, random)
-    direction = spectrum.lanczos.combine(spectrum.coefficients)
-    direction = direction * (1 / geometry.norm(point, direction))
-
-    # In scaled coordinates the curvature is near 1, so a slope is also a distance.
-    slope = geometry.norm(point, scaled.times_weights(iterate.gradient)) / scaled.typical_length()
-    is_stationary = slope < 1e-3 or iterate.gradient_norm <= iterate.gradient_noise
-    is_small = is_stationary or slope * scaled.typical_length() < 1e-6 * scaled.manifold_scale()
-    # Mixed units can hide the sign of the lowest curvature, which scaling keeps.
-    has_mixed_units, unit_free = scaled.spread() > 100, spectrum
-    if has_mixed_units:
-        unit_free = _spectrum(objective, iterate, scaled, 16 * math.sqrt(precision), most, random)
-    is_saddle = is_small and unit_free.lowest < -unit_free.error
-    is_saddle = is_saddle and step_off_saddle(objective, iterate, random, True, most) is not None
-    # Along a symmetry, the curvature is about the slope over the size of the point.
-    top = max(unit_free.highest, -unit_free.lowest)
-    is_flat = unit_free.lowest <= unit_free.error + 4 * slope * top
-
-    if not gradient.is_wrong:
-        findings.append(_of_point(is_stationary, is_small, is_saddle, is_flat, unit_free))
-    if has_mixed_units:
-        findings.append(
-            f"Poor conditioning: the units of the unknowns differ by about {scaled.spread():.0e}. "
-            "Rescale them. Until then, the lowest curvature may be lost in rounding."
+    def diagnosis(self) -> Diagnosis:
+        geometry, at, units = self._geometry, self._at, self._units
+        gradient = self._check_gradient()
+        G = gradient_for_differences(self._objective, at)
+        product, error = units.differences(at, G), 4 * units.error(at)
+        hessian = self._check_hessian(G)
+        if hessian:
+            self._findings.append(_of_hessian(hessian, gradient))
+            if not hessian.is_wrong:
+                product, error = exact_hessian(self._objective, at), 64 * self._objective.eps
+        spectrum = unit_free = self._spectrum(product, error)
+        direction = spectrum.direction()
+        # Mixed units can hide the sign of the lowest curvature, which equilibration keeps.
+        if has_mixed_units := units.spread() > 1 / _SMALL:
+            error = 4 * units.error(at)
+            unit_free = self._spectrum(units.scaled(units.differences(at)), error)
+        is_saddle, is_flat, words = self._kind_of_point(unit_free, error)
+        if not gradient.is_wrong:
+            self._findings.append(words)
+        lowest, highest = spectrum.values[[0, -1]].tolist()
+        if has_mixed_units:
+            self._findings.append(
+                f"Poor conditioning: the units of the unknowns differ by about "
+                f"{units.spread():.0e}. Rescale them. Until then, the lowest curvature may be lost "
+                "in rounding."
+            )
+        elif lowest < _SMALL**2 * highest and not is_flat:
+            self._findings.append(
+                f"Poor conditioning: the curvatures differ by a factor of {highest / lowest:.0e}, "
+                "so a small gradient need not mean a near minimum. "
+                "Try TGP_Newton, or a preconditioner."
+            )
+        if not _is_settled(spectrum, _SMALL, error):
+            self._findings.append(
+                f"The curvatures have not settled after {spectrum.values.size} products. The true "
+                "lowest may be lower, and the true highest higher."
+            )
+        direction = geometry.to_native(
+            at.point, direction * (1 / geometry.norm(at.point, direction))
         )
-    elif spectrum.error < spectrum.lowest < 1e-4 * spectrum.highest and not is_flat:
-        ratio = spectrum.highest / spectrum.lowest
-        findings.append(
-            f"Poor conditioning: the curvatures differ by a factor of {ratio:.0e}, "
-            "so a small gradient need not mean a near minimum. Try TGP_Newton, or a preconditioner."
+        errors = gradient.error, hessian.error if hessian else None
+        return Diagnosis(
+            at.gradient_norm, *errors, lowest, highest, direction, is_saddle, tuple(self._findings)
         )
-    if not spectrum.is_settled(digits=2):
-        findings.append(
-            f"The curvatures have not settled after {spectrum.lanczos.size} products. The true "
-            "lowest may be lower, and the true highest higher."
+
+    def _direction(self, at: Iterate) -> Vector:
+        """A random tangent vector whose scaled length is the typical one of the unknowns."""
+        scaled = random_tangent(self._objective, at, self._random)
+        if not (size := self._geometry.norm(at.point, scaled)):
+            raise ValueError("diagnose needs the manifold's method random_tangent_vector")
+        return self._units.times(scaled) * (self._units.typical_length(self._at) / size)
+
+    def _check_gradient(self) -> Mismatch:
+        """At a stationary point every multiple of it is right, so a point nearby is checked too."""
+        objective, geometry, away = self._objective, self._geometry, self._direction(self._at)
+        nearby = (
+            objective.probe(geometry.move(self._at.point, away, t)) for t in (0.03, -0.03, 1e-4)
         )
-    return Diagnosis(
-        iterate.gradient_norm,
-        gradient.error,
-        hessian.error if hessian else None,
-        spectrum.lowest,
-        spectrum.highest,
-        geometry.to_native(point, direction),
-        is_saddle,
-        tuple(findings),
-    )
+        points = [self._at, next(filter(None, nearby), self._at)]
+        lines = [(at, self._direction(at)) for at in points for _ in range(_DIRECTIONS)]
+
+        def mismatch(gradient_at: Callable[[Iterate], Vector]) -> Mismatch:
+            slopes = [(at, v, geometry.inner(at.point, gradient_at(at), v)) for at, v in lines]
+            return check_slopes(objective, slopes)
+
+        def conjugate(at: Iterate) -> Vector:
+            raw = arrays.map_leaves(np.conj, probed_gradient(objective, at.point))
+            return raw if objective.is_riemannian else geometry.gradient(at.point, raw)
+
+        found = mismatch(lambda at: at.gradient)
+        is_complex = any(map(np.iscomplexobj, arrays.leaves(self._at.point)))
+        self._findings.append(
+            _of_gradient(found, mismatch(conjugate) if found.is_wrong and is_complex else found)
+        )
+        return found
+
+    def _check_hessian(self, G: Vector | None) -> Mismatch | None:
+        """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
+        objective, at, vector = self._objective, self._at, self._direction(self._at)
+        try:
+            image = exact_hessian(objective, at)(vector)
+        except Exception as error:
+            # Autodiff raises all kinds of errors where an operation has no second derivative.
+            if bridge.given_hessian(objective.problem) and not isinstance(
+                error, NotImplementedError
+            ):
+                raise
+            return None
+        if not arrays.is_finite(image):
+            return Mismatch(math.inf, 0.0, 0.0, math.inf)
+        return check_product(
+            objective,
+            at,
+            vector,
+            image,
+            G,
+            lambda v: self._geometry.norm(at.point, self._units.times(v)),
+        )
+
+    def _spectrum(self, product: HessianProduct, error: float) -> Spectrum:
+        start = random_tangent(self._objective, self._at, self._random)
+        for spectrum in spectra(self._geometry, self._at.point, product, start, self._most):
+            if _is_settled(spectrum, _SMALL**3, error):
+                break
+        return spectrum
+
+    def _kind_of_point(self, spectrum: Spectrum, error: float) -> tuple[bool, bool, str]:
+        """Whether it is a saddle, whether it lacks positive curvature, and a sentence on it."""
+        at, units, (lowest, highest) = self._at, self._units, spectrum.values[[0, -1]]
+        top = max(highest, -lowest) or math.ulp(0)
+        # The length of a step of steepest descent, and its share of the size of the unknowns.
+        length = self._geometry.norm(at.point, units.times(at.gradient)) / top
+        share = length / units.typical_length(at)
+        is_stationary = share < 1e-3 or at.gradient_norm <= at.gradient_noise
+        is_small = is_stationary or length < 1e-6 * units.length_of_ones()
+        # Along a symmetry, the curvature is about the slope over the size of the point.
+        is_flat = lowest <= (error + 4 * share) * top
+        may_be_saddle = is_small and lowest < -error * top
+        if is_saddle := bool(
+            may_be_saddle and SaddleEscape(self._hessians, Options()).search(at, self._most)
+        ):
+            kind = "a maximum, not just a saddle" if highest < 0 else "a saddle"
+            words = (
+                f"The point is {kind}: the cost falls along lowest_direction. "
+                "Run with leave_saddles=True."
+            )
+        elif not is_small:
+            words = "The point is not stationary: the cost still falls against the gradient."
+        elif not is_stationary:
+            words = (
+                "The gradient is small, but a Newton step would still change the unknowns by much "
+                "of their size. They are near zero, or in small units, or near the manifold's "
+                "boundary."
+            )
+        elif is_flat:
+            words = (
+                "The point is stationary, with flat directions. They come from a symmetry, a "
+                "redundant unknown or a plateau, or from conditioning too poor to resolve."
+            )
+        elif _is_settled(spectrum, _SMALL, error):
+            words = "The point is a local minimum."
+        else:
+            words = "The point is stationary, and no negative curvature has shown."
+        return is_saddle, is_flat, words
 
 
-def _exact_hessian(
-    objective: Objective, iterate: Iterate, random: np.random.Generator
-) -> HessianProduct | None:
-    """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
-    is_given = bridge.given_hessian(objective.problem) is not None
-    try:
-        product = (given if is_given else by_autodiff)(objective, iterate)
-        product(random_tangent(objective, iterate, random))
-    except Exception as error:
-        # Autodiff raises all kinds of errors where an operation has no second derivative.
-        if is_given and not isinstance(error, NotImplementedError):
-            raise
-        return None
-    return product
+def _is_settled(spectrum: Spectrum, share: float, error: float) -> bool:
+    """Whether the extreme values are right to this share, beyond the `error` of the products."""
+    sizes = np.abs(spectrum.values[[0, -1]])
+    return bool((np.abs(spectrum.residuals[[0, -1]]) <= share * sizes + error * sizes.max()).all())
 
 
-def _spectrum(
-    objective: Objective,
-    iterate: Iterate,
-    product: HessianProduct,
-    relative_error: float,
-    most: int,
-    random: np.random.Generator,
-) -> _Spectrum:
-    start = random_tangent(objective, iterate, random)
-    if not objective.geometry.norm(iterate.point, start):
-        raise ValueError("diagnose needs the manifold's method random_tangent_vector")
-    lanczos = Lanczos(objective.geometry, iterate.point, product, start, most)
-    for values, vectors, _ in lanczos.checkpoints():
-        residuals = lanczos.coupling * np.abs(vectors[-1, [0, -1]])
-        error = relative_error * float(np.abs(values).max())
-        lowest, highest = float(values[0]), float(values[-1])
-        spectrum = _Spectrum(lowest, highest, residuals, error, lanczos, vectors[:, 0])
-        if spectrum.is_settled(digits=6):
-            break
-    return spectrum
+def _is_multiple(mismatch: Mismatch) -> bool:
+    """Whether a constant factor explains nearly all of the error."""
+    return mismatch.remainder < _SMALL * min(mismatch.error, 1.0) + 3 * mismatch.uncertainty
 
 
 def _of_multiple(name: str, mismatch: Mismatch) -> str:
-    if abs(mismatch.factor + 1) < 0.01:
+    if abs(mismatch.factor + 1) < _SMALL:
         return f"The {name} has the wrong sign."
     sign = "has the wrong sign, and " if mismatch.factor < 0 else ""
     return f"The {name} {sign}is off by a constant factor: multiply it by {mismatch.factor:.4g}."
@@ -241,14 +287,14 @@ def _of_multiple(name: str, mismatch: Mismatch) -> str:
 
 def _of_gradient(gradient: Mismatch, conjugate: Mismatch) -> str:
     if not gradient.is_wrong:
-        if gradient.uncertainty > 0.01:
+        if gradient.uncertainty > _SMALL:
             return (
                 "The check of the gradient has not settled: the cost is noisy or not smooth here."
             )
         return "The gradient agrees with differences of the cost."
-    if gradient.is_multiple:
+    if _is_multiple(gradient):
         return _of_multiple("gradient", gradient)
-    if not conjugate.is_wrong or conjugate.is_multiple:
+    if not conjugate.is_wrong or _is_multiple(conjugate):
         rest = f" {_of_multiple('conjugate', conjugate)}" if conjugate.is_wrong else ""
         return f"The gradient lacks a complex conjugate: it must be d/dRe + i d/dIm.{rest}"
     return "The gradient is wrong, or the cost is not smooth here. Look for a missing term."
@@ -259,31 +305,5 @@ def _of_hessian(hessian: Mismatch, gradient: Mismatch) -> str:
         return "The Hessian agrees with differences of the gradient."
     if gradient.is_wrong:
         return "The Hessian does not match that gradient. Correct the gradient first."
-    fault = _of_multiple("Hessian", hessian) if hessian.is_multiple else "The Hessian is wrong."
+    fault = _of_multiple("Hessian", hessian) if _is_multiple(hessian) else "The Hessian is wrong."
     return f"{fault} The curvatures above come from differences of the gradient instead."
-
-
-def _of_point(
-    is_stationary: bool, is_small: bool, is_saddle: bool, is_flat: bool, spectrum: _Spectrum
-) -> str:
-    if not is_small:
-        return "The point is not stationary: the cost still falls against the gradient."
-    if is_saddle:
-        kind = "a maximum, not just a saddle" if spectrum.highest < 0 else "a saddle"
-        return (
-            f"The point is {kind}: the cost falls along lowest_direction. "
-            "Run with leave_saddles=True."
-        )
-    if not is_stationary:
-        return (
-            "The gradient is small, but a Newton step would still change the unknowns by much of "
-            "their size. They are near zero, or in small units, or near the manifold's boundary."
-        )
-    if is_flat:
-        return (
-            "The point is stationary, with flat directions. They come from a symmetry, a redundant "
-            "unknown or a plateau, or from conditioning too poor to resolve."
-        )
-    if spectrum.is_settled(digits=2):
-        return "The point is a local minimum."
-    return "The point is stationary, and no negative curvature has shown."

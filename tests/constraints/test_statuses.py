@@ -143,7 +143,8 @@ def test_a_problem_that_is_itself_unbounded_ends_soon():
 
 @pytest.mark.parametrize("wrong", [lambda x, w: w, lambda x, w: -np.roll(w, 1)])
 def test_a_wrong_gradient_of_a_constraint_is_blamed(wrong):
-    result = constrained(inequalities=(np.negative, wrong)).run(direction_problem())
+    with pytest.warns(UserWarning, match="gradient of inequalities disagrees"):
+        result = constrained(inequalities=(np.negative, wrong)).run(direction_problem())
     assert result.status in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT)
 
 

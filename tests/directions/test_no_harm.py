@@ -92,4 +92,4 @@ def test_the_default_limit_lets_a_long_run_finish():
         quiet(kind)().run(ray(3)).log["stopping_criteria"]["max_iterations"]
         for kind in (TGP_LBFGS, RiemannianLBFGS, TGP_Newton)
     ]
-    assert limits == [10_000, 1000, 1000]
+    assert limits == [10_000, 1000, 10_000]

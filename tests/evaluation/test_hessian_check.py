@@ -8,7 +8,7 @@ from autograd.tracer import getval
 from pymanopt import manifolds as m
 
 from pymanopt_tgp import TGP_Newton
-from pymanopt_tgp.evaluation.hessian import DIFFERENCES, Hessians, given
+from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of
 from tests.directions.test_newton import MANIFOLDS
@@ -166,7 +166,10 @@ class TestAHessianThatRaises:
         problem = ray_with(euclidean_hessian=fail)
         objective = Objective(problem, geometry_of(problem.manifold), np.inf, np.inf)
         at = objective.first_iterate(np.eye(10)[0])
-        return Hessians(objective, (given, *DIFFERENCES), may_fail)(at)(np.eye(10)[3])
+        hessians = Hessians(objective, is_verbose=False)
+        if not may_fail:
+            hessians.require()
+        return hessians(at)(np.eye(10)[3])
 
     def test_a_method_that_can_do_without_it_warns(self):
         with pytest.warns(UserWarning, match="not used.*broken"):

@@ -9,7 +9,7 @@ import pytest
 from pymanopt import manifolds as m
 
 from pymanopt_tgp import TGP_LBFGS, diagnose, fused_problem
-from pymanopt_tgp.evaluation import lanczos
+from pymanopt_tgp.derivatives import krylov
 from tests.helpers import (
     as_vector,
     by_autograd,
@@ -213,7 +213,7 @@ def test_single_precision_and_an_offset_raise_no_alarm():
 
 
 def test_a_point_too_large_to_store_the_basis(monkeypatch, rng):
-    monkeypatch.setattr(lanczos, "_STORED_ENTRIES", 1000)
+    monkeypatch.setattr(krylov, "_STORED_ENTRIES", 1000)
     d = np.r_[-1, rng.uniform(1, 2, 299)]
     found = diagnose(fused_problem(m.Euclidean(300), lambda x: (x @ (d * x) / 2, d * x)), 0 * d)
     assert (found.lowest_curvature, found.is_saddle) == (pytest.approx(-1), True)

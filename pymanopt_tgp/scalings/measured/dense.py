@@ -7,8 +7,9 @@ which is Greenstadt's modification by absolute eigenvalues, with Levenberg-Marqu
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.hessian import Hessians, ProbeFailed
-from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.derivatives.differences import ProbeFailed
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured.work import in_steps

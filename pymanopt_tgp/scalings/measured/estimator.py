@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.hessian import Hessians, ProbeFailed
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.derivatives.differences import ProbeFailed
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured.dense import DenseHessian
@@ -20,8 +20,8 @@ class HessianEstimator:
     sparse one first needs a few calls that return None, and only make its `work` more accurate.
     """
 
-    def __init__(self, objective: Objective, hessians: Hessians) -> None:
-        self._objective, self._hessians = objective, hessians
+    def __init__(self, hessians: Hessians) -> None:
+        self._objective, self._hessians = hessians.objective, hessians
         self._methods: list[DenseHessian | SparseHessian] | None = None
 
     def work(self, current: Iterate) -> float:

@@ -8,12 +8,12 @@ import functools
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.hessian import ProbeFailed, difference_step, probed_gradient
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.derivatives.differences import ProbeFailed, difference_length, probed_gradient
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.scalings.measured.nodes import FrameRows, Nodes, TangentBlocks
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import flatten, unflatten
+from pymanopt_tgp.support.domain import PROGRAMMING_ERRORS
 from pymanopt_tgp.support.status import Halt
 
 # To tell whether a gradient changes, nodes move this much farther than to tell by how much.
@@ -39,9 +39,9 @@ class Probes:
         self.basis = nodes.basis(self.parts)
         self._transposed = self.basis.T
         per_node = 4 / np.sqrt(nodes.count)
-        self._step = per_node * difference_step(objective, current)
-        size = max(current.rounding_scale, objective.geometry.difference_scale(current.point))
-        self._last_bits = per_node * objective.eps * size
+        scale = objective.geometry.difference_scale(current.point)
+        self._step = per_node * difference_length(objective, scale, current.rounding_scale)
+        self._last_bits = per_node * objective.eps * max(current.rounding_scale, scale)
         # The iterate does not store its unprojected gradient. That is computed again, at a point
         # shifted by rounding error, so that the user's function sees no iterate twice.
         self._point, self._with_cost = flatten(self.parts), True
@@ -82,7 +82,15 @@ class Probes:
         geometry = self._objective.geometry
         point = geometry.join(unflatten(flat_point, self.parts))
         point = list(point) if isinstance(point, list) else point
-        return geometry.split(probed_gradient(self._objective, point, self._with_cost))
+        try:
+            return geometry.split(probed_gradient(self._objective, point, self._with_cost))
+        except (Halt, OSError, *PROGRAMMING_ERRORS):
+            raise
+        except Exception as error:
+            # pymanopt never passes a point off the manifold, so a function may refuse one.
+            if all(factor.has_linear_factor for factor in geometry.factors):
+                raise
+            raise ProbeFailed from error
 
     def _change(self, flat_point: np.ndarray) -> np.ndarray:
         change = flatten(self._gradients(flat_point))

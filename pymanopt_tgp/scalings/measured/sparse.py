@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pymanopt_tgp.evaluation.hessian import ProbeFailed
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.derivatives.differences import ProbeFailed
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured import graphs, pattern, shifts

@@ -19,15 +19,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.optimizers.loop import Descent, Minimize
-from pymanopt_tgp.optimizers.progress import Progress
-from pymanopt_tgp.optimizers.stopping import Stopping
+from pymanopt_tgp.solver.escapes.base import Escape, Move
+from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import Point, Vector
-from pymanopt_tgp.support.status import Halt, Status
+from pymanopt_tgp.support.status import AT_A_MINIMUM, NoStep, Status
 
 # Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
 _REPLACED_SHARE = 0.2
@@ -36,10 +34,9 @@ _TRIALS_PER_ROUND = 5
 _NUDGE = 0.1
 # A trial is given up when its last two steps gained less than this share of what it has to gain.
 _HOPELESS = 0.1
-AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.MIN_STEP_SIZE)
 
 
-class Explorer:
+class Explorer(Escape):
     """One run's exploration.
 
     Args:
@@ -48,59 +45,38 @@ class Explorer:
         seed: Fixes the random draws. Without it, the global generator does.
     """
 
+    is_optional = True
+
     def __init__(
         self, objective: Objective, new_descent: Callable[[], Descent], seed: int | None
     ) -> None:
         self._geometry = require_projection(objective.geometry, "explore=True")
         self._objective, self._new_descent = objective, new_descent
         self._random = np.random.default_rng(seeding.draw_seed() if seed is None else seed)
+        self._before_start = objective.cost_evaluations - 1
         self._budget: float | None = None
-        self._evaluation_limit = 0.0
-        # A user's Riemannian gradient may be there because autodiff fails on the cost.
-        if not objective.is_riemannian:
-            objective.keep_euclidean_gradient()
 
-    def minimize(
-        self, inner: Minimize, descent: Descent, progress: Progress, stopping: Stopping
-    ) -> Status:
-        """Descend to a minimum with `inner`, and again after each jump to a lower point."""
-        self._stopping = stopping
-
-        def may_go_on() -> bool:
-            return not stopping.limit_or_callback(progress)
-
-        while (status := inner(descent, progress, stopping)) in AT_A_MINIMUM:
-            jump = self._jump(progress.current, may_go_on)
-            if jump is None:
-                break
-            landing, descent = jump
-            progress.record_jump(landing)
-            stopping.resume_at(landing)
-        return status
-
-    def _jump(
-        self, minimum: Iterate, may_go_on: Callable[[], bool]
-    ) -> tuple[Iterate, Descent] | None:
-        """A point below `minimum` and the descent that goes on from it, if one is found."""
-        objective = self._objective
+    def propose(self, current: Iterate, status: Status | None) -> Iterator[Move]:
+        if status not in AT_A_MINIMUM:
+            return
+        objective, minimum = self._objective, current
         if self._budget is None:
             # A start at a minimum says nothing of what a descent costs, so there is a floor.
             floor = 12 + 3 * math.sqrt(self._geometry.manifold.dim)
-            self._budget = max(objective.cost_evaluations, floor)
-        if not may_go_on():
-            return None
+            self._budget = max(objective.cost_evaluations - self._before_start, floor)
         self._evaluation_limit = objective.cost_evaluations + self._budget
-        # Further descent in this basin could gain about as much as this margin.
-        goal = minimum.cost - minimum.cost_noise - minimum.gradient_norm
-        with contextlib.suppress(Halt):  # The user's limit on evaluations.
-            for trial in self._trials(minimum, goal):
-                if found := self._follow(trial, goal, may_go_on):
-                    self._budget = self._evaluation_limit - objective.cost_evaluations
-                    return found
-                if not may_go_on():
-                    break
+        # Further descent in this basin could gain about the slope times the manifold's size.
+        margin = minimum.gradient_norm * self._geometry.manifold_scale(minimum.point)
+        goal = minimum.cost - minimum.cost_noise - margin
+        followed = (
+            self._follow(trial, goal, minimum.gradient_norm)
+            for trial in self._trials(minimum, goal)
+        )
+        landing = next(filter(None, followed), None)
         self._budget = self._evaluation_limit - objective.cost_evaluations
-        return None
+        if landing:
+            distance = arrays.norm(arrays.map_leaves(np.subtract, landing.point, minimum.point))
+            yield Move(landing, distance, is_jump=True)
 
     def _has_budget(self, evaluations: int = 1) -> bool:
         return self._objective.cost_evaluations + evaluations <= self._evaluation_limit
@@ -141,25 +117,21 @@ class Explorer:
         return arrays.gaussian_like(template, self._random)
 
     def _land(self, ambient: Vector) -> Iterate:
+        self._objective.check_time()
         return self._objective.evaluate(self._geometry.nearest(ambient))
 
-    def _follow(
-        self, trial: Iterate, goal: float, may_go_on: Callable[[], bool]
-    ) -> tuple[Iterate, Descent] | None:
+    def _follow(self, trial: Iterate, goal: float, target: float) -> Iterate | None:
         """Descend from a trial until it is below `goal`, or is not going to be."""
-        if trial.cost == math.inf or not (trial.cost < goal or self._has_budget()):
+        if not (trial.cost < goal or self._has_budget()) or not self._objective.differentiate(
+            trial
+        ):
             return None
         descent, costs = self._new_descent(), [math.inf, math.inf, trial.cost]
-        try:
-            self._objective.differentiate(trial)
-            while trial.cost >= goal:
-                gain = abs(costs[-3] - trial.cost)
-                if gain < _HOPELESS * (trial.cost - goal):
-                    return None
-                if not (trial.gradient_norm and self._has_budget() and may_go_on()):
-                    return None
-                trial = descent.step(trial, self._stopping.target).end
+        with contextlib.suppress(NoStep):
+            while trial.cost >= goal and trial.gradient_norm and self._has_budget():
+                if abs(costs[-3] - trial.cost) < _HOPELESS * (trial.cost - goal):
+                    break
+                self._objective.check_time()
+                trial = descent.step(trial, target).end
                 costs.append(trial.cost)
-        except Halt:
-            return None
-        return trial, descent
+        return trial if trial.cost < goal else None

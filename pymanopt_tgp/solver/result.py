@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from pymanopt_tgp.support.arrays import Point, leaves
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options
 from pymanopt_tgp.support.status import Status
 
 # Where pymanopt has a wording of its own, it is kept for programs that search for it.
@@ -32,8 +33,8 @@ _REASONS = {
     ),
     Status.NOT_DESCENT: "the scaling or preconditioner gave no descent direction",
     Status.NON_FINITE: (
-        "the next gradient, cost or direction was not finite (NaN or infinity), "
-        "so the last finite point is returned"
+        "the direction, or the cost or gradient at every step length, was not finite "
+        "(NaN or infinity), so the last finite point is returned"
     ),
     Status.INFEASIBLE: "the violation of the constraints has a local minimum that is not feasible",
     Status.CALLBACK: "the callback asked to stop",
@@ -46,14 +47,16 @@ _CONJUGATE = (
 
 
 def describe(
-    status: Status, options: dict[str, Any], iterations: int, seconds: float, point: Point
+    status: Status, options: Options, iterations: int, seconds: float, point: Point
 ) -> str:
-    tolerance = f"min_gradient_norm={options['min_gradient_norm']:g}"
-    if options["has_default_tolerance"]:
-        tolerance += " by default, and also relative to the problem's scale, or down to rounding"
+    if options.min_gradient_norm is None:
+        tolerance = (
+            f"min_gradient_norm={DEFAULT_TOLERANCE:g} by default, "
+            "and also relative to the problem's scale, or down to rounding"
+        )
     else:
-        tolerance += ", absolute"
-    reason = _REASONS[status].format(tolerance=tolerance, **options)
+        tolerance = f"min_gradient_norm={options.min_gradient_norm:g}, absolute"
+    reason = _REASONS[status].format(tolerance=tolerance, **vars(options))
     message = f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
     if status not in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT):
         return message
@@ -110,10 +113,11 @@ def _outline(point: Point) -> str:
 
 @dataclass(frozen=True)
 class State:
-    """What a callback receives after each step. The point is a copy."""
+    """What a callback receives. The point is a copy. Without constraints, the violation is 0."""
 
     iteration: int
     point: Any
     cost: float
     gradient_norm: float
     step_size: float
+    constraint_violation: float = 0.0

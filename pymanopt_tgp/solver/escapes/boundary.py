@@ -1,0 +1,107 @@
+"""Projected gradient steps, for a minimum on the boundary of a cone of positive points.
+
+The boundary is infinitely far away in the manifold's metric. As an eigenvalue nears zero, its
+gradient vanishes whatever the cost, and its eigenvector can hardly turn. So a run may crawl or stop
+above the infimum. The spectral projected gradient method (Birgin, Martinez and Raydan, here with a
+monotone search) has neither fault, because it steps in the ambient space:
+
+    X+ = clip(X - tau G),    tau = <s, s> / <s, y>.
+
+G is the Euclidean gradient, s and y are the last changes of X and G, and clip raises eigenvalues to
+a floor just above zero. Near the boundary such steps are tried at the end of a run, and whenever
+the number of iterations has doubled. They are taken only if they gain more than the loop's.
+"""
+
+import math
+from collections.abc import Iterator
+
+from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.geometry.positive import RelativeGeometry
+from pymanopt_tgp.solver.escapes.base import Escape, Move
+from pymanopt_tgp.solver.newton_test import RELATIVE_GAIN
+from pymanopt_tgp.solver.recorder import Recorder
+from pymanopt_tgp.steps.curve import shrink_until
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import STUCK, Status
+
+# A point is near the boundary if its least value is below this share of its largest.
+_NEAR = 0.01
+# The steps of one attempt are limited to this many more than the run has taken.
+_EXTRA_STEPS = 16
+
+
+class BoundarySteps(Escape):
+    """One run's projected steps. They move only the factors that have a boundary."""
+
+    def __init__(self, objective: Objective, recorder: Recorder, options: Options) -> None:
+        self._objective, self._recorder = objective, recorder
+        self._cones = {
+            index: factor
+            for index, factor in enumerate(objective.geometry.factors)
+            if isinstance(factor, RelativeGeometry) and factor.has_boundary
+        }
+        # A gradient within the user's own tolerance ends the run.
+        self._occasions = (
+            None,
+            *STUCK,
+            Status.CONVERGED if options.min_gradient_norm is None else None,
+        )
+        self._rounding = objective.eps * abs(recorder.current.cost)
+        self._earlier = recorder.iterations, recorder.current.cost
+
+    def propose(self, current: Iterate, status: Status | None) -> Iterator[Move]:
+        iterations, (first, first_cost) = self._recorder.iterations, self._earlier
+        self._earlier = iterations, current.cost
+        if (
+            status not in self._occasions
+            or self._objective.geometry.clearance(current.point) > _NEAR
+        ):
+            return
+        # At a checkpoint, the first step must gain more than the loop's steps did on average.
+        mean_gain = 0 if status else (first_cost - current.cost) / max(iterations - first, 1)
+        least_gain = max(
+            RELATIVE_GAIN * abs(current.cost), current.cost_noise, self._rounding, mean_gain
+        )
+        X, G = self._ambient(current)
+        tau = arrays.norm(X) / (arrays.norm(G) or math.inf)
+        for _ in range(iterations + _EXTRA_STEPS):
+            if (end := self._search(current, X, G, tau, least_gain)) is None:
+                return
+            new_X, new_G = self._ambient(end)
+            s, y = new_X - X, new_G - G
+            yield Move(end, arrays.norm(s), "projected gradient")
+            self._earlier = self._recorder.iterations, end.cost
+            tau = arrays.dot(s, s) / sy if (sy := arrays.dot(s, y)) > 0 else 4 * tau
+            current, X, G, least_gain = end, new_X, new_G, end.cost_noise
+
+    def _ambient(self, iterate: Iterate) -> tuple[arrays.Blocks, arrays.Blocks]:
+        """X and G, for each cone."""
+        split = self._objective.geometry.split
+        points, gradients = split(iterate.point), split(iterate.gradient)
+        G = [cone.euclidean_gradient(points[i], gradients[i]) for i, cone in self._cones.items()]
+        return arrays.Blocks(points[i] for i in self._cones), arrays.Blocks(G)
+
+    def _search(
+        self, current: Iterate, X: arrays.Blocks, G: arrays.Blocks, tau: float, least_gain: float
+    ) -> Iterate | None:
+        """Backtrack a few times. A trial is evaluated if the linear model promises `least_gain`."""
+        objective = self._objective
+        parts = objective.geometry.split(current.point)
+
+        def attempt(tau: float) -> Iterate | None:
+            if not arrays.is_finite(ambient := X - G * tau):
+                return None
+            clipped = [cone.clip(A) for cone, A in zip(self._cones.values(), ambient, strict=True)]
+            if any(part is None for part in clipped) or not arrays.dot(G, X - clipped) > least_gain:
+                return None
+            moved = dict(zip(self._cones, clipped, strict=True))
+            point = [moved.get(index, part) for index, part in enumerate(parts)]
+            end = objective.evaluate(point if isinstance(current.point, list) else point[0])
+            return (
+                end
+                if current.cost - end.cost > least_gain and objective.differentiate(end)
+                else None
+            )
+
+        return shrink_until(attempt, tau, tau / 2000)

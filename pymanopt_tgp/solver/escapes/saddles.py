@@ -1,0 +1,94 @@
+"""`leave_saddles`: a step along negative curvature, which leaves a saddle or a maximum.
+
+Lanczos on the equilibrated Hessian, from a random vector, looks for a direction v whose curvature c
+is negative. Equilibration changes the eigenvalues but not their signs. A step t v counts only if
+the cost falls by more than the gradient g can explain:
+
+    f(x) - f(x + t v) > |g| t + |c| t^2 / 20.
+
+Near a minimum with a symmetry, the curvature along the symmetry is about as large as |g| and may be
+negative. No step along it passes this test.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymanopt_tgp.derivatives.differences import ProbeFailed, random_tangent
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.derivatives.krylov import spectra
+from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.solver.escapes.base import Escape, Move
+from pymanopt_tgp.solver.newton_test import longest_tau
+from pymanopt_tgp.steps.curve import shrink_until
+from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import AT_A_MINIMUM, Status
+
+# k products resolve curvature down to about (4 / k)^2 of the largest, so this many reach 1e-4.
+MOST_PRODUCTS = 400
+
+
+class SaddleEscape(Escape):
+    """One run's search. Without a seed, its start vectors are the same in every run."""
+
+    def __init__(self, hessians: Hessians, options: Options) -> None:
+        self._objective, self._units = hessians.objective, hessians.units
+        self._random = np.random.default_rng([options.seed or 0, 1])
+        self.is_optional = not options.leave_saddles
+
+    def propose(self, current: Iterate, status: Status | None) -> Iterator[Move]:
+        if status in AT_A_MINIMUM:
+            if not self.is_optional:
+                self._objective.measure_noise(current)  # It sizes the differences.
+            with contextlib.suppress(ProbeFailed):
+                if move := self.search(current, MOST_PRODUCTS):
+                    yield move
+
+    def search(self, current: Iterate, most: int) -> Move | None:
+        """With at most this many products. Raises ProbeFailed if there is no gradient nearby."""
+        geometry, units = self._objective.geometry, self._units
+        hessian, tried = units.differences(current), 0.0
+        units.equilibrate(current, hessian)
+        start = random_tangent(self._objective, current, self._random)
+        for spectrum in spectra(geometry, current.point, units.scaled(hessian), start, most):
+            values, residuals = spectrum.values, spectrum.residuals
+            lowest, error = float(values[0]), units.error(current) * np.abs(values).max()
+            is_settled = spectrum.is_last or abs(residuals[0]) < -lowest / 2
+            if lowest < min(-error, 2 * tried) and is_settled:
+                if move := self._step(current, spectrum.direction(), lowest):
+                    return move
+                tried = lowest
+            # Conjugate gradients on A + shift I cannot reduce the start's components along
+            # eigenvalues below -shift. Such a random component is rarely below
+            # 1e-3 / sqrt(dimension), so a smaller residual means that there are none.
+            shift = 2 * max(error, -tried)
+            residual = abs(residuals @ (spectrum.weights / (values + shift)))
+            if lowest > -shift and residual < 1e-3 / math.sqrt(geometry.manifold.dim):
+                break
+        return None
+
+    def _step(self, origin: Iterate, scaled: Vector, curvature: float) -> Move | None:
+        """Backtrack along a scaled unit vector."""
+        objective, geometry, units = self._objective, self._objective.geometry, self._units
+        point, direction = origin.point, units.times(scaled)
+        if geometry.inner(point, origin.gradient, direction) < 0:
+            direction = direction * -1.0
+        slope = geometry.norm(point, units.times(origin.gradient))
+
+        def attempt(t: float) -> Move | None:
+            end = objective.evaluate(geometry.move(point, direction, t))
+            needed = slope * t - curvature * t * t / 20 + origin.cost_noise
+            if origin.cost - end.cost > needed and objective.differentiate(end):
+                return Move(end, t * geometry.norm(point, direction), "negative curvature", True)
+            return None
+
+        # Near a saddle at the origin, the size of the unknowns says nothing of the length to try.
+        by_cost = math.sqrt(abs(origin.cost / curvature))
+        longest = max(units.typical_length(origin), units.length_of_ones(), by_cost)
+        longest = min(longest, longest_tau(geometry, point, direction) / 2)
+        # Below this length, the model's fall is less than what the gradient and the noise explain.
+        shortest = max(2 * slope / -curvature, math.sqrt(2 * origin.cost_noise / -curvature))
+        return shrink_until(attempt, longest, max(shortest, objective.eps * longest))
