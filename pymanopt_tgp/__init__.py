@@ -8,6 +8,7 @@ from pymanopt_tgp.constraints.result import ConstrainedResult
 from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
 from pymanopt_tgp.geometry.registry import register_projection
+from pymanopt_tgp.manifolds.box import Box
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.manifolds.generalized_stiefel import GeneralizedStiefel
 from pymanopt_tgp.manifolds.projector_grassmann import ProjectorGrassmann
@@ -35,6 +36,7 @@ __all__ = [
     "TGP_NA",
     "AugmentedLagrangian",
     "BarzilaiBorwein",
+    "Box",
     "ComplexStiefel",
     "DRho",
     "GeneralizedStiefel",

@@ -100,8 +100,10 @@ class Constraint(abc.ABC):
 
     def check(self, point: Point, direction: Vector, jit: bool | None) -> None:
         """Raise unless values and gradient are finite, and compare them along a direction."""
-        geometry, values = self._geometry, self.values(point)
-        self._require_finite(values.reshape(self.shape), self.name)
+        geometry = self._geometry
+        self._require_finite(self.values(point).reshape(self.shape), self.name)
+        point = geometry.interior(point)
+        values = self.values(point)
         weights = np.random.default_rng(0).uniform(1, 2, values.size) * (values > LOWEST)
         self.coefficients = weights, np.zeros_like(values), np.full_like(values, LOWEST)
         self.term.begin(jit)
@@ -334,7 +336,9 @@ class Constraints:
 
 def _any_direction(geometry: Geometry, point: Point) -> Vector:
     """A random tangent vector, as long as the geometry's `difference_scale`."""
-    vector = geometry.gradient(point, arrays.gaussian_like(point, np.random.default_rng(0)))
+    vector = geometry.gradient(
+        geometry.interior(point), arrays.gaussian_like(point, np.random.default_rng(0))
+    )
     return vector * (geometry.difference_scale(point) / (geometry.norm(point, vector) or 1))
 
 

@@ -94,7 +94,9 @@ class ConstrainedRun:
         self.recorder.current = estimate
         if rescale or not self.scales.are_valid_at(estimate.point):
             self.subproblem.set_terms(self._zeros, self._zeros)
-            if (at := self.objective.probe(estimate.point)) is None:
+            if (
+                at := self.objective.probe(self.objective.geometry.interior(estimate.point))
+            ) is None:
                 raise Halt(Status.NON_FINITE)
             self.scales = Scales(
                 self.objective,

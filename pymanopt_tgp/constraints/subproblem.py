@@ -32,6 +32,11 @@ class Subproblem(Backend):
     ) -> None:
         self._geometry, self._of_cost, self._constraints = geometry, cost, constraints
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
+        if self._is_riemannian and geometry.has_bounds:
+            raise ValueError(
+                "Constraints on a Box need the Euclidean gradient, since the Riemannian one leaves "
+                "out the entries at a bound: give Problem a euclidean_gradient in its place"
+            )
         backends = [cost, *(part.term for part in constraints.parts)]
         self.keeps_gradients = all(backend.keeps_gradients for backend in backends)
         self.has_hessian = not self._is_riemannian and all(each.has_hessian for each in backends)

@@ -55,13 +55,29 @@ def difference(
     geometry, point = objective.geometry, iterate.point
     if not 0 < abs(t) < math.inf:
         raise ProbeFailed
+    if geometry.has_bounds:  # Entries that would reach a bound are moved the other way.
+        ahead = geometry.inward(point, vector, t)
+        parts = [
+            (part, sign)
+            for part, sign in ((ahead, t), (vector - ahead, -t))
+            if geometry.norm(point, part)
+        ]
+        return sum((_quotient(objective, iterate, *each, G) for each in parts), vector * 0.0)
+    return _quotient(objective, iterate, vector, t, G)
+
+
+def _quotient(
+    objective: Objective, iterate: Iterate, vector: Vector, t: float, G: Vector | None
+) -> Vector:
+    geometry, point = objective.geometry, iterate.point
     moved = geometry.move(point, vector, -t)
     gradient = probed_gradient(objective, moved)
     if G is not None:
         product = geometry.hessian(point, G)(vector, (gradient - G) * (1 / t))
     else:
         if not objective.is_riemannian:
-            gradient = geometry.gradient(moved, gradient)
+            # The entries that a box holds are those at the iterate, which `tangent` takes out.
+            gradient = geometry.gradient(geometry.interior(moved), gradient)
         change = geometry.transport(moved, point, gradient) - iterate.gradient
         product = geometry.tangent(point, change) * (1 / t)
     if not geometry.norm(point, product) < math.inf:

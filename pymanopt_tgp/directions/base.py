@@ -51,8 +51,11 @@ class ScaledGradient(Direction):
     uses_curvature = False
 
     def __init__(self, hessians: Hessians, options: Options) -> None:
+        self._geometry = hessians.objective.geometry
         self._scale = bind_scaling(options.scaling, hessians.objective)
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        H = self._scale(current.point, current.gradient) if self._scale else current.gradient
+        point, H = current.point, current.gradient
+        if self._scale:
+            H = self._geometry.without_held(point, self._scale(point, H))
         return SearchDirection(H, H, "gradient")

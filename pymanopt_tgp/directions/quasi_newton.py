@@ -57,6 +57,8 @@ class QuasiNewton(Direction):
         elif last:
             self._update(self._pairs, last)
         H = self._pairs.multiply(current, self._scale, self._multiple)
+        if self._geometry.has_bounds:  # Taking held entries out of the pairs as well gains nothing.
+            H = self._geometry.without_held(current.point, H)
         return SearchDirection(
             H, H, "L-BFGS, measured scaling" if self.inverse_hessian else "L-BFGS"
         )

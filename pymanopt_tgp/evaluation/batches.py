@@ -90,7 +90,8 @@ class BatchTest:
 
     def _beside(self) -> Point | None:
         """A point near the start, in a random direction."""
-        geometry, point = self._objective.geometry, self._point
+        geometry = self._objective.geometry
+        point = geometry.interior(self._point)
         takes_arrays = arrays.is_numeric(point) and not self._objective.is_riemannian
         if not (geometry.is_plain or takes_arrays):
             return None

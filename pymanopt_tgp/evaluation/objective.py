@@ -212,7 +212,7 @@ class Objective:
         geometry, point = self.geometry, iterate.point
         # Rounding in the point acts through the whole gradient, whose size includes a normal part.
         if self.is_riemannian:
-            gradient = geometry.tangent(point, raw)
+            gradient = geometry.riemannian_gradient(point, raw)
             norm, size = geometry.norm(point, gradient), geometry.norm(point, raw)
         else:
             gradient = geometry.gradient(point, raw)

@@ -18,7 +18,8 @@ def offset_from_manifold(geometry: Geometry, given: Any, name: str) -> tuple[Poi
     settled = geometry.make_feasible(point, name)
     pairs = zip(arrays.leaves(point), arrays.leaves(settled), strict=True)
     offset = max((float(np.abs(a - b).max() / (np.abs(b).max() or 1)) for a, b in pairs), default=0)
-    return point if offset <= 2 * arrays.epsilon(point) else settled, offset
+    is_rounding = offset <= 2 * arrays.epsilon(point) and not geometry.has_bounds
+    return point if is_rounding else settled, offset
 
 
 def feasible_start(geometry: Geometry, given: Any) -> Point:

@@ -31,6 +31,7 @@ class Geometry(abc.ABC):
     has_nearest_point = False  # Whether the nearest point to any array is known.
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
     has_linear_factor = False  # Whether some factor is a linear space, with no size of its own.
+    has_bounds = False  # Whether some factor is a box.
     condition = 1.0  # By how much the change to working coordinates can magnify rounding errors.
 
     def __init__(self, manifold: Manifold) -> None:
@@ -114,6 +115,22 @@ class Geometry(abc.ABC):
         """The tangent part of a vector in working coordinates. Others are returned as they are."""
         return ambient
 
+    def riemannian_gradient(self, point: Point, given: Vector) -> Vector:
+        """The one that a user's function returned, made tangent."""
+        return self.tangent(point, given)
+
+    def without_held(self, point: Point, vector: Vector) -> Vector:
+        """The vector, with zeros for the entries of a box that are held at a bound."""
+        return vector
+
+    def inward(self, point: Point, vector: Vector, t: float) -> Vector:
+        """The vector, with zeros where t times it would take an entry of a box to a bound."""
+        return vector
+
+    def interior(self, point: Point) -> Point:
+        """A point nearby, with room for differences on both sides of each entry of a box."""
+        return point
+
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
         return vector
 
@@ -187,6 +204,11 @@ class PlainGeometry(Geometry):
         The shape is (m, *point.shape), for blocks of dimension m, so this is for small blocks.
         """
         return None
+
+    def held_entries(self, point: Point, like: Vector) -> np.ndarray:
+        """For each entry of a flattened vector, whether a box holds it at a bound."""
+        ones = arrays.unflatten(np.ones_like(arrays.flatten(like)), like)
+        return arrays.flatten(self.without_held(point, ones)) == 0
 
     def shape(self) -> tuple[int, ...]:
         return bridge.point_shape(self.manifold)

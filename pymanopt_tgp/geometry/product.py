@@ -30,6 +30,7 @@ class ProductGeometry(Geometry):
         self._factors = factors
         self.condition = max(factor.condition for factor in factors)
         self.is_ambient = all(factor.is_ambient for factor in factors)
+        self.has_bounds = any(factor.has_bounds for factor in factors)
         self.has_linear_factor = any(factor.has_linear_factor for factor in factors)
 
     @property
@@ -101,6 +102,18 @@ class ProductGeometry(Geometry):
 
     def tangent(self, point: Point, ambient: Vector) -> Vector:
         return self._each("tangent", point, ambient)
+
+    def riemannian_gradient(self, point: Point, given: Vector) -> Vector:
+        return self._each("riemannian_gradient", point, given)
+
+    def without_held(self, point: Point, vector: Vector) -> Vector:
+        return self._each("without_held", point, vector)
+
+    def inward(self, point: Point, vector: Vector, t: float) -> Vector:
+        return self._each("inward", point, vector, [t] * len(point))
+
+    def interior(self, point: Point) -> Point:
+        return list(self._each("interior", point))
 
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return self._each("to_native", point, vector)

@@ -122,7 +122,9 @@ def retraction_geometry_of(manifold: Manifold) -> Geometry:
     geometry = geometry_of(manifold)
     if isinstance(geometry, ProductGeometry):
         return ProductGeometry(manifold, list(map(retraction_geometry_of, manifold.manifolds)))
-    return RetractedGeometry(geometry) if isinstance(geometry, PlainGeometry) else geometry
+    if not isinstance(geometry, PlainGeometry) or geometry.has_bounds:  # A box retracts as we do.
+        return geometry
+    return RetractedGeometry(geometry)
 
 
 def require_projection(geometry: Geometry, feature: str) -> ProjectedGeometry:

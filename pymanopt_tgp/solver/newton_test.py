@@ -132,8 +132,9 @@ class NewtonTest:
                 self._has_gained, objective.noise = True, Noise()  # The estimate hid this gain.
                 return step
             newton = solve(step.tau * newton.length / 4)
-        if is_small or not self._has_gained:
+        if (is_short and is_small) or not self._has_gained:
             return None
+        self._has_gained = not is_small
         step = self._trial(current, whole.direction)
         is_level = step.change <= current.cost_noise and objective.differentiate(step.end)
         return step if is_level and step.end.gradient_norm < current.gradient_norm / 2 else None

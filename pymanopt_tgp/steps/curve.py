@@ -66,6 +66,17 @@ class Curve:
             return None
         return self._objective.evaluate(point)
 
+    def linear_fall(self, tau: float, end: Iterate) -> float:
+        """The fall that the gradient predicts. That of a clipped step is <grad f, X - X+>."""
+        if not self._geometry.has_bounds or self.has_normal or end.point is None:
+            return tau * self.slope
+        return max(
+            -self._geometry.inner(
+                end.point, self.displacement(tau, end), self.carry(self.origin.gradient, end)
+            ),
+            0.0,
+        )
+
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""
         if not self.has_normal:
@@ -92,6 +103,8 @@ class Curve:
 
     def rough_slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
         """As `slopes`, with -tau H for s. That is right to second order, and takes one pass."""
+        if self._geometry.has_bounds:
+            return self.slopes(tau, end)
         after = self._geometry.inner(end.point, self.carry(self.tangent, end), end.gradient)
         return -tau * self.slope, -tau * after
 

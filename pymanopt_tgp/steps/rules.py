@@ -88,15 +88,15 @@ class LineSearch:
         for backtracks_left in range(self._options.max_backtracks, -1, -1):
             if (end := curve.at(tau)) is None:
                 break
-            change = end.cost - origin.cost
-            allowed = self._slack - self._gamma * tau * curve.slope
+            change, fall = end.cost - origin.cost, curve.linear_fall(tau, end)
+            allowed = self._slack - self._gamma * fall
             if abs(change) <= level and -3 * level <= allowed <= level:
                 change = self._change_by_gradient(curve, tau, end, risen_at)
                 if math.isnan(change):
                     break
             elif allowed < change < math.inf and curve.stays_near(tau, end):
                 risen_at = tau if change > level else risen_at
-                earlier, rejected = rejected, _Rejection(tau, change + tau * curve.slope)
+                earlier, rejected = rejected, _Rejection(tau, change + fall)
                 if earlier and self._hints_at_noise(curve, earlier, rejected):
                     return None
             is_enough = change <= allowed or (change < 0 and not backtracks_left)
@@ -104,7 +104,7 @@ class LineSearch:
                 step = Step(curve, end, tau, trial)
                 return self._average_in(step, change) if self._options.nonmonotonicity else step
             is_finite = end.cost < math.inf
-            tau *= self._contraction(tau * curve.slope, change)
+            tau *= self._contraction(fall, change)
             del end  # An autodiff trace can be far larger than the point.
         if is_finite and self._finds_noise(origin):
             return None

@@ -162,7 +162,7 @@ class BarzilaiBorwein(TrialStep):
             nonlocal share
             before, end = last.curve, last.end
             point = end.point
-            if before.has_normal:
+            if before.has_normal or geometry.has_bounds:
                 s, y = last.secant()
                 sy = geometry.inner(point, s, y)
                 ss = geometry.inner(point, s, s) / before.speed * before.slope / before.speed

@@ -90,9 +90,15 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
         if offset > NEGLIGIBLE_OFFSET:
             raise ValueError(f"The point is not on the manifold: an entry is off by {offset:.1e}")
         iterate = objective.first_iterate(settled, "the point")
-        if not problem.manifold.dim:
+        anywhere = random_tangent(objective, iterate, np.random.default_rng(0))
+        if not problem.manifold.dim or (
+            objective.geometry.has_bounds and not arrays.norm(anywhere)
+        ):
+            words = (
+                "The point cannot move: the manifold has no dimension, or a bound holds each entry."
+            )
             zero = objective.geometry.to_native(iterate.point, iterate.gradient * 0.0)
-            return Diagnosis(0.0, 0.0, None, 0.0, 0.0, zero, False, ("The point cannot move.",))
+            return Diagnosis(0.0, 0.0, None, 0.0, 0.0, zero, False, (words,))
         try:
             return _Examination(objective, iterate).diagnosis()
         except ProbeFailed:
@@ -180,6 +186,8 @@ class _Examination:
             objective.probe(geometry.move(self._at.point, away, t)) for t in (0.03, -0.03, 1e-4)
         )
         points = [self._at, next(filter(None, nearby), self._at)]
+        if geometry.has_bounds:
+            points = [objective.probe(geometry.interior(at.point)) or at for at in points]
         lines = [(at, self._direction(at)) for at in points for _ in range(_DIRECTIONS)]
 
         def mismatch(gradient_at: Callable[[Iterate], Vector]) -> Mismatch:

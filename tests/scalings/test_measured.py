@@ -155,7 +155,8 @@ class TestHardProblems:
             m.Euclidean(150), lambda x: ((x - 1) @ A @ (x - 1), 2 * A @ (x - 1))
         )
         result = make(min_gradient_norm=1e-12).run(problem)
-        assert result.converged and was_measured(result)
+        assert result.converged and result.gradient_evaluations < 1000
+        assert was_measured(result) or make.func is TGP_Newton
         np.testing.assert_allclose(result.point, 1, atol=1e-4)
 
 

@@ -13,7 +13,7 @@ from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured.work import in_steps
-from pymanopt_tgp.support.arrays import flatten, unflatten
+from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
 # The damping, as a share of |grad f| / step_scale, which is about what would make the step
 # `step_scale` long. A direction of symmetry has no curvature, and would otherwise take up the step.
@@ -51,7 +51,14 @@ class DenseHessian:
         error = np.linalg.norm(hessian - hessian.T) / len(hessian)
         values = np.abs(values) + error + damping * (vectors * vectors).sum(axis=0)
         root = (vectors / np.sqrt(values)).T @ basis
-        return lambda point, vector: unflatten(root.dot(flatten(vector)).dot(root), like)
+        # An entry that a box holds now, and frees later, gets a typical weight.
+        spare = geometry.held_entries(current.point, like) * np.median(weights) ** 2
+
+        def scale(point: Point, vector: Vector) -> Vector:
+            flat = flatten(vector)
+            return unflatten(root.dot(flat).dot(root) + spare * flat, like)
+
+        return scale
 
     def _tangent_basis(self, current: Iterate) -> np.ndarray:
         """Orthonormal rows. The manifold's `dim` is not always their number."""

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.box import BoxGeometry
 from pymanopt_tgp.geometry.frames import StiefelGeometry
 from pymanopt_tgp.geometry.linear import EuclideanGeometry, SymmetricGeometry
 from pymanopt_tgp.geometry.low_rank import FixedRankGeometry
@@ -66,10 +67,13 @@ class Factor(abc.ABC):
 
 
 class FreeRows(Factor):
-    """Entries of a linear factor."""
+    """Entries of a linear factor. In a box, each moves towards its farther bound."""
 
-    def basis(self, point: np.ndarray) -> None:
-        return None
+    def basis(self, point: np.ndarray) -> np.ndarray | None:
+        if not isinstance(self.geometry, BoxGeometry):
+            return None
+        signs = self.geometry.side_with_room(point).ravel()[self.entries]
+        return signs[:, :, None] * np.eye(self.entries.shape[1])
 
 
 class FrameRows(FreeRows):

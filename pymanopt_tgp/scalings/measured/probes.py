@@ -80,7 +80,14 @@ class Probes:
 
     def _gradients(self, flat_point: np.ndarray) -> list:
         geometry = self._objective.geometry
-        point = geometry.join(unflatten(flat_point, self.parts))
+        pairs = zip(self._nodes.factors, unflatten(flat_point, self.parts), strict=True)
+        # A move can be longer than a narrow box is wide.
+        point = geometry.join(
+            [
+                each.geometry.make_feasible(X, "A probe") if each.geometry.has_bounds else X
+                for each, X in pairs
+            ]
+        )
         point = list(point) if isinstance(point, list) else point
         try:
             return geometry.split(probed_gradient(self._objective, point, self._with_cost))

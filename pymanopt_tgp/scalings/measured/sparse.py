@@ -148,6 +148,11 @@ class SparseHessian:
             return shifts.ShiftedHessians(hessian, nodes, probes)
 
         values, factor = assembled(probes.product, self._probe), None
+        if self._geometry.has_bounds:  # A held entry keeps its diagonal, for when it is freed.
+            is_held = (
+                probes.basis @ self._geometry.held_entries(current.point, current.gradient) != 0
+            )
+            values *= (rows == columns) | ~(is_held[rows] | is_held[columns])
         if any(isinstance(each, TangentBlocks) for each in nodes.factors):
             if self._is_first:
                 factor = self._factor(shifted(values).matrix(0))

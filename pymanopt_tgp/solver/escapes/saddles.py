@@ -74,8 +74,15 @@ class SaddleEscape(Escape):
         """Backtrack along a scaled unit vector."""
         objective, geometry, units = self._objective, self._objective.geometry, self._units
         point, direction = origin.point, units.times(scaled)
+        # Downhill. In a box, the side with more room, since the other may be clipped away.
+        downhill, uphill = direction, direction * -1.0
         if geometry.inner(point, origin.gradient, direction) < 0:
-            direction = direction * -1.0
+            downhill, uphill = uphill, downhill
+        direction = max(
+            downhill,
+            uphill,
+            key=lambda v: geometry.norm(point, geometry.inward(point, v, -units.error(origin))),
+        )
         slope = geometry.norm(point, units.times(origin.gradient))
 
         def attempt(t: float) -> Move | None:
