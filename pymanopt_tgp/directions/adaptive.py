@@ -23,6 +23,7 @@ inner solve is long, or several steps had to be shortened. The next phase needs 
 
 import bisect
 import math
+from operator import itemgetter
 
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions.base import Direction
@@ -43,6 +44,7 @@ _LEAST_WORK = 16
 _MULTIPLE, _SHARE_OF_REMAINING = 4.0, 0.4
 # The budget at which Newton steps are first tried, which is also the longest inner solve of that
 # phase, and its factor from phase to phase. A factor of 2 wastes a quarter of a long run.
+
 _NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8
 # The shortened Newton steps that end a phase. Near clusters one or two are normal.
 _NEWTON_BACKTRACKS = 3
@@ -79,37 +81,35 @@ class _History:
 
     Attributes:
         work: The work of all of them.
-        steady_work: That of the latest ones over which the Hessian was steady, and of the one
-            before them.
     """
 
     def __init__(self, gradient_norm: float) -> None:
-        self.work = self.steady_work = 0.0
-        # After each step: the work and the drift so far, and the lowest gradient norm.
-        self._works, self._drifts, self._norms = [0.0], [0.0], [gradient_norm]
+        self.work = self._drift = 0.0
+        self._lowest = gradient_norm
+        # After each step: the drift and the work so far, and the lowest gradient norm.
+        self._rows = [(0.0, 0.0, gradient_norm)]
 
     def add(self, step: Step, work: float) -> None:
-        before, after = step.curve.rough_slopes(step.tau, step.end)
-        error, drift = (
-            abs(step.change - (before + after) / 2) - step.end.cost_noise,
-            self._drifts[-1],
-        )
+        end, (before, after) = step.end, step.curve.rough_slopes(step.tau, step.end)
+        error = abs(step.change - (before + after) / 2) - end.cost_noise
         if error > 0:
-            drift += error / max(abs(after - before), error)
-        self.work += work
-        self._works.append(self.work)
-        self._drifts.append(drift)
-        self._norms.append(min(self._norms[-1], step.end.gradient_norm))
-        first = bisect.bisect_left(self._drifts, drift - _STEADY_DRIFT)
-        self.steady_work = self.work - self._works[max(first - 1, 0)]
+            self._drift += error / max(abs(after - before), error)
+        self.work, self._lowest = self.work + work, min(self._lowest, end.gradient_norm)
+        self._rows.append((self._drift, self.work, self._lowest))
 
-    def remaining_work(self, target: float) -> float:
+    def steady_work(self) -> float:
+        """That of the latest steps over which the Hessian was steady, and of the one before."""
+        first = bisect.bisect_left(self._rows, (self._drift - _STEADY_DRIFT,))
+        return self.work - self._rows[max(first - 1, 0)][1]
+
+    def remaining_work(self, target: float, steady: float) -> float:
         """To this gradient norm, at the linear rate of the latter half of the steady steps."""
-        middle = bisect.bisect_right(self._works, self.work - self.steady_work / 2) - 1
-        before, now = self._norms[middle], self._norms[-1]
-        if not (before > now > 0 and target):
+        middle = bisect.bisect_right(self._rows, self.work - steady / 2, key=itemgetter(1))
+        _, work, before = self._rows[middle - 1]
+        if not (before > self._lowest > 0 and target):
             return math.inf
-        return math.log(now / target) / math.log(before / now) * (self.work - self._works[middle])
+        rate = math.log(before / self._lowest) / (self.work - work)
+        return math.log(self._lowest / target) / rate
 
 
 class _Adaptive(Direction):
@@ -167,9 +167,11 @@ class _Adaptive(Direction):
 
     def _spend_budget(self, current: Iterate, target: float) -> None:
         history, estimator = self._history, self._estimator
-        remaining = history.remaining_work(target)
-        steady = history.steady_work * (history.steady_work >= _LEAST_WORK)
-        budget = min(self._multiple() * steady, _SHARE_OF_REMAINING * remaining)
+        steady = history.steady_work()
+        remaining = history.remaining_work(target, steady)
+        budget = min(
+            self._multiple() * steady * (steady >= _LEAST_WORK), _SHARE_OF_REMAINING * remaining
+        )
         if self.inverse_hessian and estimator.work(current) == estimator.sparse_work:
             since = self._objective.work - self._estimated_at
             budget = max(budget, min(max(2 / self._estimates, 0.5) * since, remaining))

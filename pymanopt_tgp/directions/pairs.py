@@ -29,7 +29,7 @@ _DISTORTION = 1.5
 
 
 class AmbientPairs:
-    """Pairs as the rows of one block. In ambient coordinates they need no transport.
+    """Pairs as the rows of two matrices. In ambient coordinates they need no transport.
 
     This is the compact form of Byrd, Nocedal and Schnabel. The two loops of the recursion are
     triangular solves with R, where R_ij = <s_i, y_j> if pair
@@ -41,59 +41,50 @@ class AmbientPairs:
         flat = flatten(gradient)
         memory = memory or min(max(CACHED_ENTRIES // flat.size, _FEWEST), _MOST)
         self._geometry, self._memory = geometry, memory
-        self._block = np.empty((2, memory, flat.size), flat.dtype)
+        self._S, self._Y = np.empty((2, memory, flat.size), flat.dtype)
         self._inverse = np.zeros((memory, memory))
-        self._curvatures, self._overlaps = np.zeros(memory), np.zeros(0)
+        self._curvatures, self._overlaps = np.zeros((2, memory))
         self._added = 0
         self._newest: int | None = None
 
     def follow(self, last: Step, s: Vector) -> None:
         """Take note of a step. A long one turns the tangent space, and drops all pairs."""
         if self._geometry.invalidates_pairs(last.end.point, s, last.length):
-            self._added, self._overlaps = 0, np.zeros(0)
+            self._added = 0
 
     def least_curvature(self, last: Step) -> float:
         """What <s, y> must exceed for the pair of this step to be stored."""
         return 0.0
 
     def add(self, s: Vector, y: Vector, sy: float) -> None:
-        row = self._added % self._memory
-        self._newest = row
+        row = self._newest = self._added % self._memory
         self._added += 1
-        if self._added <= self._memory:
-            size = self._added
-            S, Y = self._block[:, :size]
-            self._in_use = S, Y, self._inverse[:size, :size], self._curvatures[:size]
-            self._overlaps = np.concatenate((self._overlaps, [0.0]))
-        S, Y, _, curvatures = self._in_use
-        S[row] = flatten(s)
-        Y[row] = flatten(y)
-        curvatures[row] = sy
+        self._S[row], self._Y[row], self._curvatures[row] = flatten(s), flatten(y), sy
 
     def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
-        point, gradient = current.point, current.gradient
-        if not self._added:
+        point, gradient, size = current.point, current.gradient, min(self._added, self._memory)
+        if not size:
             return (scale(point, gradient) if scale else gradient) * multiple
-        S, Y, inverse, curvatures = self._in_use
-        g = flatten(gradient)
-        overlaps = S.dot(g)
-        row = self._newest
+        S, Y, inverse, g = (
+            self._S[:size],
+            self._Y[:size],
+            self._inverse[:size, :size],
+            flatten(gradient),
+        )
+        overlaps, row, self._newest = S.dot(g), self._newest, None
         if row is not None:
+            inverse[row] = inverse[:, row] = 0
             # S y is the change of S g, which saves a pass over S.
-            inverse[row] = 0
-            inverse[:, row] = 0
-            reciprocal = 1 / curvatures[row]
-            inverse[:, row] = inverse.dot(self._overlaps - overlaps) * reciprocal
-            inverse[row, row] = reciprocal
-            self._newest = None
-        self._overlaps = overlaps
+            inverse[:, row] = inverse.dot(self._overlaps[:size] - overlaps) / self._curvatures[row]
+            inverse[row, row] = 1 / self._curvatures[row]
+        self._overlaps[:size] = overlaps
         alpha = inverse.dot(overlaps)
         r = alpha.astype(g.dtype, copy=False).dot(Y)
         np.subtract(g, r, out=r)
         if scale:
             r = flatten(scale(point, unflatten(r, gradient)))
         r *= multiple
-        beta = (curvatures * alpha - Y.dot(r)).dot(inverse)
+        beta = (self._curvatures[:size] * alpha - Y.dot(r)).dot(inverse)
         r += beta.astype(g.dtype, copy=False).dot(S)
         return unflatten(r, gradient)
 

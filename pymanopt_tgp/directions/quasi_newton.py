@@ -69,8 +69,9 @@ class QuasiNewton(Direction):
     def _restart(self, current: Iterate, last: Step | None) -> AmbientPairs | TransportedPairs:
         """The next step is as long as the last one, or else `step_scale` long."""
         geometry, point = self._geometry, current.point
-        self._pairs_seen, self._next_update = 0, 2
+        self._pairs_seen = self._next_update = 0
         if self.learned:
+            self._next_update = 1 + self.learned.period // 3
             self._scale = self.inverse_hessian or (self.learned if self.learned.is_useful else None)
         length = last.length if last else step_scale(self._objective, current)
         self._gradient_weight, self._multiple = length / current.gradient_norm, 1.0
@@ -105,4 +106,4 @@ class QuasiNewton(Direction):
     def _schedule_update(self, learned: LearnedScaling) -> None:
         """An update costs as much as a step, so they get rarer, and faster so while W is unused."""
         self._scale = learned if learned.is_useful else None
-        self._next_update += 3 + self._pairs_seen // (10 if self._scale else 3)
+        self._next_update += learned.period + self._pairs_seen // (10 if self._scale else 3)

@@ -230,7 +230,8 @@ class PlainGeometry(Geometry):
             raise ValueError(f"{name} is not on {self.manifold}: it must {condition}")
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
-        return float(np.vdot(a, b).real)
+        # This is the most frequent call of a run, and `vdot` is the slower on small arrays.
+        return float(np.vdot(a, b).real if a.dtype.kind == "c" else a.ravel().dot(b.ravel()).real)
 
     def norm(self, point: Point, vector: Vector) -> float:
         return arrays.norm(vector)

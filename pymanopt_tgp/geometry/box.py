@@ -71,7 +71,8 @@ class BoxGeometry(EuclideanGeometry):
         is_free = self._is_free.get(point)
         return np.where(self._is_movable if is_free is None else is_free, ambient, 0.0)
 
-    without_held = tangent
+    def without_held(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.tangent(point, vector)
 
     def inward(self, point: np.ndarray, vector: np.ndarray, t: float) -> np.ndarray:
         moved = point + t * vector

@@ -92,7 +92,7 @@ class NewtonTest:
         return not self.step_from(current, is_small=False) and self._is_rounding
 
     def _needs_no_step(self, current: Iterate) -> bool:
-        """Whether a point with a small gradient is done, without a look at the Hessian."""
+        """Whether a point with a small gradient is done, without any further evaluation."""
         geometry, size = self._objective.geometry, abs(current.cost)
         if size <= RELATIVE_GAIN * min(self.start_cost - current.cost, 1.0):
             work = self._objective.work - self._first_work
@@ -101,6 +101,16 @@ class NewtonTest:
             has_shrunk = 10 * current.rounding_scale < geometry.rounding_scale(self._start_point)
             budget = max(_WORK_NEAR_ZERO, self._near_zero_at / 2) * (10 if has_shrunk else 1)
             if work - self._near_zero_at > budget:
+                return True
+        if (inverse := self._direction.inverse_hessian) and geometry.manifold.dim > _SMALL:
+            # The run has estimated the Hessian, which gives the gain without any evaluation.
+            gain = (
+                geometry.inner(
+                    current.point, current.gradient, inverse(current.point, current.gradient)
+                )
+                / 2
+            )
+            if gain <= RELATIVE_GAIN * min(size, self.start_cost - current.cost):
                 return True
         # Where the cost is convex, no step gains more than the slope times the manifold's size.
         bound = current.gradient_norm * geometry.manifold_scale(current.point)

@@ -6,7 +6,6 @@ H is the search direction, and P maps back to the manifold: its nearest point, o
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from pymanopt_tgp.evaluation.objective import Iterate, Objective
@@ -89,7 +88,12 @@ class Curve:
 
     def carry(self, vector: Vector, end: Iterate) -> Vector:
         """A vector at the origin, as one at `end`."""
-        return self._geometry.transport(self.origin.point, end.point, vector)
+        geometry = self._geometry
+        return (
+            vector
+            if geometry.is_plain
+            else geometry.transport(self.origin.point, end.point, vector)
+        )
 
     def slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
         """The derivative of the cost along the step s, at its origin and at its end.
@@ -109,7 +113,6 @@ class Curve:
         return -tau * self.slope, -tau * after
 
 
-@dataclass(slots=True)
 class Step:
     """An accepted trial.
 
@@ -118,22 +121,16 @@ class Step:
         end: The new iterate.
         tau: The accepted step.
         trial: The step that was tried first.
+        length: tau times the norm of H without its normal component.
+        change: That of the cost.
         slack: How far the next step may raise the cost, in a nonmonotone search.
     """
 
-    curve: Curve
-    end: Iterate
-    tau: float
-    trial: float
-    slack: float = 0.0
+    slack = 0.0
 
-    @property
-    def length(self) -> float:
-        return self.tau * self.curve.speed
-
-    @property
-    def change(self) -> float:
-        return self.end.cost - self.curve.origin.cost
+    def __init__(self, curve: Curve, end: Iterate, tau: float, trial: float) -> None:
+        self.curve, self.end, self.tau, self.trial = curve, end, tau, trial
+        self.length, self.change = tau * curve.speed, end.cost - curve.origin.cost
 
     def secant(self) -> tuple[Vector, Vector]:
         """The step s, and the change y of the gradient over it."""

@@ -65,11 +65,12 @@ def _initial_step_length(objective: Objective, start: Iterate) -> float:
 
 def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
-    origin = curve.origin
-    scale = step_scale(objective, origin)
-    # 0.9 keeps a fresh start after a failed search from trying the same points.
-    length = max(scale, 2 * last.length) if last else 0.9 * scale
-    return min(length / curve.speed, objective.geometry.largest_tau(origin.point, curve.tangent))
+    geometry, point = objective.geometry, curve.origin.point
+    if last:
+        length = max(geometry.step_scale(point), 2 * last.length)
+    else:  # The factor keeps a fresh start after a failed search from trying the same points.
+        length = 0.9 * step_scale(objective, curve.origin)
+    return min(length / curve.speed, geometry.largest_tau(point, curve.tangent))
 
 
 class TrialStep(abc.ABC):

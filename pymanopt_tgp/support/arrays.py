@@ -104,8 +104,11 @@ def dot(a: Vector, b: Vector) -> float:
 
 def norm(vector: Vector) -> float:
     """The Euclidean norm, free of overflow and underflow."""
-    is_array = type(vector) is np.ndarray  # The usual case skips a call: this is a hot path.
-    squared = np.vdot(vector, vector).real if is_array else dot(vector, vector)
+    if type(vector) is np.ndarray and vector.dtype.kind == "f":  # This is a hot path.
+        flat = vector.ravel()
+        squared = flat.dot(flat)
+    else:
+        squared = dot(vector, vector)
     if 1e-30 < squared < 1e30:
         return math.sqrt(squared)
     largest = float(np.max([np.abs(leaf).max(initial=0) for leaf in leaves(vector)], initial=0))
@@ -153,7 +156,7 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 
 
 def hermitian_part(matrices: np.ndarray) -> np.ndarray:
-    total = matrices + adjoint(matrices)
+    total = matrices + matrices.conj().swapaxes(-1, -2)
     total *= 0.5
     return total
 

@@ -31,7 +31,8 @@ def to_vector(value: Any, template: Vector, name: str) -> Vector:
     """What a user's function returned, as arrays of the shapes and types in `template`."""
     if type(value) is type(template) is np.ndarray and value.shape == template.shape:
         # Mixed memory orders would slow every later pass over the array.
-        return cast_like(value if value.flags.c_contiguous else value.copy(), template)
+        value = value if value.flags.c_contiguous else value.copy()
+        return value if value.dtype is template.dtype else cast_like(value, template)
     if not isinstance(template, np.ndarray):
         if not isinstance(value, list | tuple) or len(value) != len(template):
             raise ValueError(f"{name} must be a list of {len(template)} arrays, like the point")

@@ -53,9 +53,11 @@ class _FrameWeights(Weights):
 
     def update(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> None:
         point = self._frame(point)
-        within = np.array([adjoint(point).dot(s), adjoint(point).dot(y)])
-        grams = np.array([adjoint(s).dot(s), adjoint(y).dot(y)]) - adjoint(within) @ within
-        planes = np.abs(within - adjoint(within)) ** 2 * (0.25 * self._rotates)
+        pair = np.array([s, y])
+        within = adjoint(point) @ pair
+        turned = adjoint(within)
+        grams = adjoint(pair) @ pair - turned @ within
+        planes = np.abs(within - turned) ** 2 * (0.25 * self._rotates)
         inside = DECAY * self._inside + planes / np.float64(sy)
         outside = DECAY * self._outside + grams / np.float64(sy)
         self._inside, self._outside = inside, outside
@@ -82,8 +84,8 @@ class _FrameWeights(Weights):
         if not self._rotates:
             return vector.dot(R)
         point = self._frame(point)
-        within = adjoint(point).dot(vector)
-        rotation = (within - adjoint(within)) * (0.5 * W)
+        within = point.conj().T.dot(vector)
+        rotation = (within - within.conj().T) * (0.5 * W)
         if not self._outside_rows:
             return point.dot(rotation)
         scaled = vector.dot(R)

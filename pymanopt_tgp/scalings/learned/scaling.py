@@ -9,6 +9,7 @@ new pair before it is fitted to that pair, and is used only while it beats the i
 import math
 
 from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.frames import StiefelGeometry
 from pymanopt_tgp.scalings.learned.factors import weights_of
 from pymanopt_tgp.scalings.learned.weights import Weights
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -16,13 +17,22 @@ from pymanopt_tgp.support.arrays import Point, Vector
 # W is used while its `score` is below this. With log(1), weights fitted to noise get used, which
 # triples the work of matrix completion. With log(0.7), real gains of 10% are missed.
 _USEFUL_SCORE = math.log(0.85)
+# The values of `period`. The longer adds 3% to the steps below this dimension, and saves time.
+_PERIOD, _SLOW_PERIOD, _SMALL = 3, 7, 1000
 
 
 class LearnedScaling(Weights):
-    """The weights of each factor of the manifold. It must not be applied unless `is_useful`."""
+    """The weights of each factor of the manifold. It must not be applied unless `is_useful`.
+
+    Attributes:
+        period: The least number of L-BFGS steps from one update to the next.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
+        # On a small point, the weights of a frame take far longer to update than a step does.
+        has_frame = any(isinstance(factor, StiefelGeometry) for factor in geometry.factors)
+        self.period = _SLOW_PERIOD if has_frame and geometry.manifold.dim < _SMALL else _PERIOD
         self.reset()
 
     def reset(self) -> None:
@@ -44,6 +54,8 @@ class LearnedScaling(Weights):
 
     def __call__(self, point: Point, vector: Vector) -> Vector:
         geometry = self._geometry
+        if not isinstance(point, list):  # This is a hot path.
+            return self._factors[0](point, vector)
         groups = zip(self._factors, geometry.split(point), geometry.split(vector), strict=True)
         return geometry.join([weights(X, V) for weights, X, V in groups])
 

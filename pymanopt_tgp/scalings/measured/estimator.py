@@ -1,6 +1,7 @@
 """Estimates the Hessian by whichever method takes less work, dense or sparse, within a budget."""
 
 import math
+import operator
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.scalings.given import Scale
 from pymanopt_tgp.scalings.measured.dense import DenseHessian
 from pymanopt_tgp.scalings.measured.sparse import SparseHessian
+
+_WORK = operator.attrgetter("work")
 
 
 class HessianEstimator:
@@ -26,12 +29,17 @@ class HessianEstimator:
 
     def work(self, current: Iterate) -> float:
         """That of the next estimate. It is infinite if there can be none."""
-        return min((method.work for method in self._methods_at(current)), default=math.inf)
+        if self._methods is None:
+            self._methods, geometry = [], self._objective.geometry
+            if isinstance(geometry, PlainGeometry):
+                dense = DenseHessian(geometry, self._hessians, current)
+                self._methods = [dense, SparseHessian(self._objective, geometry)]
+        return min(map(_WORK, self._methods), default=math.inf)
 
     def estimate(self, current: Iterate, budget: float) -> Scale | None:
         """A positive definite approximation of the inverse Hessian; None if it is over budget."""
         while (work := self.work(current)) <= budget and self._objective.has_time_for(work):
-            method = min(self._methods_at(current), key=lambda method: method.work)
+            method = min(self._methods or [], key=_WORK)
             try:
                 if inverse := method.advance(current):
                     return inverse
@@ -43,11 +51,3 @@ class HessianEstimator:
     def sparse_work(self) -> float:
         """That of the next sparse estimate, as far as it is known."""
         return self._methods[-1].work if self._methods else math.inf
-
-    def _methods_at(self, current: Iterate) -> list[DenseHessian | SparseHessian]:
-        if self._methods is None:
-            self._methods = []
-            if isinstance(geometry := self._objective.geometry, PlainGeometry):
-                self._methods.append(DenseHessian(geometry, self._hessians, current))
-                self._methods.append(SparseHessian(self._objective, geometry))
-        return self._methods
