@@ -295,7 +295,7 @@ class Constraints:
 
     def _check(self, geometry: Geometry, start: Point, jit: bool | None) -> None:
         for part in self.parts:
-            part.check(start, _any_direction(geometry, start), jit)
+            part.check(start, _any_direction(geometry, start) * math.sqrt(_SMALL), jit)
         self.start = start
 
     def split(self, flat: np.ndarray) -> list[np.ndarray]:

@@ -21,7 +21,7 @@ import numpy as np
 
 from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.restoration import restore
-from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate
+from pymanopt_tgp.constraints.result import Estimate
 from pymanopt_tgp.constraints.run import ConstrainedRun
 from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.support import arrays
@@ -29,7 +29,7 @@ from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
 from pymanopt_tgp.support.status import AT_A_LIMIT, Halt, Status
 
 # rho starts at _GROWTH, and grows by that factor unless a round has shrunk the residual to
-# _PROGRESS times its last value.
+# _PROGRESS times its last value. If the violation has stalled too, it grows by that factor twice.
 _GROWTH = 10.0
 _PROGRESS = 0.25
 # A round lowers the gradient to this share of what the update of the multipliers has added to it.
@@ -63,13 +63,9 @@ class Method:
         penalty: The factor rho.
     """
 
-    def __init__(self, run: ConstrainedRun, resumed: ConstrainedResult | None) -> None:
+    def __init__(self, run: ConstrainedRun, penalty: float) -> None:
         self._run, self._multipliers = run, run.recorder.current.multipliers
-        self.penalty = self._least_penalty = _GROWTH
-        if resumed:
-            given = [resumed.equality_multipliers, resumed.inequality_multipliers]
-            self._multipliers = run.constraints.from_users(given)
-            self.penalty = max(resumed._penalty, _GROWTH)
+        self.penalty, self._least_penalty = max(penalty, _GROWTH), _GROWTH
         self._residuals: np.ndarray | None = None
         self._has_diverged = self._was_slow = False
         self._restoration_share = (
@@ -79,6 +75,8 @@ class Method:
     def solve(self) -> Status:
         """Take rounds until there is a reason to stop."""
         recorder, status = self._run.recorder, None
+        if self._run.is_done:
+            return Status.CONVERGED
         try:
             self._begin()
             while not (status or recorder.is_called_off):
@@ -91,15 +89,12 @@ class Method:
 
     def _begin(self) -> None:
         run, start = self._run, self._run.recorder.current
-        if self._multipliers.any():
-            start = run.estimate(start.point, self._multipliers) or start
         run.move_to(start, rescale=True)
-        self._start, self._first_floor = start, self._floor()
-        self._tolerance = max(_FORCING * start.gradient_norm, self._target())
-        if (self._errors(start.values, self._multipliers) <= run.allowances).all():
-            # A resumed run may be done. These multipliers are updated to those that it brings.
-            is_active = self._multipliers != 0
-            self._multipliers = self._multipliers - is_active * self._penalties() * start.values
+        self._start, self._first_floor, scales = start, self._floor(), run.scales
+        share = min(self.penalty * run.distance(start.values) / scales.length, 1.0)
+        self._tolerance = max(
+            _FORCING * max(start.gradient_norm, share * scales.gradient), self._target()
+        )
 
     def _penalties(self) -> np.ndarray:
         return self.penalty * self._run.scales.curvature / self._run.scales.slopes**2
@@ -133,13 +128,15 @@ class Method:
             run.subproblem.ceiling = pull * d + self.penalty * scales.curvature * d * d / 2
         if not run.start_at(before.point):
             return Status.NON_FINITE
-        outcome = self._minimize(multipliers, penalties, self._tolerance)
+        outcome = self._minimize(multipliers, penalties, self._tolerance, math.inf)
         is_final = outcome.is_feasible and outcome.status in (
             Status.CONVERGED,
             Status.PRECISION_LIMIT,
         )
         if is_final:
-            outcome = self._minimize(multipliers, penalties, run.options.min_gradient_norm)
+            # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
+            scale = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
+            outcome = self._minimize(multipliers, penalties, run.options.min_gradient_norm, scale)
         status = outcome.status
         after = run.estimate(outcome.point, outcome.multipliers if status else multipliers)
         if after is None or run.distance(after.values) > limit or self._is_at_pole(status, after):
@@ -167,7 +164,7 @@ class Method:
         return self._prepare_next_round(outcome, before)
 
     def _minimize(
-        self, multipliers: np.ndarray, penalties: np.ndarray, tolerance: float | None
+        self, multipliers: np.ndarray, penalties: np.ndarray, tolerance: float | None, scale: float
     ) -> _Outcome:
         run, scales, floor = self._run, self._run.scales, self._floor()
         fallen = run.recorder.current.cost - scales.curvature * scales.length**2
@@ -177,8 +174,6 @@ class Method:
                 iterate.cost < floor or scales.are_outgrown_at(iterate.point)
             )
 
-        # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
-        scale = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
         status, point = run.minimize(tolerance, has_gone_far, scale)
         values = values_or_nan(run.values, point)
         lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
@@ -207,11 +202,17 @@ class Method:
         stiffness = self.penalty * scales.gradient / scales.length
         needed = min(self._target(), stiffness * float((run.targets / scales.slopes).min()))
         forced = _FORCING * stiffness * arrays.norm(outcome.residuals / scales.slopes)
-        self._tolerance = max(min(forced, self._tolerance), _PROGRESS * needed)
+
+        self._tolerance = max(
+            min(forced, self._tolerance),
+            _PROGRESS * needed,
+        )
         is_flat = run.distance(run.recorder.current.values) > _STALLED * run.distance(before.values)
         self._restoration_share = 0.5 * (self._was_slow and is_flat and not run.is_feasible())
         self._was_slow = outcome.is_slow
         failure = Status.PRECISION_LIMIT if outcome.status is Status.CONVERGED else outcome.status
+        if is_flat and outcome.is_slow:  # A tenfold rise would hardly show.
+            self.penalty *= _GROWTH
         return self._raise_penalty(failure) if outcome.is_slow else None
 
     def _raise_penalty(self, failure: Status | None) -> Status | None:

@@ -112,8 +112,7 @@ class AugmentedLagrangian(SeededOptimizer):
         parameters = {"optimizer": str(inner), "seed": options.seed}
         header = {"optimizer": str(self), "optimizer_parameters": parameters}
         with np.errstate(all="ignore"):  # A probe outside the domain is nothing to warn about.
-            run = ConstrainedRun(problem, start, inner, options, start_time)
-            method = Method(
-                run, initial_point if isinstance(initial_point, ConstrainedResult) else None
-            )
+            resumed = initial_point if isinstance(initial_point, ConstrainedResult) else None
+            run = ConstrainedRun(problem, start, resumed, inner, options, start_time)
+            method = Method(run, resumed._penalty if resumed else 0.0)
             return finish(method.solve, lambda status: run.result(status, header, method.penalty))

@@ -37,7 +37,9 @@ class ConstrainedResult(TGPResult):
     inequality_multipliers: Any
     _is_feasible: bool
     _cost_error: float
-    _penalty: float = 0.0  # For a run that resumes. Release 0.3.0 did not store it.
+    # For a run that resumes. A result of release 0.3.0 lacks these.
+    _penalty: float = 0.0
+    _tolerances: tuple = ()
 
     def _summary(self) -> dict[str, str]:
         rows = list(super()._summary().items())
@@ -62,11 +64,13 @@ class Estimate(Iterate):
     Attributes:
         values: Those of the constraints. They and the `multipliers` are flat, in the user's units.
         violation: The largest among them.
+        cost_error: How much they change the cost, to first order.
     """
 
     values: np.ndarray
     multipliers: np.ndarray
     violation: float
+    cost_error: float
 
 
 class RoundRecorder(Recorder):

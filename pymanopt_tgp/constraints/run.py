@@ -46,6 +46,7 @@ class ConstrainedRun:
 
     Attributes:
         recorder: That of the rounds. Its `current` is the latest estimate of the solution.
+        is_done: Whether the run resumes a result that has converged on the same problem.
         least_infeasible: The estimate with the least `distance` so far.
         scales: Those near the latest estimate, once `move_to` has been called.
         targets: For each entry, the violation that the run aims to get below.
@@ -55,7 +56,13 @@ class ConstrainedRun:
     scales: Scales
 
     def __init__(
-        self, problem: Problem, start: Any, inner: TGPOptimizer, options: Options, start_time: float
+        self,
+        problem: Problem,
+        start: Any,
+        resumed: ConstrainedResult | None,
+        inner: TGPOptimizer,
+        options: Options,
+        start_time: float,
     ) -> None:
         geometry, cost = geometry_of(problem.manifold), backend_of(problem)
         self.options, self._deadline = options, start_time + options.max_time
@@ -68,10 +75,28 @@ class ConstrainedRun:
         )
         self.objective, first = self.driver.objective, self._steps.current
         self._start, self._zeros = first.point, np.zeros(self.constraints.is_inequality.size)
-        estimate = self.least_infeasible = self._as_estimate(first, self._zeros)
+        estimate = self._as_estimate(first, self._zeros)
+        if resumed:
+            given = self.constraints.from_users(
+                [resumed.equality_multipliers, resumed.inequality_multipliers]
+            )
+            with contextlib.suppress(Halt):
+                estimate = self.estimate(first.point, given) or estimate
+        self.least_infeasible = estimate
+        self.is_done = resumed is not None and self._confirms(resumed, estimate, first.cost_noise)
         self.objective.eps = max([self.objective.eps, *(p.eps for p in self.constraints.parts)])
         self.recorder = RoundRecorder(estimate, options, start_time, self._steps.to_users)
         self.allowances: Any = options.constraint_tolerance or DEFAULT_CONSTRAINT_TOLERANCE
+
+    def _confirms(self, resumed: ConstrainedResult, now: Estimate, noise: float) -> bool:
+        """Whether a result converged to these tolerances, and is as accurate on this problem."""
+        tolerances = self.options.min_gradient_norm, self.options.constraint_tolerance
+        errors = now.gradient_norm, now.violation, now.cost_error
+        earlier = resumed.gradient_norm, resumed.constraint_violation, resumed._cost_error
+        is_same = resumed._tolerances == tolerances and abs(now.cost - resumed.cost) <= noise
+        return (
+            resumed.converged and is_same and bool((np.multiply(errors, 1 - 1e-5) <= earlier).all())
+        )
 
     def values(self, point: Point) -> np.ndarray:
         return self.constraints.values(self._steps.to_users(point))
@@ -82,6 +107,7 @@ class ConstrainedRun:
         estimate.gradient_norm, estimate.multipliers = iterate.gradient_norm, multipliers
         estimate.values = self.values(iterate.point)
         estimate.violation = float(self.constraints.violations(estimate.values).max(initial=0))
+        estimate.cost_error = float(np.abs(multipliers * estimate.values).sum())
         return estimate
 
     def estimate(self, point: Point, multipliers: np.ndarray) -> Estimate | None:
@@ -201,9 +227,10 @@ class ConstrainedRun:
             constraint_violation=current.violation,
             equality_multipliers=of_equalities,
             inequality_multipliers=of_inequalities,
-            _is_feasible=self.is_feasible(),
-            _cost_error=float(np.abs(current.multipliers * current.values).sum()),
+            _is_feasible=self.is_done or self.is_feasible(),
+            _cost_error=current.cost_error,
             _penalty=penalty,
+            _tolerances=(self.options.min_gradient_norm, self.options.constraint_tolerance),
         )
         result.log["stopping_criteria"]["constraint_tolerance"] = self.options.constraint_tolerance
         return result

@@ -33,8 +33,8 @@ from pymanopt_tgp.support.arrays import Point, Vector
 # within that factor of their array's median take the median, so that like entries weigh alike.
 _DIRECTIONS = 8
 _SPREAD = 4.0
-# Scales hold within this share of the point's size. Beyond the second factor, they are useless.
-_NEIGHBOURHOOD, _OUTGROWN = 0.5, 1e3
+# Scales hold over their `length`. At this multiple of it, they are useless.
+_OUTGROWN = 1e3
 # Units or lengths that differ by less than this factor count as alike.
 _ALIKE = 100.0
 
@@ -153,8 +153,7 @@ class Scales:
         )
 
     def are_valid_at(self, point: Point) -> bool:
-        size = min(self._units.length_of(self._units.sizes(self._at.point)), self.length)
-        return self._distance(point) <= _NEIGHBOURHOOD * size
+        return self._distance(point) <= self.length
 
     def are_outgrown_at(self, point: Point) -> bool:
         """Whether the point is so far away that even a running round should renew them."""

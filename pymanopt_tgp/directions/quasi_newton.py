@@ -87,7 +87,8 @@ class QuasiNewton(Direction):
         s, y = last.secant()
         sy = inner(point, s, y)
         pairs.follow(last, s)
-        if not (sy > pairs.least_curvature(last) and curve.stays_near(last.tau, last.end)):
+        has_strayed = curve.has_normal and not curve.stays_near(last.tau, last.end)
+        if has_strayed or not sy > pairs.least_curvature(last):
             self._multiple *= 2 * last.tau  # The pair is skipped, and the next step is longer.
             return
         pairs.add(s, y, sy)

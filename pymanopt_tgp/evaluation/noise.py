@@ -67,7 +67,9 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
     finest: Noise | None = None
     while spacing <= longest and (sample := _sample(objective, iterate, spacing)):
         if sample.gradient * _RESOLUTION <= sample.change * np.ptp(_NODES):
-            scatter = sample.gradient
+            # Noise keeps the norm of a gradient from falling far below it, unless it has few entries.
+            luck = 2 + (_LONGER / geometry.manifold.dim) ** 2
+            scatter = sample.gradient * (sample.gradient < luck * iterate.gradient_norm)
             if scatter and (longer := _sample(objective, iterate, _LONGER * spacing)):
                 scatter = min(scatter, longer.gradient) * (longer.gradient < scatter * _LONGER / 2)
             # Noise in the gradient disturbs the cost, even where these few values hide it.

@@ -32,6 +32,8 @@ _MARGIN_OF_START = 10.0
 class Convergence:
     """The test for one run. Unless a `scale` is given, it is the run's largest gradient norm.
 
+    An infinite scale marks a solve that another will follow, for which the first part is enough.
+
     Attributes:
         test: The third part.
         target: About the gradient norm at which the first part holds.
@@ -53,6 +55,8 @@ class Convergence:
         is_due = is_stuck or current.gradient_norm <= self.ceiling
         if not (is_due and self.is_small(current, is_stuck)):
             return None
+        if self._scale == math.inf:
+            return Status.CONVERGED
         batches = self._objective.batches
         if batches.are_detected or self._is_suspect(current, last):
             if not self._options.has_line_search and batches.varies_between_calls_or_steps():

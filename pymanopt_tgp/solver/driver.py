@@ -58,7 +58,7 @@ class Driver:
             recorder: It gets each iteration.
             options: The options.
             stops_at: A further reason to stop, which counts like the callback's wish.
-            scale: The problem's scale for the default tolerance, if the run is not to find it.
+            scale: The problem's scale, as `Convergence` takes it.
         """
         test = NewtonTest(self.hessians, self.descent.direction, recorder.current)
         convergence = Convergence(self.objective, options, test, scale)

@@ -152,6 +152,14 @@ class Monitor:
 
     def raise_if_caused_by_error(self, status: Status) -> None:
         """If no step was found because the user's function raised at the trials, raise that."""
-        objective, current = self._objective, self._recorder.current
-        if status is Status.NON_FINITE and objective.domain_error_serial >= current.serial:
-            raise objective.domain_error  # type: ignore[misc]
+        objective, last, since = self._objective, self._last, self._recorder.current.serial
+        if (
+            last and last.tau < 64 * last.curve.rounding
+        ):  # The steps have reached the domain's edge.
+            since = last.curve.origin.serial
+        elif status is Status.LINE_SEARCH_FAILED:
+            # A search may also fail on a wrong gradient, long after a trial that raised.
+            since = objective.cost_evaluations
+        is_failure = status in (Status.NON_FINITE, Status.LINE_SEARCH_FAILED)
+        if is_failure and objective.domain_error and objective.domain_error_serial >= since:
+            raise objective.domain_error

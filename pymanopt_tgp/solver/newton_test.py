@@ -102,7 +102,7 @@ class NewtonTest:
             budget = max(_WORK_NEAR_ZERO, self._near_zero_at / 2) * (10 if has_shrunk else 1)
             if work - self._near_zero_at > budget:
                 return True
-        if (inverse := self._direction.inverse_hessian) and geometry.manifold.dim > _SMALL:
+        if (inverse := self._direction.inverse_hessian) and not self.beats_loop:
             # The run has estimated the Hessian, which gives the gain without any evaluation.
             gain = (
                 geometry.inner(
@@ -156,7 +156,7 @@ class NewtonTest:
         objective, units = self._objective, self._units
         reduction, most = math.sqrt(objective.eps), 2.0 * _SMALL
         if objective.geometry.manifold.dim > _SMALL:
-            fewest = 4 if is_small else _SMALL
+            fewest = 4 if is_small and not self.beats_loop else _SMALL
             reduction, most = (
                 1e-3,
                 max(_SHARE_OF_WORK * (objective.work - self._first_work), fewest),

@@ -37,6 +37,7 @@ class Curve:
         origin: The iterate X.
         tangent: H without its normal component.
         has_normal: Whether H has a normal component.
+        may_be_clipped: Whether the curve may bend at the bounds of a box.
         slope: <grad f, H>, the rate at which the cost falls at tau = 0.
         speed: The norm of `tangent`.
         rounding: The tau of a step that changes only the last bit of the point.
@@ -46,6 +47,7 @@ class Curve:
         self._objective, self._geometry, self.origin = objective, objective.geometry, origin
         self.tangent, self.whole, self.method = direction
         self.has_normal = self.whole is not self.tangent
+        self.may_be_clipped = self._geometry.has_bounds and not self.has_normal
         norm = origin.gradient_norm
         if self.tangent is origin.gradient:
             self.speed, self.slope = norm, norm * norm
@@ -65,16 +67,10 @@ class Curve:
             return None
         return self._objective.evaluate(point)
 
-    def linear_fall(self, tau: float, end: Iterate) -> float:
-        """The fall that the gradient predicts. That of a clipped step is <grad f, X - X+>."""
-        if not self._geometry.has_bounds or self.has_normal or end.point is None:
-            return tau * self.slope
-        return max(
-            -self._geometry.inner(
-                end.point, self.displacement(tau, end), self.carry(self.origin.gradient, end)
-            ),
-            0.0,
-        )
+    def clipped_fall(self, tau: float, end: Iterate) -> float:
+        """<grad f, X - X+>, which takes the place of tau times the slope where a box clips."""
+        s, gradient = self.displacement(tau, end), self.carry(self.origin.gradient, end)
+        return max(-self._geometry.inner(end.point, s, gradient), 0.0)
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
         """False if the normal component carried the trial far from the tangent step."""

@@ -88,7 +88,9 @@ class LineSearch:
         for backtracks_left in range(self._options.max_backtracks, -1, -1):
             if (end := curve.at(tau)) is None:
                 break
-            change, fall = end.cost - origin.cost, curve.linear_fall(tau, end)
+            change, fall = end.cost - origin.cost, tau * curve.slope
+            if curve.may_be_clipped and end.point is not None:
+                fall = curve.clipped_fall(tau, end)
             allowed = self._slack - self._gamma * fall
             if abs(change) <= level and -3 * level <= allowed <= level:
                 change = self._change_by_gradient(curve, tau, end, risen_at)

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 import scipy.stats
 from pymanopt import manifolds as m
 
-from pymanopt_tgp import TGP_F, Status, fused_problem
+from pymanopt_tgp import TGP_F, Status, TGP_Newton, fused_problem
 from tests.helpers import EVERY, SEARCHING, by_autograd, by_hand, flat_start, over, ray_with
 
 
@@ -112,16 +112,17 @@ class TestErrorsThatAreRaised:
             make().run(barrier(FAILURES["cholesky"], where), initial_point=[0.0])
 
     @pytest.mark.parametrize("where", ["cost", "gradient"])
-    def test_when_no_step_is_left(self, make, where):
+    @pytest.mark.parametrize("edge", [0.8, 0.85, 0.9, 0.95])
+    def test_when_no_step_is_left(self, make, where, edge):
         def check(x, value):
-            np.linalg.cholesky([[0.9 - x[0]]])
+            np.linalg.cholesky([[edge - x[0]]])
             return value
 
         with pytest.raises(np.linalg.LinAlgError, match="positive definite") as caught:
             make().run(ray_with(2, **{where: check}), initial_point=flat_start(2))
         partial = caught.value.partial_result
         assert partial.status is Status.INTERRUPTED
-        assert partial.point[0] == pytest.approx(0.9, abs=1e-3)
+        assert partial.point[0] == pytest.approx(edge, abs=1e-3)
         assert partial.cost == pytest.approx(partial.point**2 @ [1, 2])
 
     @pytest.mark.parametrize("error", [NameError, TypeError, IndexError, ValueError, RuntimeError])
@@ -146,3 +147,26 @@ def test_a_wrong_gradient_is_not_blamed_on_a_long_trial(make):
 
     problem = ray_with(cost=cost, gradient=lambda x, g: -g)
     assert make().run(problem, initial_point=flat_start(10)).status is Status.LINE_SEARCH_FAILED
+
+
+@over(SEARCHING)
+def test_a_gradient_that_is_not_finite_rejects_its_trial(make):
+    problem = barrier(lambda: np.full(1, np.nan), "gradient")
+    result = make(trial_step=3.0, sufficient_decrease=1e-4).run(problem, initial_point=[3.0])
+    assert (result.converged, result.point[0]) == (True, pytest.approx(1, abs=1e-5))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_angles_by_acos_whose_gradient_is_not_finite_at_an_exact_rotation(seed):
+    torch = pytest.importorskip("torch")
+    np.random.seed(seed)
+    manifold = m.SpecialOrthogonalGroup(3, k=200)
+    target = torch.from_numpy(manifold.random_point())
+
+    @pymanopt.function.pytorch(manifold)
+    def cost(R):
+        cosines = ((R * target).sum(dim=(1, 2)) - 1) / 2
+        return torch.mean(torch.acos(torch.clamp(cosines, -1, 1)) ** 2)
+
+    result = TGP_Newton(verbosity=0, max_iterations=300).run(pymanopt.Problem(manifold, cost))
+    assert result.cost < 1e-7
