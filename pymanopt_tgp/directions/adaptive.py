@@ -44,7 +44,6 @@ _LEAST_WORK = 16
 _MULTIPLE, _SHARE_OF_REMAINING = 4.0, 0.4
 # The budget at which Newton steps are first tried, which is also the longest inner solve of that
 # phase, and its factor from phase to phase. A factor of 2 wastes a quarter of a long run.
-
 _NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8
 # The shortened Newton steps that end a phase. Near clusters one or two are normal.
 _NEWTON_BACKTRACKS = 3

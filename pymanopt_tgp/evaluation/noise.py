@@ -67,7 +67,7 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
     finest: Noise | None = None
     while spacing <= longest and (sample := _sample(objective, iterate, spacing)):
         if sample.gradient * _RESOLUTION <= sample.change * np.ptp(_NODES):
-            # Noise keeps the norm of a gradient from falling far below it, unless it has few entries.
+            # The norm of a gradient cannot fall far below its noise, unless it has few entries.
             luck = 2 + (_LONGER / geometry.manifold.dim) ** 2
             scatter = sample.gradient * (sample.gradient < luck * iterate.gradient_norm)
             if scatter and (longer := _sample(objective, iterate, _LONGER * spacing)):
