@@ -51,11 +51,13 @@ def cases(paths):
     return found
 
 
-def run_ours(problem, start, seconds):
+def run_ours(problem, start, seconds, tolerance):
     """The result, its CPU time, and if it has converged, the result of a second run from it."""
     settings = {"max_time": seconds, "log_verbosity": 1, "seed": 0}
     if isinstance(problem, qcqp.Quadratic):
         settings |= {"constraint_tolerance": qcqp.VIOLATION, "min_gradient_norm": qcqp.ACCURACY}
+    if tolerance:
+        settings |= {"constraint_tolerance": tolerance, "min_gradient_norm": tolerance}
     runs = [timed(problem.solve, start, **settings)]
     if runs[0][1] < 1:  # A short run is repeated, since the first warms up.
         runs.append(timed(problem.solve, start, **settings))
@@ -111,10 +113,10 @@ def race(chosen, arguments):
         for seed in arguments.seeds:
             problem = build(seed)
             start = problem.initial_point(seed)
-            result, spent, again = run_ours(problem, start, arguments.seconds)
+            result, spent, again = run_ours(problem, start, arguments.seconds, arguments.tolerance)
             ours.append([name, seed, *our_cells(problem, result, spent, again)])
             gradients.append(result.gradient_evaluations)
-            for peer in (peer for peer in peers if peer in arguments.peers):
+            for peer in (peer for peer in peers if peer in arguments.peers and not arguments.tolerance):
                 found = run_peer(peer, problem, start, result, spent, arguments.seconds)
                 theirs.append([name, seed, peer, *peer_cells(result, spent, *found)])
     header = ["Problem", "Seed", "Status", "Cost", "Minimum", "Violation", "Rounds", "Gradients"]
@@ -144,6 +146,7 @@ def main():
     add("--sdpa", type=Path, nargs="+", default=[], help="semidefinite programs, plain or gzipped")
     add("--peers", nargs="*", choices=PEERS, default=PEERS, help="name none to run ours alone")
     add("--seeds", type=int, nargs="+", default=[0])
+    add("--tolerance", type=float, help="ours alone, for the violation and the gradient norm")
     arguments = parser.parse_args()
     limit_threads(1)
     try:
