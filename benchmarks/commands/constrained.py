@@ -116,7 +116,9 @@ def race(chosen, arguments):
             result, spent, again = run_ours(problem, start, arguments.seconds, arguments.tolerance)
             ours.append([name, seed, *our_cells(problem, result, spent, again)])
             gradients.append(result.gradient_evaluations)
-            for peer in (peer for peer in peers if peer in arguments.peers and not arguments.tolerance):
+            for peer in (
+                peer for peer in peers if peer in arguments.peers and not arguments.tolerance
+            ):
                 found = run_peer(peer, problem, start, result, spent, arguments.seconds)
                 theirs.append([name, seed, peer, *peer_cells(result, spent, *found)])
     header = ["Problem", "Seed", "Status", "Cost", "Minimum", "Violation", "Rounds", "Gradients"]

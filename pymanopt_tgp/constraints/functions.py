@@ -124,9 +124,8 @@ class Constraint(abc.ABC):
         noise = self.eps * (
             weights @ np.abs(values) + arrays.norm(gradient) * geometry.rounding_scale(point)
         )
-        if (
-            mismatch := compare_quotients(slope, quotient, abs, noise, _SMALL * abs(slope))
-        ).is_wrong:
+        mismatch = compare_quotients(slope, quotient, abs, noise, _SMALL * abs(slope))
+        if mismatch.is_wrong:
             if is_zero:
                 raise ValueError(
                     f"{self.name} cannot be differentiated: "

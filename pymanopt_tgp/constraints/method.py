@@ -36,6 +36,8 @@ _PROGRESS = 0.25
 _FORCING = 1e-2
 # The violation has stalled if a higher penalty leaves more than this share of it.
 _STALLED = 0.9
+# The share of the violation that restoration may leave after a round that has gone far.
+_ALMOST_NONE = 1e-6
 
 
 class _Outcome(NamedTuple):
@@ -68,9 +70,8 @@ class Method:
         self.penalty, self._least_penalty = max(penalty, _GROWTH), _GROWTH
         self._residuals: np.ndarray | None = None
         self._has_diverged = self._was_slow = False
-        self._restoration_share = (
-            0.0  # If positive, the next round cuts the violation to this share.
-        )
+        # Unless it is 0, the next round is a restoration, which cuts the violation to this share.
+        self._restoration_share = 0.0
 
     def solve(self) -> Status:
         """Take rounds until there is a reason to stop."""
@@ -122,22 +123,21 @@ class Method:
         limit, steps = max(run.distance(before.values), scales.length), run.recorder.iterations
         run.subproblem.set_terms(multipliers, penalties)
         if self._has_diverged:
-            # A cost may outgrow any penalty, so no step may now go beyond twice that distance d.
-            # There the terms sum(l c + r c^2 / 2) are at most |l slopes| d + rho curvature d^2 / 2.
+            # A cost may outgrow any penalty, so the terms sum(l c + r c^2 / 2) now get a cap: their
+            # bound |l slopes| d + rho curvature d^2 / 2 within twice that distance, d.
             pull, d = arrays.norm(multipliers * scales.slopes), 2 * limit
             run.subproblem.ceiling = pull * d + self.penalty * scales.curvature * d * d / 2
         if not run.start_at(before.point):
             return Status.NON_FINITE
-        outcome = self._minimize(multipliers, penalties, self._tolerance, math.inf)
-        is_final = outcome.is_feasible and outcome.status in (
-            Status.CONVERGED,
-            Status.PRECISION_LIMIT,
-        )
+        # With an infinite scale, a small gradient ends the solve without the rest of the test.
+        outcome = self._minimize(multipliers, penalties, self._tolerance, scale=math.inf)
+        is_stationary = outcome.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+        is_final = outcome.is_feasible and is_stationary
         if is_final:
             # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
             scale = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
             outcome = self._minimize(multipliers, penalties, run.options.min_gradient_norm, scale)
-        status = outcome.status
+        status = outcome.status  # None if the solve has gone too far.
         after = run.estimate(outcome.point, outcome.multipliers if status else multipliers)
         if after is None or run.distance(after.values) > limit or self._is_at_pole(status, after):
             self._has_diverged = True
@@ -149,10 +149,8 @@ class Method:
         run.move_to(after, rescale=status is None)
         if status is None:
             # A cost that falls without end may also mean that no point is feasible.
-            self._residuals, self._restoration_share = (
-                None,
-                DEFAULT_TOLERANCE * (not run.is_feasible()),
-            )
+            self._residuals = None
+            self._restoration_share = 0.0 if run.is_feasible() else _ALMOST_NONE
             return Status.NON_FINITE if after.cost < self._first_floor else None
         if status in (Status.CALLBACK, Status.NOT_DESCENT):
             return status
@@ -203,12 +201,10 @@ class Method:
         needed = min(self._target(), stiffness * float((run.targets / scales.slopes).min()))
         forced = _FORCING * stiffness * arrays.norm(outcome.residuals / scales.slopes)
 
-        self._tolerance = max(
-            min(forced, self._tolerance),
-            _PROGRESS * needed,
-        )
+        self._tolerance = max(min(forced, self._tolerance), _PROGRESS * needed)
         is_flat = run.distance(run.recorder.current.values) > _STALLED * run.distance(before.values)
-        self._restoration_share = 0.5 * (self._was_slow and is_flat and not run.is_feasible())
+        has_stalled = self._was_slow and is_flat and not run.is_feasible()
+        self._restoration_share = 0.5 if has_stalled else 0.0
         self._was_slow = outcome.is_slow
         failure = Status.PRECISION_LIMIT if outcome.status is Status.CONVERGED else outcome.status
         if is_flat and outcome.is_slow:  # A tenfold rise would hardly show.

@@ -120,9 +120,8 @@ class ConstrainedRun:
         self.recorder.current = estimate
         if rescale or not self.scales.are_valid_at(estimate.point):
             self.subproblem.set_terms(self._zeros, self._zeros)
-            if (
-                at := self.objective.probe(self.objective.geometry.interior(estimate.point))
-            ) is None:
+            at = self.objective.probe(self.objective.geometry.interior(estimate.point))
+            if at is None:
                 raise Halt(Status.NON_FINITE)
             self.scales = Scales(
                 self.objective,
@@ -133,10 +132,8 @@ class ConstrainedRun:
                 self._start,
                 rescale or self.scales.has_mixed_units,
             )
-            sizes, given = (
-                self.scales.slopes * self.scales.length,
-                self.options.constraint_tolerance,
-            )
+            sizes = self.scales.slopes * self.scales.length
+            given = self.options.constraint_tolerance
             self.allowances = given or rounding_share(self.objective.eps) * sizes
             # To aim below the rounding of an entry would drive the penalty up for nothing.
             aim = (given or DEFAULT_CONSTRAINT_TOLERANCE) * np.minimum(sizes, 1.0)
@@ -163,7 +160,9 @@ class ConstrainedRun:
         if (iterate := self.objective.probe(point)) is None:
             return False
         self._steps.current, geometry = iterate, self.objective.geometry
-        if not geometry.lacks_step_scale:  # The first step is about as long as the last round was.
+        # A linear space allows steps of four times the distance from the start. With a quarter of
+        # that, the first step is about as long as the last round was.
+        if not geometry.lacks_step_scale:
             geometry.set_step_scale(point, geometry.step_scale(point) / 4)
         return True
 
@@ -183,9 +182,8 @@ class ConstrainedRun:
         )
         objective.deadline = min(self._deadline, time.perf_counter() + own.max_time)
         allowed = objective.cost_evaluations + own.max_cost_evaluations
-        objective.max_evaluations = min(
-            options.max_cost_evaluations - 1, allowed
-        )  # One for `estimate`.
+        # One evaluation is kept for `estimate`.
+        objective.max_evaluations = min(options.max_cost_evaluations - 1, allowed)
         try:
             status = self.driver.solve(steps, inner, stops_at, scale)
         except BaseException:
@@ -194,10 +192,8 @@ class ConstrainedRun:
                 self.recorder.current = last or self.recorder.current
             raise
         finally:
-            objective.deadline, objective.max_evaluations = (
-                self._deadline,
-                options.max_cost_evaluations,
-            )
+            objective.deadline = self._deadline
+            objective.max_evaluations = options.max_cost_evaluations
             self.recorder.iterations = steps.iterations
             if steps.step_size < math.inf:
                 self.recorder.step_size = steps.step_size

@@ -69,11 +69,8 @@ class Scales:
         start: Point,
         may_be_mixed: bool,
     ) -> None:
-        self._objective, self._geometry, self._constraints = (
-            objective,
-            objective.geometry,
-            constraints,
-        )
+        self._objective, self._geometry = objective, objective.geometry
+        self._constraints = constraints
         self._at, self._function, self._values = at, values, values(at.point)
         self._subproblem, self._terms = subproblem, (0 * self._values, 0 * self._values)
         self._basis, units = random_directions(objective, at), Units(objective)
@@ -101,7 +98,7 @@ class Scales:
         units.equilibrate(at, units.differences(at))
         self._subproblem.set_terms(0 * self._values, 0 * self._values)
         changes = np.concatenate(list(map(np.ravel, map(np.divide, units.weights, before))))
-        if changes.max() < _ALIKE * changes.min():
+        if changes.max() < _ALIKE * changes.min() or not units.curvature:
             units.set_weights(before)
             return False
         newton = self._geometry.norm(at.point, units.times(at.gradient)) / units.curvature
@@ -177,7 +174,7 @@ class Scales:
         """The change of each entry for a relative change of the arrays of the curved factors.
 
         An entry that is constant on the manifold has only rounding error for a slope, and this
-        keeps that from being magnified. The points are off the manifold by little more than that.
+        keeps that from being magnified. The points are off the manifold by about 1e-12.
         """
         geometry, random = self._geometry, np.random.default_rng(0)
         share = self._objective.eps**0.75

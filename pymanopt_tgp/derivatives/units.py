@@ -108,10 +108,8 @@ class Units:
     def _difference_length(self, iterate: Iterate) -> float:
         """A scaled length, so that it suits unknowns near 1e-9 and near 1e9 at the same time."""
         if iterate is not self._measured_at:
-            scale, rounding = (
-                self.typical_length(iterate),
-                self.length_of(self.sizes(iterate.point)),
-            )
+            scale = self.typical_length(iterate)
+            rounding = self.length_of(self.sizes(iterate.point))
             self._length = difference_length(self._objective, scale, rounding)
             self._measured_at = iterate
         return self._length

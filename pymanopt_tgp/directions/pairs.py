@@ -65,12 +65,8 @@ class AmbientPairs:
         point, gradient, size = current.point, current.gradient, min(self._added, self._memory)
         if not size:
             return (scale(point, gradient) if scale else gradient) * multiple
-        S, Y, inverse, g = (
-            self._S[:size],
-            self._Y[:size],
-            self._inverse[:size, :size],
-            flatten(gradient),
-        )
+        S, Y, inverse = self._S[:size], self._Y[:size], self._inverse[:size, :size]
+        g = flatten(gradient)
         overlaps, row, self._newest = S.dot(g), self._newest, None
         if row is not None:
             inverse[row] = inverse[:, row] = 0

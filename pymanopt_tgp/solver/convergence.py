@@ -24,6 +24,8 @@ from pymanopt_tgp.support.status import Status
 STUCK_MARGIN = 64.0
 # If the trapezoid rule predicts the last change of the cost this well, the second test is skipped.
 _AGREEMENT = 1e-2
+# Where no step has led to the point, the gradient may be off by this share of the problem's scale.
+_APPROXIMATION = 1e-4
 # A start may be the result of a run whose largest gradient norm lay this factor above the scale
 # that a probe finds, since the probe sees the curvature in one direction only.
 _MARGIN_OF_START = 10.0
@@ -61,7 +63,7 @@ class Convergence:
         if batches.are_detected or self._is_suspect(current, last):
             if not self._options.has_line_search and batches.varies_between_calls_or_steps():
                 return None  # A fixed step goes on with the next batch.
-            if batches.varies_between_calls() or (last and self._is_wrong(last)):
+            if batches.varies_between_calls() or self._is_wrong(current, last):
                 return Status.WRONG_GRADIENT
         if self._options.min_gradient_norm is None and self.test.step_from(current, is_small=True):
             self.ceiling, self.is_denied = current.gradient_norm / 10, True
@@ -69,20 +71,22 @@ class Convergence:
         return Status.CONVERGED
 
     def is_small(self, current: Iterate, is_stuck: bool = False) -> bool:
-        """The first part."""
+        """The first part. It also keeps the scale and the target up to date, and may probe."""
         norm = current.gradient_norm
         if self._options.min_gradient_norm is not None:
             return norm < self.target or norm == 0
-        if is_start := norm >= self._scale and self._finds_scale:
+        if is_largest := norm >= self._scale and self._finds_scale:
             self._scale, self.target = norm, DEFAULT_TOLERANCE * min(norm, 1.0)
         is_rounding = is_stuck or norm <= current.gradient_noise
-        if is_rounding == (norm < DEFAULT_TOLERANCE):
-            return is_rounding
+        if norm >= DEFAULT_TOLERANCE and not is_rounding:
+            return False  # The absolute bound is within reach, and not met.
+        if norm < DEFAULT_TOLERANCE and is_rounding:
+            return True  # It is met, and rounding allows no more.
         # Noise that is near the relative tolerance meets it only by luck.
         share = DEFAULT_TOLERANCE / (STUCK_MARGIN if is_rounding and self._finds_scale else 1)
         if norm >= share * self._scale and not self._has_probed:
             # A run that starts near the minimum sees only small norms.
-            probed = self._probed_scale(current) * (_MARGIN_OF_START if is_start else 1)
+            probed = self._probed_scale(current) * (_MARGIN_OF_START if is_largest else 1)
             self._scale, self._has_probed = max(self._scale, probed), True
             self.target = DEFAULT_TOLERANCE * min(self._scale, 1.0)
         return norm < share * self._scale
@@ -99,23 +103,26 @@ class Convergence:
     def _is_suspect(self, current: Iterate, last: Step | None) -> bool:
         """False if the run has shown that cost and gradient agree, which takes no evaluation."""
         if last is None:
-            # If the gradient is large but has no tangent part, the point is stationary: a random
-            # batch would not do that.
+            # The noise is in proportion to the Euclidean gradient. If that is large but has no
+            # tangent part, the point is stationary: a random batch would not do that.
             return not current.gradient_norm < current.gradient_noise
         if current.cost > self.test.start_cost + current.cost_noise:
             return True  # Fixed steps may have followed a gradient of the wrong sign.
         predicted = math.fsum(last.curve.slopes(last.tau, current)) / 2
         return abs(last.change - predicted) > _AGREEMENT * abs(predicted) + current.cost_noise
 
-    def _is_wrong(self, last: Step) -> bool:
-        """Whether differences of the cost contradict the gradient before a step, or after it."""
-        objective, origin, end = self._objective, last.curve.origin, last.end
-        anywhere = random_tangent(objective, end, np.random.default_rng(0))
-        # Smaller errors than these pass, since a gradient may be an approximation.
-        for at, vector, allowed in (
-            (origin, origin.gradient, origin.gradient_norm),
-            (end, anywhere, max(_AGREEMENT * origin.gradient_norm, end.gradient_norm, self.target)),
-        ):
+    def _is_wrong(self, current: Iterate, last: Step | None) -> bool:
+        """Whether differences of the cost contradict the gradient here, or before the last step."""
+        objective, checks = self._objective, []
+        # Each check allows some error, since a gradient may be an approximation.
+        allowed = _APPROXIMATION * self._scale
+        if last:
+            origin = last.curve.origin
+            checks.append((origin, origin.gradient, origin.gradient_norm))
+            allowed = _AGREEMENT * origin.gradient_norm
+        anywhere = random_tangent(objective, current, np.random.default_rng(0))
+        checks.append((current, anywhere, max(allowed, current.gradient_norm, self.target)))
+        for at, vector, allowed in checks:
             scale = objective.geometry.difference_scale(at.point)
             direction = vector * (scale / (objective.geometry.norm(at.point, vector) or 1))
             slope = objective.geometry.inner(at.point, at.gradient, direction)

@@ -80,7 +80,10 @@ class Monitor:
         return Status.MAX_TIME if time.perf_counter() >= self._objective.deadline else None
 
     def is_at_checkpoint(self) -> bool:
-        """True once each time that the steps have doubled, or a Newton step denies convergence."""
+        """True once each time that the steps have doubled, or a Newton step denies convergence.
+
+        It then sets the next checkpoint, and `is_stuck` if the cost has been level since the last.
+        """
         iterations, current = self._recorder.iterations, self._recorder.current
         if iterations < self._checkpoint and not self.convergence.is_denied:
             return False
@@ -126,7 +129,11 @@ class Monitor:
         return is_tiny or idle >= patience or end.gradient_norm < end.gradient_noise
 
     def explain(self, status: Status) -> Status:
-        """The status of a run that cannot go on: is rounding the cause, or `status`?"""
+        """The status of a run that cannot go on: is rounding the cause, or `status`?
+
+        A run that has only idled comes with PRECISION_LIMIT, and keeps it if rounding is the cause.
+        Differences of the cost mean little at that level, so they never make it WRONG_GRADIENT.
+        """
         self.is_stuck, current = True, self._recorder.current
         if status in STUCK and self._is_at_rounding(status):
             has_converged = self.convergence.status(current, self._last, is_stuck=True)
@@ -153,9 +160,7 @@ class Monitor:
     def raise_if_caused_by_error(self, status: Status) -> None:
         """If no step was found because the user's function raised at the trials, raise that."""
         objective, last, since = self._objective, self._last, self._recorder.current.serial
-        if (
-            last and last.tau < 64 * last.curve.rounding
-        ):  # The steps have reached the domain's edge.
+        if last and last.tau < 64 * last.curve.rounding:  # The steps are at the domain's edge.
             since = last.curve.origin.serial
         elif status is Status.LINE_SEARCH_FAILED:
             # A search may also fail on a wrong gradient, long after a trial that raised.

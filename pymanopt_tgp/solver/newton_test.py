@@ -51,23 +51,20 @@ class NewtonTest:
     """
 
     def __init__(self, hessians: Hessians, direction: Direction, start: Iterate) -> None:
-        self._objective, self._units, self._direction = (
-            hessians.objective,
-            hessians.units,
-            direction,
-        )
+        self._objective, self._units = hessians.objective, hessians.units
+        self._direction = direction
         self._start_point, self.start_cost = start.point, start.cost
         self._first_work, self._near_zero_at = self._objective.work, math.inf
         self._tested: Iterate | None = None
         self._has_gained = False
 
     def step_from(self, current: Iterate, is_small: bool) -> Step | None:
-        """A step that matters, if there is one.
+        """A step that matters, if there is one. A second call at an iterate repeats the answer.
 
         Args:
             current: The iterate.
-            is_small: Whether its gradient is within the tolerance. If not, a step also matters if
-                it halves the gradient norm.
+            is_small: Whether its gradient is within the tolerance. If not, only a step that is lost
+                in rounding is too short to matter.
         """
         if current is not self._tested:
             self._is_rounding = False
@@ -104,12 +101,8 @@ class NewtonTest:
                 return True
         if (inverse := self._direction.inverse_hessian) and not self.beats_loop:
             # The run has estimated the Hessian, which gives the gain without any evaluation.
-            gain = (
-                geometry.inner(
-                    current.point, current.gradient, inverse(current.point, current.gradient)
-                )
-                / 2
-            )
+            newton = inverse(current.point, current.gradient)
+            gain = geometry.inner(current.point, current.gradient, newton) / 2
             if gain <= RELATIVE_GAIN * min(size, self.start_cost - current.cost):
                 return True
         # Where the cost is convex, no step gains more than the slope times the manifold's size.
@@ -129,24 +122,29 @@ class NewtonTest:
         variation = max(self.start_cost - current.cost, curvature * (typical / 10) ** 2)
         size = abs(current.cost)
         least_gain = max(RELATIVE_GAIN * min(size, variation), ROUNDING * objective.eps * size)
-        is_short = self._is_short(current, newton, DEFAULT_TOLERANCE * is_small)
+        share = DEFAULT_TOLERANCE if is_small else 0.0
+        is_short = self._is_short(current, newton, share)
         self._is_rounding = is_short or newton.gain <= current.cost_noise
         whole = newton
-        while newton.gain > least_gain and not self._is_short(
-            current, newton, DEFAULT_TOLERANCE * is_small
-        ):
+        while newton.gain > least_gain and not self._is_short(current, newton, share):
             step = self._trial(current, newton.direction)
-            if -step.change > max(
-                least_gain, step.tau * newton.gain / 10
-            ) and objective.differentiate(step.end):
+            needed = max(least_gain, step.tau * newton.gain / 10)
+            if -step.change > needed and objective.differentiate(step.end):
                 self._has_gained, objective.noise = True, Noise()  # The estimate hid this gain.
                 return step
             newton = solve(step.tau * newton.length / 4)
         if (is_short and is_small) or not self._has_gained:
             return None
-        self._has_gained = not is_small
-        step = self._trial(current, whole.direction)
-        is_level = step.change <= current.cost_noise and objective.differentiate(step.end)
+        self._has_gained = not is_small  # Within the tolerance, one more step is enough.
+        return self._refinement(current, whole.direction)
+
+    def _refinement(self, current: Iterate, H: Vector) -> Step | None:
+        """The step if it halves the gradient norm, at a cost that is level within its noise.
+
+        A run that has needed Newton steps ends with such steps, since its own would gain no more.
+        """
+        step = self._trial(current, H)
+        is_level = step.change <= current.cost_noise and self._objective.differentiate(step.end)
         return step if is_level and step.end.gradient_norm < current.gradient_norm / 2 else None
 
     def _solver(
@@ -157,16 +155,14 @@ class NewtonTest:
         reduction, most = math.sqrt(objective.eps), 2.0 * _SMALL
         if objective.geometry.manifold.dim > _SMALL:
             fewest = 4 if is_small and not self.beats_loop else _SMALL
-            reduction, most = (
-                1e-3,
-                max(_SHARE_OF_WORK * (objective.work - self._first_work), fewest),
-            )
+            reduction = 1e-3
+            most = max(_SHARE_OF_WORK * (objective.work - self._first_work), fewest)
         differences, known = units.differences(current), dict[float, Vector]()
 
         def hessian(vector: Vector) -> Vector:
-            """A smaller radius repeats the first products."""
+            """A smaller radius repeats the first vectors, which are recognized by their norms."""
             key = objective.geometry.inner(current.point, vector, vector)
-            if key not in known or len(known) > 2 * _SMALL:
+            if key not in known:
                 known[key] = differences(vector)
             return known[key] if len(known) < 2 * _SMALL else known.pop(key)
 

@@ -153,10 +153,8 @@ def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[i
             if not math.isfinite(_cost_of(outcome)):
                 raise ValueError("The run ended at a cost that is not finite")
         except Exception as error:
-            text, partial = (
-                f"{type(error).__name__}: {error}",
-                getattr(error, "partial_result", None),
-            )
+            text = f"{type(error).__name__}: {error}"
+            partial = getattr(error, "partial_result", None)
             outcome = Failure(index, text, traceback.format_exc(), partial)
         return index, outcome, has_drawn()
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pymanopt.manifolds import Euclidean, Sphere
 
-from pymanopt_tgp import TGP_LBFGS, Status
+from pymanopt_tgp import TGP_LBFGS, Status, fused_problem
 from tests.constraints.cases import (
     DIRECTION,
     NONNEGATIVE,
@@ -216,3 +216,12 @@ def test_either_callback_ends_the_run(callback):
         result = optimizer.run(direction_problem(), initial_point=unit(-A))
         assert result.status is Status.CALLBACK
         assert_describes_its_point(result)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("manifold", [Euclidean(3), Sphere(3)], ids=str)
+def test_a_gradient_that_vanishes_at_the_wrong_point_is_blamed(manifold, seed):
+    a = np.array([3.0, -1, 4])
+    problem = fused_problem(manifold, lambda x: ((x - a) @ (x - a), 2 * (x - a) + [0.3, 0, 0.1]))
+    result = constrained(inequalities=NONNEGATIVE, seed=seed).run(problem)
+    assert result.status in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT)

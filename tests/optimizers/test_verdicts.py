@@ -373,3 +373,10 @@ def test_rough_newton_steps_do_not_replace_a_measured_scaling(make, seed):
     result = make(seed=seed, verbosity=0).run(problem)
     assert result.cost == pytest.approx(4 * np.sin(np.pi / (2 * n + 2)) ** 2, rel=1e-4)
     assert result.converged and result.gradient_evaluations < 500
+
+
+@over(SEARCHING)
+@pytest.mark.parametrize("manifold", [m.Euclidean(3), m.Sphere(3)], ids=str)
+def test_a_gradient_that_is_always_zero_is_wrong_at_the_start(make, manifold):
+    result = make().run(fused_problem(manifold, lambda x: (x[0], np.zeros(3))))
+    assert (result.status, result.iterations) == (Status.WRONG_GRADIENT, 0)

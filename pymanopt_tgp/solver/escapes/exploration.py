@@ -3,8 +3,8 @@
 It is a form of basin hopping that accepts only lower points, with moves chosen by the Lagrange
 multipliers. The point is written as a sum of normal vectors X_i, such as one for each unit column,
 which are called its parts. With the Euclidean gradient G, the multiplier of a part is <X_i, G>. The
-parts with the largest do least to lower the cost, and are called the weakest. With W their sum and
-P the nearest point of the manifold, the trials are
+parts with the largest do least to lower the cost, and are called the weakest. If the problem gives
+no G, they are drawn at random. With W their sum and P the nearest point, the trials are
 
     P(X - 2 W), which reflects those parts, and
     P(X - W + Z), which replaces them with parts of a small random tangent vector Z.
