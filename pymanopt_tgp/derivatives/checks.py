@@ -68,7 +68,7 @@ def compare_quotients(
             last = None
             continue
         central, gap = (ahead + behind) * 0.5, (ahead - behind) * 0.5
-        if norm(central - claimed) < enough:
+        if norm(central - claimed) <= enough:
             return Mismatch(0.0, 0.0, 1.0, 0.0)
         if last:
             # On a smooth function, the gap between the sides is in proportion to t.

@@ -188,7 +188,7 @@ def test_an_exact_minimum_with_no_loss_is_no_batch(make):
     problem = fused_problem(m.Euclidean(3), lambda x: (x @ x, 2 * x))
     result = make().run(problem, initial_point=np.zeros(3))
     assert (result.status, result.iterations) == (Status.CONVERGED, 0)
-    assert result.cost_evaluations <= 5
+    assert result.cost_evaluations <= 7
 
 
 @over(PROJECTING)

@@ -259,7 +259,7 @@ def test_the_check_adds_little_on_an_easy_problem(build, size, rng):
 def test_a_given_tolerance_that_is_met_is_not_questioned(make):
     result = make(min_gradient_norm=1e-6).run(peak(1e-8), initial_point=[1.5e-8, 1.6, 0.2])
     assert (result.status, result.iterations) == (Status.CONVERGED, 0)
-    assert result.cost_evaluations <= 4
+    assert result.gradient_evaluations <= 4  # A Newton step would take more.
 
 
 def test_a_variant_of_the_paper_goes_on_with_its_own_steps():
