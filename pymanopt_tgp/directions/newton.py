@@ -8,11 +8,13 @@ A trust-region method would reject a bad step. Here the line search shortens it,
 propose, and the radius shrinks afterwards.
 """
 
+import functools
 import math
 
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions import truncated_cg
 from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.directions.bounded import within_bounds
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.scalings.given import Scale
@@ -71,6 +73,10 @@ class Newton(Direction):
         scale, limits = self._preconditioner(last), self._limits(current, last, target)
         self._latest = truncated_cg.solve(geometry, self._units, current, hessian, scale, limits)
         H = self._latest.direction
+        if self.inverse_hessian and geometry.has_bounds:
+            H = within_bounds(
+                geometry, current, H, functools.partial(self.inverse_hessian, current.point)
+            )
         return SearchDirection(
             H, H, "Newton, measured scaling" if self.inverse_hessian else "Newton"
         )

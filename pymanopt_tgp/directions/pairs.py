@@ -61,8 +61,12 @@ class AmbientPairs:
         self._added += 1
         self._S[row], self._Y[row], self._curvatures[row] = flatten(s), flatten(y), sy
 
-    def multiply(self, current: Iterate, scale: Scale | None, multiple: float) -> Vector:
-        point, gradient, size = current.point, current.gradient, min(self._added, self._memory)
+    def multiply(
+        self, current: Iterate, scale: Scale | None, multiple: float, other: Vector | None = None
+    ) -> Vector:
+        """The product with the gradient. After that, a call may ask for one with an `other`."""
+        point, size = current.point, min(self._added, self._memory)
+        gradient = current.gradient if other is None else other
         if not size:
             return (scale(point, gradient) if scale else gradient) * multiple
         S, Y, inverse = self._S[:size], self._Y[:size], self._inverse[:size, :size]
@@ -73,7 +77,8 @@ class AmbientPairs:
             # S y is the change of S g, which saves a pass over S.
             inverse[:, row] = inverse.dot(self._overlaps[:size] - overlaps) / self._curvatures[row]
             inverse[row, row] = 1 / self._curvatures[row]
-        self._overlaps[:size] = overlaps
+        if other is None:
+            self._overlaps[:size] = overlaps
         alpha = inverse.dot(overlaps)
         r = alpha.astype(g.dtype, copy=False).dot(Y)
         np.subtract(g, r, out=r)

@@ -7,8 +7,11 @@ user's scaling, or else the "learnt scaling": a diagonal one that is fitted to t
 the Hessian has been estimated, it starts from the inverse of that, the "measured scaling".
 """
 
+import functools
+
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.directions.bounded import within_bounds
 from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
 from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.scalings.given import Scale, bind_scaling
@@ -21,6 +24,8 @@ from pymanopt_tgp.support.options import Options
 # The multiple <s, y> / <y, W y> errs on the short side, and this factor saves about 8% of the
 # steps. `RiemannianLBFGS`, as a baseline, does without it.
 _STRETCH = 1.4
+# Any run has this many shortened steps. On a box, more of them suggest that clipping is the cause.
+_FEW = 10
 
 
 class QuasiNewton(Direction):
@@ -42,6 +47,7 @@ class QuasiNewton(Direction):
         )
         self._stretch = _STRETCH if geometry.is_plain else 1.0
         self._pairs: AmbientPairs | TransportedPairs | None = None
+        self._shortened = 0
 
     def drop_pairs(self) -> None:
         self._pairs = None
@@ -57,11 +63,20 @@ class QuasiNewton(Direction):
         elif last:
             self._update(self._pairs, last)
         H = self._pairs.multiply(current, self._scale, self._multiple)
-        if self._geometry.has_bounds:  # Taking held entries out of the pairs as well gains nothing.
-            H = self._geometry.without_held(current.point, H)
+        if self._geometry.has_bounds:
+            H = self._bounded(current, last, H)
         return SearchDirection(
             H, H, "L-BFGS, measured scaling" if self.inverse_hessian else "L-BFGS"
         )
+
+    def _bounded(self, current: Iterate, last: Step | None, H: Vector) -> Vector:
+        """The correction takes as long as many steps, so it only follows a shortened step."""
+        was_shortened = last is not None and last.tau < last.trial
+        self._shortened += was_shortened
+        if was_shortened and self._shortened > _FEW and isinstance(self._pairs, AmbientPairs):
+            M = functools.partial(self._pairs.multiply, current, self._scale, self._multiple)
+            return within_bounds(self._geometry, current, H, M)
+        return self._geometry.without_held(current.point, H)
 
     def scale_to_direction(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight

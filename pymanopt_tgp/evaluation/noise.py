@@ -18,8 +18,12 @@ if TYPE_CHECKING:
 # The positions on the line. They are uneven, so that the jumps of a rounded value cannot align
 # with them. The iterate is left out: a search tends to stop where noise is negative, or at a kink.
 _NODES = np.array([1.0, 1.7, 2.9, 3.6, 4.9, 6.1, 7.0])
+_CUBICS = np.vander(_NODES, 4, increasing=True)
 # Orthonormal weights that cancel a parabola through the nodes. The last also cancels a cubic.
-_RESIDUALS = np.linalg.qr(np.vander(_NODES, 4, increasing=True), mode="complete")[0].T[3:]
+_RESIDUALS = np.linalg.qr(_CUBICS, mode="complete")[0].T[3:]
+# Weights that integrate the best cubic up to each node. On a steep penalty, the error of the
+# trapezoid rule would look like a mismatch, and lead on to lines so long that they cross kinks.
+_INTEGRALS = (_CUBICS * _NODES[:, None] / np.arange(1, 5)) @ np.linalg.pinv(_CUBICS)
 # The first spacing of the nodes, relative to the unknowns. It just resolves single precision.
 _FINEST = 2e-6
 # Along a line, the gradient must change this many times as much as it scatters, or the scatter may
@@ -85,6 +89,8 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
 def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sample | None:
     geometry, point = objective.geometry, origin.point
     uphill = origin.gradient * (1 / origin.gradient_norm)
+    # At a bound the line would bend and the projected gradient would jump, which is no noise.
+    uphill = geometry.inward(point, uphill, -float(_NODES[-1]) * spacing)
     costs, slopes, scatter, trend = [], [], 0.0 * uphill, 0.0 * uphill
     centered = _NODES - _NODES.mean()
     for node, weight, lever in zip(_NODES, _RESIDUALS[-1], centered, strict=True):
@@ -97,8 +103,7 @@ def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sampl
         change = gradient - origin.gradient
         scatter = scatter + float(weight) * change
         trend = trend + float(lever / (centered @ centered)) * change
-    areas = np.diff(_NODES) * spacing * (np.array(slopes[1:]) + slopes[:-1]) / 2
-    mismatch = np.array(costs) - np.concatenate([[0], np.cumsum(areas)])
+    mismatch = np.array(costs) - spacing * (_INTEGRALS @ slopes)
     of_cost = float(np.sqrt(np.mean((_RESIDUALS @ mismatch) ** 2)))
     of_gradient = geometry.norm(point, scatter)
     # Cost and gradient may be far larger at the end of the line than at the iterate. Their own

@@ -123,6 +123,15 @@ class Geometry(abc.ABC):
         """The vector, with zeros for the entries of a box that are held at a bound."""
         return vector
 
+    def held_entries(self, point: Point, like: Vector) -> np.ndarray:
+        """For each entry of a flattened vector, whether a box holds it at a bound."""
+        ones = arrays.unflatten(np.ones_like(arrays.flatten(like)), like)
+        return arrays.flatten(self.without_held(point, ones)) == 0
+
+    def clipped(self, point: Point, H: Vector) -> Vector:
+        """H, with each entry of a box cut to where X - H just reaches its bound."""
+        return H
+
     def inward(self, point: Point, vector: Vector, t: float) -> Vector:
         """The vector, with zeros where t times it would take an entry of a box to a bound."""
         return vector
@@ -204,11 +213,6 @@ class PlainGeometry(Geometry):
         The shape is (m, *point.shape), for blocks of dimension m, so this is for small blocks.
         """
         return None
-
-    def held_entries(self, point: Point, like: Vector) -> np.ndarray:
-        """For each entry of a flattened vector, whether a box holds it at a bound."""
-        ones = arrays.unflatten(np.ones_like(arrays.flatten(like)), like)
-        return arrays.flatten(self.without_held(point, ones)) == 0
 
     def shape(self) -> tuple[int, ...]:
         return bridge.point_shape(self.manifold)

@@ -74,6 +74,12 @@ class BoxGeometry(EuclideanGeometry):
     def without_held(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return self.tangent(point, vector)
 
+    def clipped(self, point: np.ndarray, H: np.ndarray) -> np.ndarray:
+        beyond = 1 + 4 * arrays.epsilon(point)  # Rounding must not leave an entry just inside.
+        return np.asarray(
+            np.clip(H, (point - self._upper) * beyond, (point - self._lower) * beyond)
+        )
+
     def inward(self, point: np.ndarray, vector: np.ndarray, t: float) -> np.ndarray:
         moved = point + t * vector
         return np.where((self._lower < moved) & (moved < self._upper), vector, 0.0)

@@ -109,6 +109,9 @@ class ProductGeometry(Geometry):
     def without_held(self, point: Point, vector: Vector) -> Vector:
         return self._each("without_held", point, vector)
 
+    def clipped(self, point: Point, H: Vector) -> Vector:
+        return self._each("clipped", point, H)
+
     def inward(self, point: Point, vector: Vector, t: float) -> Vector:
         return self._each("inward", point, vector, [t] * len(point))
 

@@ -1,6 +1,8 @@
 """`Box`: known answers, and no call of a user's function outside the bounds."""
 
 import pickle
+import time
+from types import SimpleNamespace
 
 import autograd.numpy as anp
 import numpy as np
@@ -24,6 +26,9 @@ from pymanopt_tgp import (
     fused_problem,
     multistart,
 )
+from pymanopt_tgp.directions.bounded import within_bounds
+from pymanopt_tgp.evaluation.noise import estimate_noise
+from pymanopt_tgp.geometry.registry import geometry_of
 from tests.helpers import EVERY, PROJECTING, SEARCHING, by_autograd, by_hand, over, quiet
 
 ADAPTING = [quiet(TGP_LBFGS), quiet(TGP_Newton)]
@@ -267,3 +272,44 @@ def test_other_backends(make, backend):
     cost = getattr(pymanopt.function, backend)(box)(lambda x: ((x - 2) ** 2).sum() + x[0] * x[1])
     result = make().run(pymanopt.Problem(box, cost))
     assert (result.converged, result.point[0], result.point[1]) == (True, 1, pytest.approx(1.5))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_entry_stalls_short_of_its_bound_in_a_deconvolution(seed):
+    rng, t = np.random.default_rng(seed), np.arange(200)
+    blur = np.exp(-((t[:, None] - t) ** 2) / 18)
+    b = blur @ (rng.random(200) * (rng.random(200) < 0.1)) + 0.01 * rng.standard_normal(200)
+    problem = least_squares(Box(0, np.inf, shape=200), blur, b)
+    result = TGP_LBFGS(verbosity=0).run(problem, initial_point=np.ones(200))
+    assert result.converged
+    least = scipy.optimize.nnls(blur, b, maxiter=10**4)[1] ** 2 / 2
+    assert result.cost == pytest.approx(least, rel=1e-5)
+
+
+@given(st.integers(0, 10**6))
+def test_a_corrected_direction_minimizes_the_model_on_its_face(seed):
+    rng, box = np.random.default_rng(seed), Box(0, 1, shape=8)
+    root, x, G = rng.standard_normal((12, 8)), rng.random(8).round(1), 5 * rng.standard_normal(8)
+    B, geometry = root.T @ root, geometry_of(box)
+    at = SimpleNamespace(point=x, gradient=geometry.gradient(x, G))
+    H = within_bounds(geometry, at, np.linalg.solve(B, at.gradient), np.linalg.inv(B).dot)
+    end = box.retraction(x, -H)
+    np.testing.assert_allclose(end, x - H, atol=1e-8)
+    is_inside = (end > 1e-8) & (end < 1 - 1e-8)
+    np.testing.assert_allclose((B @ H - at.gradient)[is_inside], 0, atol=1e-8)
+    assert H @ B @ H / 2 - H @ at.gradient <= 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_near_the_point_are_not_taken_for_noise(seed):
+    rng, curvatures = np.random.default_rng(seed), np.repeat([0, 2e5], 15)
+    x = np.r_[3e-6 * rng.random(15) ** 3, np.full(15, 0.5)]
+    slopes = rng.random(30) * np.repeat([0.1, 1], 15)
+    problem = fused_problem(
+        Box(0, 1, shape=30),
+        lambda y: (slopes @ y + curvatures @ (y - x) ** 2 / 2, slopes + curvatures * (y - x)),
+    )
+    optimizer = TGP_LBFGS(verbosity=0)
+    driver, recorder = optimizer.prepare(problem, x, optimizer.options(), time.perf_counter())
+    noise = estimate_noise(driver.objective, recorder.current)
+    assert max(noise.cost, noise.gradient) < 1e-6

@@ -1,0 +1,64 @@
+"""Keeps a preconditioned direction within the bounds of a box.
+
+H = M grad f minimizes a quadratic model whose inverse Hessian is M. If M couples the entries,
+clipping X - H spoils that: the others still move as if the clipped ones did. The line search then
+takes ever shorter steps, and an entry may approach its bound without reaching it.
+
+This is the active-set method for that model (Nocedal and Wright, section 16.5), without dropping
+any bound. It follows H to the first bound in the way, fixes that entry i, and minimizes again:
+
+    m = M e_i,    H <- H - m (H_i - bound_i) / m_i,    M <- M - m m' / m_i.
+
+Each bound takes one product with M, and no evaluation.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Vector, flatten, unflatten
+
+# At most as many entries are fixed as vectors fit in `CACHED_ENTRIES`, within these bounds.
+_FEWEST, _MOST = 5, 100
+# A share of H or of M that is below this is rounding error.
+_NEGLIGIBLE = 1e-10
+
+
+def within_bounds(
+    geometry: Geometry, current: Iterate, H: Vector, M: Callable[[Vector], Vector]
+) -> Vector:
+    """The corrected H, which is zero on the held entries. What still crosses a bound is clipped."""
+    point, gradient, h = current.point, current.gradient, flatten(H).copy()
+    low, high = (
+        flatten(geometry.clipped(point, unflatten(np.full_like(h, end), gradient)))
+        for end in (-math.inf, math.inf)
+    )
+    is_held = geometry.held_entries(point, gradient)
+    low[is_held] = high[is_held] = 0
+    most = min(max(CACHED_ENTRIES // h.size, _FEWEST), _MOST)
+    # Held entries that H would move are fixed like the others, unless they are too many.
+    is_fixed = is_held & (np.count_nonzero(h[is_held]) > most)
+    h[is_fixed] = 0
+    # The end of the path so far, and a row m / sqrt(m_i) for each fixed entry.
+    reached, roots = np.zeros_like(h), np.zeros((most, h.size))
+    for count in range(most):
+        inside = np.clip(h, low, high)
+        excess = h - inside
+        crossing = np.flatnonzero(np.abs(excess) > _NEGLIGIBLE * np.abs(h).max())
+        if not crossing.size:
+            break
+        shares = (inside - reached)[crossing] / (h - reached)[crossing]
+        i = crossing[np.lexsort((-np.abs(excess[crossing]), shares))[0]]
+        reached += shares.min() * (h - reached)
+        column = flatten(M(unflatten(1.0 * (np.arange(h.size) == i), gradient)))
+        m = np.where(is_fixed, 0, column - roots[:count, i].dot(roots[:count]))
+        if not m[i] > _NEGLIGIBLE * column[i]:
+            break
+        h -= m * (excess[i] / m[i])
+        h[i], is_fixed[i], roots[count] = inside[i], True, m / math.sqrt(m[i])
+    h[is_held] = 0
+    is_downhill = h.dot(flatten(gradient)) > 0
+    return unflatten(h, gradient) if is_downhill else geometry.without_held(point, H)
