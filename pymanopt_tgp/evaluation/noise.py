@@ -89,7 +89,8 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
 def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sample | None:
     geometry, point = objective.geometry, origin.point
     uphill = origin.gradient * (1 / origin.gradient_norm)
-    # At a bound the line would bend and the projected gradient would jump, which is no noise.
+    # At a bound the line would bend and the projected gradient would jump, which is no noise. So
+    # entries that would reach one stay where they are, and those on one are left out of `change`.
     uphill = geometry.inward(point, uphill, -float(_NODES[-1]) * spacing)
     costs, slopes, scatter, trend = [], [], 0.0 * uphill, 0.0 * uphill
     centered = _NODES - _NODES.mean()
@@ -100,7 +101,7 @@ def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sampl
         gradient = geometry.transport(end.point, point, end.gradient)
         costs.append(end.cost - origin.cost)
         slopes.append(-geometry.inner(point, gradient, uphill))
-        change = gradient - origin.gradient
+        change = geometry.inward(point, gradient - origin.gradient, 0.0)
         scatter = scatter + float(weight) * change
         trend = trend + float(lever / (centered @ centered)) * change
     mismatch = np.array(costs) - spacing * (_INTEGRALS @ slopes)
