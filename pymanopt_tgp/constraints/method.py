@@ -92,7 +92,13 @@ class Method:
         run, start = self._run, self._run.recorder.current
         run.move_to(start, rescale=True)
         self._start, self._first_floor, scales = start, self._floor(), run.scales
-        share = min(self.penalty * run.distance(start.values) / scales.length, 1.0)
+        distance = run.distance(start.values) / scales.length
+        if run.was_solved:
+            # A change of the problem moves the answer, and a high penalty makes that way slow.
+            change = max(distance, start.gradient_norm / scales.gradient)
+            if self.penalty * change > _FORCING:
+                self.penalty = max(_FORCING / change, _GROWTH)
+        share = min(self.penalty * distance, 1.0)
         self._tolerance = max(
             _FORCING * max(start.gradient_norm, share * scales.gradient), self._target()
         )

@@ -46,7 +46,8 @@ class ConstrainedRun:
 
     Attributes:
         recorder: That of the rounds. Its `current` is the latest estimate of the solution.
-        is_done: Whether the run resumes a result that has converged on the same problem.
+        was_solved: Whether the run resumes a result that has converged.
+        is_done: Whether it has done so on the same problem.
         least_infeasible: The estimate with the least `distance` so far.
         scales: Those near the latest estimate, once `move_to` has been called.
         targets: For each entry, the violation that the run aims to get below.
@@ -83,6 +84,7 @@ class ConstrainedRun:
             with contextlib.suppress(Halt):
                 estimate = self.estimate(first.point, given) or estimate
         self.least_infeasible = estimate
+        self.was_solved = resumed is not None and resumed.converged
         self.is_done = resumed is not None and self._confirms(resumed, estimate, first.cost_noise)
         self.objective.eps = max([self.objective.eps, *(p.eps for p in self.constraints.parts)])
         self.recorder = RoundRecorder(estimate, options, start_time, self._steps.to_users)

@@ -145,6 +145,15 @@ def test_a_radar_code_converges_in_any_unit(unit, seed):
     assert radar.violation(result.point) < 1e-8
 
 
+def test_a_changed_radar_code_is_not_resumed_under_a_steep_penalty():
+    radar, deeper = applied.radar_code(), applied.radar_code(level=0.98e-3)
+    firsts = [radar.solve(radar.initial_point(seed)) for seed in range(2, 5)]
+    resumed = [deeper.solve(first) for first in firsts]
+    assert all(result.converged for result in resumed)
+    work = [sum(result.gradient_evaluations for result in runs) for runs in (resumed, firsts)]
+    assert work[0] < work[1]
+
+
 def test_the_kinks_of_nonnegative_low_rank_are_not_taken_for_noise():
     problem = applied.PROBLEMS["Nonnegative low rank"]()
     result = problem.solve(problem.start)
