@@ -4,12 +4,14 @@ H = M grad f minimizes a quadratic model whose inverse Hessian is M. If M couple
 clipping X - H spoils that: the others still move as if the clipped ones did. The line search then
 takes ever shorter steps, and an entry may approach its bound without reaching it.
 
-This is the active-set method for that model (Nocedal and Wright, section 16.5), without dropping
-any bound. It follows H to the first bound in the way, fixes that entry i, and minimizes again:
+This is the active-set method for that model (Nocedal and Wright, section 16.5), except that no entry
+is released again. It follows H to the first bound in the way, fixes that entry i at the value b_i
+for which X - H is on the bound, and minimizes again:
 
-    m = M e_i,    H <- H - m (H_i - bound_i) / m_i,    M <- M - m m' / m_i.
+    m = M e_i,    H <- H - m (H_i - b_i) / m_i,    M <- M - m m' / m_i.
 
-Each bound takes one product with M, and no evaluation.
+Each entry takes one product with M, and no evaluation. One that is "held", because the gradient
+presses it against a bound, is fixed in the same way, with b_i = 0.
 """
 
 import math
@@ -30,7 +32,10 @@ _NEGLIGIBLE = 1e-10
 def within_bounds(
     geometry: Geometry, current: Iterate, H: Vector, M: Callable[[Vector], Vector]
 ) -> Vector:
-    """The corrected H, which is zero on the held entries. What still crosses a bound is clipped."""
+    """The corrected H, or the given one if that is not downhill. It is zero on the held entries.
+
+    If too many entries cross their bounds, the rest are left for the step to clip.
+    """
     point, gradient, h = current.point, current.gradient, flatten(H).copy()
     low, high = (
         flatten(geometry.clipped(point, unflatten(np.full_like(h, end), gradient)))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # with them. The iterate is left out: a search tends to stop where noise is negative, or at a kink.
 _NODES = np.array([1.0, 1.7, 2.9, 3.6, 4.9, 6.1, 7.0])
 _CUBICS = np.vander(_NODES, 4, increasing=True)
-# Orthonormal weights that cancel a parabola through the nodes. The last also cancels a cubic.
+# Orthonormal weights that cancel a parabola through the nodes. All but the first cancel a cubic.
 _RESIDUALS = np.linalg.qr(_CUBICS, mode="complete")[0].T[3:]
 # Weights that integrate the best cubic up to each node. On a steep penalty, the error of the
 # trapezoid rule would look like a mismatch, and lead on to lines so long that they cross kinks.
@@ -62,7 +62,7 @@ class _Sample(NamedTuple):
 def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
     """Sample ever longer lines, until the noise on one covers the mismatch of cost and gradient.
 
-    If it does on none, the gradient is wrong, and the noise of the shortest is returned.
+    If it does on none, the gradient is wrong, and the first estimate is returned.
     """
     geometry, point, rounding = objective.geometry, iterate.point, iterate.rounding_scale
     scale = geometry.difference_scale(point)
