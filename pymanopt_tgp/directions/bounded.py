@@ -4,8 +4,8 @@ H = M grad f minimizes a quadratic model whose inverse Hessian is M. If M couple
 clipping X - H spoils that: the others still move as if the clipped ones did. The line search then
 takes ever shorter steps, and an entry may approach its bound without reaching it.
 
-This is the active-set method for that model (Nocedal and Wright, section 16.5), except that no entry
-is released again. It follows H to the first bound in the way, fixes that entry i at the value b_i
+This is the active-set method for that model (Nocedal and Wright, section 16.5), except that it
+releases no entry. It follows H to the first bound in the way, fixes that entry i at the value b_i
 for which X - H is on the bound, and minimizes again:
 
     m = M e_i,    H <- H - m (H_i - b_i) / m_i,    M <- M - m m' / m_i.
