@@ -18,10 +18,10 @@ COMMANDS = {
     "quick": Command("Six problems against pymanopt", "", "30 s"),
     "speed": Command("All families against pymanopt", "benchmark", "20 min", "--g2o"),
     "step": Command("Calls and time of a small step, against plain numpy", "benchmark", "10 s"),
-    "specialists": Command("Stiefel families against pystop and smopt", "specialists", "3 min"),
+    "specialists": Command("Stiefel families against pystop and smopt", "specialists", "1 min"),
     "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
-    "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "20 min"),
-    "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "3 min"),
+    "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "10 min"),
+    "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "1 min"),
     "verdicts": Command("False convergence on small CUTEst problems", "cutest", "2 min"),
     "hock_schittkowski": Command("Small constrained problems against SciPy", "cutest", "2 min"),
     "constrained": Command(
