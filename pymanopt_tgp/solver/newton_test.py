@@ -124,7 +124,8 @@ class NewtonTest:
         least_gain = max(RELATIVE_GAIN * min(size, variation), ROUNDING * objective.eps * size)
         share = DEFAULT_TOLERANCE if is_small else 0.0
         is_short = self._is_short(current, newton, share)
-        self._is_rounding = is_short or newton.gain <= current.cost_noise
+        # A line search sees only a part of the gain, so it needs one well above the noise.
+        self._is_rounding = is_short or newton.gain <= 10 * current.cost_noise
         whole = newton
         while newton.gain > least_gain and not self._is_short(current, newton, share):
             step = self._trial(current, newton.direction)
