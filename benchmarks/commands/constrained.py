@@ -116,9 +116,7 @@ def race(chosen, arguments):
             result, spent, again = run_ours(problem, start, arguments.seconds, arguments.tolerance)
             ours.append([name, seed, *our_cells(problem, result, spent, again)])
             gradients.append(result.gradient_evaluations)
-            for peer in (
-                peer for peer in peers if peer in arguments.peers and not arguments.tolerance
-            ):
+            for peer in (peer for peer in peers if peer in arguments.peers):
                 found = run_peer(peer, problem, start, result, spent, arguments.seconds)
                 theirs.append([name, seed, peer, *peer_cells(result, spent, *found)])
     header = ["Problem", "Seed", "Status", "Cost", "Minimum", "Violation", "Rounds", "Gradients"]
@@ -150,6 +148,8 @@ def main():
     add("--seeds", type=int, nargs="+", default=[0])
     add("--tolerance", type=float, help="ours alone, for the violation and the gradient norm")
     arguments = parser.parse_args()
+    if arguments.tolerance:
+        arguments.peers = []
     limit_threads(1)
     try:
         found = cases(arguments.sdpa)

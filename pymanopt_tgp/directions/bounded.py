@@ -19,12 +19,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymanopt_tgp.directions.pairs import default_memory
 from pymanopt_tgp.evaluation.objective import Iterate
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Vector, flatten, unflatten
+from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
 
-# At most as many entries are fixed as vectors fit in `CACHED_ENTRIES`, within these bounds.
-_FEWEST, _MOST = 5, 100
 # A share of H or of M that is below this is rounding error.
 _NEGLIGIBLE = 1e-10
 
@@ -43,7 +42,7 @@ def within_bounds(
     )
     is_held = geometry.held_entries(point, gradient)
     low[is_held] = high[is_held] = 0
-    most = min(max(CACHED_ENTRIES // h.size, _FEWEST), _MOST)
+    most = default_memory(h.size)  # Each fixed entry stores a vector.
     # Held entries that H would move are fixed like the others, unless they are too many.
     is_fixed = is_held & (np.count_nonzero(h[is_held]) > most)
     h[is_fixed] = 0

@@ -28,6 +28,11 @@ _CAUTION = 1e-4
 _DISTORTION = 1.5
 
 
+def default_memory(size: int) -> int:
+    """How many vectors of this size a direction may store."""
+    return min(max(CACHED_ENTRIES // size, _FEWEST), _MOST)
+
+
 class AmbientPairs:
     """Pairs as the rows of two matrices. In ambient coordinates they need no transport.
 
@@ -39,7 +44,7 @@ class AmbientPairs:
 
     def __init__(self, geometry: Geometry, gradient: Vector, memory: int | None) -> None:
         flat = flatten(gradient)
-        memory = memory or min(max(CACHED_ENTRIES // flat.size, _FEWEST), _MOST)
+        memory = memory or default_memory(flat.size)
         self._geometry, self._memory = geometry, memory
         self._S, self._Y = np.empty((2, memory, flat.size), flat.dtype)
         self._inverse = np.zeros((memory, memory))

@@ -115,13 +115,13 @@ class Convergence:
         """Whether differences of the cost contradict the gradient here, or before the last step."""
         objective, checks = self._objective, []
         # Each check allows some error, since a gradient may be an approximation.
-        allowed = _APPROXIMATION * self._scale
+        error = _APPROXIMATION * self._scale
         if last:
             origin = last.curve.origin
             checks.append((origin, origin.gradient, origin.gradient_norm))
-            allowed = _AGREEMENT * origin.gradient_norm
+            error = _AGREEMENT * origin.gradient_norm
         anywhere = random_tangent(objective, current, np.random.default_rng(0))
-        checks.append((current, anywhere, max(allowed, current.gradient_norm, self.target)))
+        checks.append((current, anywhere, max(error, current.gradient_norm, self.target)))
         for at, vector, allowed in checks:
             scale = objective.geometry.difference_scale(at.point)
             direction = vector * (scale / (objective.geometry.norm(at.point, vector) or 1))
