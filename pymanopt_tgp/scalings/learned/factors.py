@@ -12,12 +12,12 @@ from pymanopt_tgp.geometry.ball import BallGeometry
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.frames import GrassmannGeometry, StiefelGeometry
 from pymanopt_tgp.geometry.positive import RelativeGeometry
-from pymanopt_tgp.scalings.learned.weights import DECAY, PRIOR, BlockWeights, Weights
+from pymanopt_tgp.scalings.learned.weights import DECAY, BlockWeights, Weights
 from pymanopt_tgp.support.arrays import Point, adjoint, cast_like
 
-# The share of `PRIOR` for planes of rotation. Their curvature can span eight decades, as in the
-# joint diagonalization of covariances, which takes four times the work with a share of 1e-3.
-_PLANE_PRIOR = 5e-8
+# This takes the place of `weights.PRIOR` on a frame, whose curvature can span eight decades.
+# With that one, a PCA or a joint diagonalization of unscaled data takes four times the work.
+_FRAME_PRIOR = 1.5e-9
 
 
 def weights_of(geometry: Geometry, point: Point) -> Weights:
@@ -64,9 +64,9 @@ class _FrameWeights(Weights):
         totals = inside.sum(axis=(1, 2)) + outside.trace(axis1=1, axis2=2).real
         if not totals.min() > 0:
             return
-        priors = (totals * (PRIOR / self._dimension))[:, None, None]
+        priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
         if self._rotates:
-            ss, yy = np.sqrt(inside + priors * _PLANE_PRIOR)
+            ss, yy = np.sqrt(inside + priors)
             self._W = (ss / yy).astype(s.real.dtype, copy=False)
         if self._outside_rows:
             with contextlib.suppress(np.linalg.LinAlgError):  # Rounding: keep the last R.
