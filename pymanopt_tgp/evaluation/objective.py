@@ -220,13 +220,31 @@ class Objective:
             size = geometry.gradient_size(point, raw, norm)
         iterate.gradient, iterate.gradient_norm = gradient, norm
         iterate.rounding_scale = geometry.rounding_scale(point)
-        rounding = ROUNDING * self.eps * (abs(iterate.cost) + size * iterate.rounding_scale)
+        effect = size * iterate.rounding_scale
+        if geometry.has_linear_factor:
+            effect = self._effect_by_entry(point, gradient, size)
+        rounding = ROUNDING * self.eps * (abs(iterate.cost) + effect)
         iterate.cost_noise = max(rounding, self.noise.cost)
         iterate.gradient_noise = max(ROUNDING * self.eps * size, self.noise.gradient)
         if self._keeps_euclidean:
             whole = self._with_normal_part(iterate) if self.is_riemannian else arrays.copied(raw)
             iterate.euclidean_gradient = whole
         return norm + rounding < math.inf
+
+    def _effect_by_entry(self, point: Point, gradient: Vector, size: float) -> float:
+        """The sum of |g| |x| over the entries of linear factors, plus size |X| for other factors.
+
+        Each entry is rounded relative to itself. With unknowns in different units, the product of
+        the two norms would pair the largest unknown with the slope of the smallest.
+        """
+        geometry, effect = self.geometry, 0.0
+        groups = geometry.factors, geometry.split(point), geometry.split(gradient)
+        for factor, x, g in zip(*groups, strict=True):
+            if factor.has_linear_factor:
+                effect += arrays.dot(np.abs(g), np.abs(x))
+            else:
+                effect += size * factor.rounding_scale(x)
+        return effect
 
     def _with_normal_part(self, iterate: Iterate) -> Vector:
         """A user's Riemannian gradient, completed by autodiff."""
