@@ -11,7 +11,9 @@ row norm is estimated from that row's entries in products with random vectors. N
 to their median, so D stays the identity while the units are alike.
 """
 
+import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -44,19 +46,20 @@ class Units:
 
     def __init__(self, objective: Objective) -> None:
         self._objective, self._geometry = objective, objective.geometry
-        self._random = np.random.default_rng(0)
         self.weights: list[Any] = [1.0] * len(self._geometry.factors)
         self.is_identity, self.curvature = True, 0.0
         self._measured_at: Iterate | None = None
+
+    @functools.cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)  # Most runs need none, and it is slow to make.
 
     def times(self, vector: Vector, inverse: bool = False) -> Vector:
         """D times the vector, or its inverse times it."""
         if self.is_identity:
             return vector
-        pairs = zip(self._geometry.split(vector), self.weights, strict=True)
-        return self._geometry.join(
-            [part * (1 / weight if inverse else weight) for part, weight in pairs]
-        )
+        parts, weights = self._geometry.split(vector), self._inverses if inverse else self.weights
+        return self._geometry.join(list(map(operator.mul, parts, weights)))
 
     def scaled(self, hessian: HessianProduct) -> HessianProduct:
         """The product with D H D."""
@@ -146,6 +149,7 @@ class Units:
 
     def set_weights(self, weights: list[Any]) -> None:
         self.weights = [weight if np.ndim(weight) else float(weight) for weight in weights]
+        self._inverses = [1 / weight for weight in self.weights]
         self.is_identity, self._measured_at = self.spread() == 1 == np.max(weights[0]), None
 
     def _round(self, iterate: Iterate, hessian: HessianProduct) -> float:

@@ -39,6 +39,8 @@ from pymanopt_tgp.support.options import Options
 
 # Less steady work than this gives no usable rate of convergence.
 _LEAST_WORK = 16
+# The work from one computation of the budget to the next, which keeps that out of most steps.
+_LOOK_PERIOD = 4
 # After k estimates, the budget is the steady work times _MULTIPLE / (k + 2), and at most this
 # share of the remaining work. Larger values gain on pose graphs and lose on easy problems.
 _MULTIPLE, _SHARE_OF_REMAINING = 4.0, 0.4
@@ -80,11 +82,12 @@ class _History:
 
     Attributes:
         work: The work of all of them.
+        next_look: The work at which the budget is next computed.
     """
 
     def __init__(self, gradient_norm: float) -> None:
         self.work = self._drift = 0.0
-        self._lowest = gradient_norm
+        self._lowest, self.next_look = gradient_norm, float(_LEAST_WORK)
         # After each step: the drift and the work so far, and the lowest gradient norm.
         self._rows = [(0.0, 0.0, gradient_norm)]
 
@@ -139,7 +142,8 @@ class _Adaptive(Direction):
             self._history.add(last, max(work - _NEWTON_FIXED_WORK, 0) if was_newton else work)
             if was_newton and self._lbfgs:
                 self._judge_newton_step(last, work)
-            if self._history.work >= _LEAST_WORK:
+            if self._history.work >= self._history.next_look:
+                self._history.next_look = self._history.work + _LOOK_PERIOD
                 self._spend_budget(current, max(target, current.gradient_noise))
         if self._active is self._newton:
             self._newton.most_products = self._most_products(current)

@@ -6,7 +6,7 @@ after a step Y is nearly orthonormal and cheaper methods are as accurate:
 - One matrix: the Taylor series of (I + E)^(-1/2) in E = Y'Y - I if E is small, and otherwise the
   eigendecomposition of Y'Y if that is well conditioned.
 - A stack: the Newton-Schulz iteration, which repeats a short series, on all blocks at once.
-- Many real 3 x 3 blocks: Newton's iteration. Real 2 x 2 blocks have a closed form.
+- A stack of real 3 x 3 blocks: Newton's iteration. Real 2 x 2 blocks have a closed form.
 """
 
 import functools
@@ -31,6 +31,8 @@ _SERIES = [float(binom(-0.5, power)) for power in range(10)]
 # is below 1e-14; up to the second, another pass restores orthonormality.
 _ONE_PASS_CONDITION = 10.0
 _TWO_PASS_CONDITION = 1e4
+# Fewer blocks are faster one by one.
+_FEWEST_BLOCKS = 4
 # A block that the iterations have not made orthonormal by then is nearly singular.
 _MAX_SWEEPS = 12
 # The positions of rows and columns 1, 2, 0, 1 of a 3 x 3 block. Its cofactors are the 2 x 2 minors
@@ -43,7 +45,7 @@ def polar(matrices: np.ndarray) -> np.ndarray | None:
     if matrices.ndim == 2:
         return _polar_from_gram(matrices)
     count, _, columns = matrices.shape
-    if count < 4 or (columns > 16 and count < columns):
+    if count < _FEWEST_BLOCKS or (columns > 16 and count < columns):
         factors = [_polar_from_gram(matrix) for matrix in matrices]
         finite = [factor for factor in factors if factor is not None]
         return np.stack(finite) if len(finite) == count else None
@@ -53,7 +55,7 @@ def polar(matrices: np.ndarray) -> np.ndarray | None:
 def has_direct_rotations(stack: np.ndarray) -> bool:
     """Whether the method for this stack finds the nearest rotations at no extra cost."""
     is_spatial = stack.shape[1:] == (3, 3) and stack.dtype.kind == "f"
-    return plane.is_planar(stack) or (is_spatial and has_many_small_blocks(stack))
+    return plane.is_planar(stack) or (is_spatial and len(stack) >= _FEWEST_BLOCKS)
 
 
 def special_polar(matrices: np.ndarray) -> np.ndarray | None:

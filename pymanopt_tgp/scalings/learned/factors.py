@@ -49,7 +49,7 @@ class _FrameWeights(Weights):
         # The sums for s and for y, within the span and outside it.
         self._inside: np.ndarray | float = 0.0
         self._outside: np.ndarray | float = 0.0
-        self._W, self._R = np.ones((), np.float32), np.eye(columns, dtype=point.dtype)
+        self._half_W, self._R = np.full((), 0.5, np.float32), np.eye(columns, dtype=point.dtype)
 
     def update(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> None:
         point = self._frame(point)
@@ -67,25 +67,25 @@ class _FrameWeights(Weights):
         priors = (totals * (_FRAME_PRIOR / self._dimension))[:, None, None]
         if self._rotates:
             ss, yy = np.sqrt(inside + priors)
-            self._W = (ss / yy).astype(s.real.dtype, copy=False)
+            self._half_W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
         if self._outside_rows:
             with contextlib.suppress(np.linalg.LinAlgError):  # Rounding: keep the last R.
                 self._R = cast_like(_geometric_ratio(*(outside + priors * self._padding)), point)
 
     def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return self._apply(point, vector, self._W, self._R)
+        return self._apply(point, vector, self._half_W, self._R)
 
     def inverse(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return self._apply(point, vector, 1 / self._W, np.linalg.inv(self._R))
+        return self._apply(point, vector, 0.25 / self._half_W, np.linalg.inv(self._R))
 
     def _apply(
-        self, point: np.ndarray, vector: np.ndarray, W: np.ndarray, R: np.ndarray
+        self, point: np.ndarray, vector: np.ndarray, half_W: np.ndarray, R: np.ndarray
     ) -> np.ndarray:
         if not self._rotates:
             return vector.dot(R)
         point = self._frame(point)
         within = point.conj().T.dot(vector)
-        rotation = (within - within.conj().T) * (0.5 * W)
+        rotation = (within - within.conj().T) * half_W
         if not self._outside_rows:
             return point.dot(rotation)
         scaled = vector.dot(R)

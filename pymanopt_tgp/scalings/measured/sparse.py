@@ -44,7 +44,6 @@ class SparseHessian:
 
     def __init__(self, objective: Objective, geometry: PlainGeometry) -> None:
         self._objective, self._geometry = objective, geometry
-        self._random = np.random.default_rng(0)
         self._level = 0
         self._is_first = True
         self._latest_probes: Probes | None = None
@@ -65,6 +64,7 @@ class SparseHessian:
         if not factors:
             raise ProbeFailed
         nodes = self._nodes = Nodes(factors, parts)
+        self._random = np.random.default_rng(0)
         probes = self._probes(current)
         self._seen = pattern.sample(probes.changed_nodes, nodes.count, self._random)
         self._is_separable = 4 * self._seen.degree < nodes.count and self._columns_are_apart(probes)

@@ -61,9 +61,10 @@ class NewtonSteps(Escape):
         self._test, self._monitor, self._only_if_stuck = test, monitor, only_if_stuck
 
     def propose(self, current: Iterate, status: Status | None) -> Iterator[Step]:
-        may_interrupt = status is None and not self._only_if_stuck and self._test.beats_loop
-        is_due = status in _NO_LOWER_COST or may_interrupt
-        step = self._test.known_step_from(current) if is_due else None
+        step = self._test.known_step_from(current)
+        may_interrupt = status is None and not self._only_if_stuck
+        if not (step and (status in _NO_LOWER_COST or (may_interrupt and self._test.beats_loop))):
+            return
         while step:
             yield step
             # Once the gradient is small, the monitor makes the next test, if one is needed.
