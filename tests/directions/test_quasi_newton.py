@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pymanopt import manifolds as m
 
-from benchmarks.problems import families
+from benchmarks.problems import families, hard
 from pymanopt_tgp import TGP_A, TGP_LBFGS, RiemannianLBFGS, fused_problem
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling
@@ -112,6 +112,17 @@ def test_the_learned_scaling_saves_steps_where_columns_differ(rng):
         )
     )
     assert 2 * learned < plain < gradient
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_learned_scaling_follows_columns_whose_curvature_spans_seven_decades(seed):
+    rng = np.random.default_rng(seed)
+    variances = np.geomspace(1e6, 1e-24, 30)
+    axes = np.linalg.qr(rng.standard_normal((30, 30)))[0]
+    problem = hard.low_modes(-(axes * variances) @ axes.T, 8).problem()
+    result = TGP_LBFGS(verbosity=0, seed=seed, min_gradient_norm=1e-3).run(problem)
+    assert result.cost == pytest.approx(-variances[:8].sum(), rel=1e-9)
+    assert result.gradient_evaluations + result.hessian_evaluations < 120
 
 
 def test_factors_of_very_different_scale_and_one_at_rest(rng):

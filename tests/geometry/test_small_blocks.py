@@ -101,11 +101,12 @@ def test_a_step_reaches_the_nearest_point(name, seed, count, single, tau, normal
 
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("special", [False, True])
+@pytest.mark.parametrize("count", [5, 200])
 @given(seed=seeds, single=st.booleans(), exponent=st.sampled_from([-30, -12, 0, 0, 0, 12, 30]))
-def test_singular_and_reflected_blocks_among_regular_ones(size, special, seed, single, exponent):
+def test_singular_and_reflected_blocks(size, special, count, seed, single, exponent):
     rng = np.random.default_rng(seed)
-    left, right = svd_polar(rng.standard_normal((2, 200, size, size)))
-    values = rng.choice([0, 1e-9, 0.02, 0.11, 0.5, 1, 1, 1, 9, 1e3], (200, 1, size))
+    left, right = svd_polar(rng.standard_normal((2, count, size, size)))
+    values = rng.choice([0, 1e-9, 0.02, 0.11, 0.5, 1, 1, 1, 9, 1e3], (count, 1, size))
     values[:, :, 0] += seed % 2  # In half of the examples no block is zero.
     Y = (left * values @ right * 10.0**exponent).astype("f" if single else "d")
     before = Y.copy()

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from pymanopt import manifolds as m
 
 from pymanopt_tgp import TGP_F, Status, fused_problem
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.geometry.registry import geometry_of
 from tests.helpers import (
     EVERY,
     SEARCHING,
@@ -133,6 +135,21 @@ def test_unknowns_in_small_units(make):
     problem = by_autograd(m.Euclidean(5), lambda x: anp.sum(weights * (x - 1e-9) ** 2))
     result = make().run(problem, initial_point=np.zeros(5))
     np.testing.assert_allclose(result.point, 1e-9, rtol=1e-5)
+
+
+@given(st.integers(-12, 12), st.booleans())
+def test_the_bound_on_rounding_ignores_the_units_of_the_unknowns(exponent, is_product):
+    def bound(unit):
+        if is_product:
+            manifold, start = m.Product([m.Euclidean(1)] * 2), [np.ones(1), np.full(1, unit)]
+        else:
+            manifold, start = m.Euclidean(2), np.array([1, unit])
+        problem = by_autograd(
+            manifold, lambda *x: anp.sum((anp.hstack(x) / anp.array([1, unit])) ** 2)
+        )
+        return Objective(problem, geometry_of(manifold)).first_iterate(start).cost_noise
+
+    assert bound(10.0**exponent) == pytest.approx(bound(1.0), rel=1e-6, abs=0)
 
 
 @over(SEARCHING)
