@@ -37,9 +37,9 @@ class AmbientPairs:
     """Pairs as the rows of two matrices. In ambient coordinates they need no transport.
 
     This is the compact form of Byrd, Nocedal and Schnabel. The two loops of the recursion are
-    triangular solves with R, where R_ij = <s_i, y_j> if pair
-    i is no newer than pair j. Its inverse is kept, in the order of the rows. The result is not
-    made tangent: its small normal part changes no slope, and the projection removes it.
+    triangular solves with R, where R_ij = <s_i, y_j> if pair i is no newer than pair j. Its inverse
+    is kept, in the order of the rows. The result is not made tangent: its small normal part changes
+    no slope, and the projection removes it.
     """
 
     def __init__(self, geometry: Geometry, gradient: Vector, memory: int | None) -> None:

@@ -71,9 +71,10 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
     finest: Noise | None = None
     while spacing <= longest and (sample := _sample(objective, iterate, spacing)):
         if sample.gradient * _RESOLUTION <= sample.change * np.ptp(_NODES):
-            # The norm of a gradient cannot fall far below its noise, unless it has few entries.
-            luck = 2 + (_LONGER / geometry.manifold.dim) ** 2
-            scatter = sample.gradient * (sample.gradient < luck * iterate.gradient_norm)
+            # Noise would show in the norm of the iterate's own gradient, so a far larger scatter is
+            # none. With few entries that norm can be small by chance, which allows a larger one.
+            largest = (2 + (_LONGER / geometry.manifold.dim) ** 2) * iterate.gradient_norm
+            scatter = sample.gradient * (sample.gradient < largest)
             if scatter and (longer := _sample(objective, iterate, _LONGER * spacing)):
                 scatter = min(scatter, longer.gradient) * (longer.gradient < scatter * _LONGER / 2)
             # Noise in the gradient disturbs the cost, even where these few values hide it.

@@ -55,7 +55,7 @@ class Convergence:
     def status(self, current: Iterate, last: Step | None, is_stuck: bool = False) -> Status | None:
         """CONVERGED, WRONG_GRADIENT or None. `last` is the step that led to `current`, if any."""
         is_due = is_stuck or current.gradient_norm <= self.ceiling
-        if not (is_due and self.is_small(current, is_stuck)):
+        if not (is_due and self.check_norm(current, is_stuck)):
             return None
         if self._scale == math.inf:
             return Status.CONVERGED
@@ -70,8 +70,8 @@ class Convergence:
             return None
         return Status.CONVERGED
 
-    def is_small(self, current: Iterate, is_stuck: bool = False) -> bool:
-        """The first part. It also keeps the scale and the target up to date, and may probe."""
+    def check_norm(self, current: Iterate, is_stuck: bool = False) -> bool:
+        """Whether the first part holds. Updates the scale and the target, perhaps by a probe."""
         norm = current.gradient_norm
         if self._options.min_gradient_norm is not None:
             return norm < self.target or norm == 0

@@ -92,7 +92,10 @@ class Driver:
     def _descend(self) -> Status | None:
         """Take steps. Returns the reason to stop, or None at a checkpoint."""
         recorder, monitor = self._recorder, self._monitor
-        while (status := monitor.reason()) is None and not monitor.is_at_checkpoint():
+        while (status := monitor.reason()) is None:
+            if monitor.is_at_checkpoint():
+                monitor.pass_checkpoint()
+                break
             try:
                 step = self.descent.step(recorder.current, monitor.target)
             except NoStep as failure:

@@ -80,13 +80,12 @@ class Monitor:
         return Status.MAX_TIME if time.perf_counter() >= self._objective.deadline else None
 
     def is_at_checkpoint(self) -> bool:
-        """True once each time that the steps have doubled, or a Newton step denies convergence.
+        """Whether the next checkpoint is reached, or a Newton step has denied convergence."""
+        return self._recorder.iterations >= self._checkpoint or self.convergence.is_denied
 
-        It then sets the next checkpoint, and `is_stuck` if the cost has been level since the last.
-        """
+    def pass_checkpoint(self) -> None:
+        """Set the next one, and `is_stuck` if the cost has stayed level at a cone's boundary."""
         iterations, current = self._recorder.iterations, self._recorder.current
-        if iterations < self._checkpoint and not self.convergence.is_denied:
-            return False
         self._checkpoint = 2 * iterations - self._first + _FIRST_CHECKPOINT
         self.convergence.is_denied = False
         # Towards the boundary of a cone, steps gain ever less and yet are never idle.
@@ -95,7 +94,6 @@ class Monitor:
         self.is_stuck = (
             is_level and self._options.min_gradient_norm is None and self._is_on_boundary()
         )
-        return True
 
     def _is_on_boundary(self) -> bool:
         objective = self._objective

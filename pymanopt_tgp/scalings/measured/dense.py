@@ -42,7 +42,8 @@ class DenseHessian:
         if not np.isfinite(hessian).all():
             raise ProbeFailed
         damping = _DAMPING * current.gradient_norm / geometry.step_scale(current.point)
-        # Unknowns in very different units would drown the smaller eigenvalues.
+        # With unknowns in very different units, rounding would hide the smaller eigenvalues. The
+        # diagonal is known here, and scales better than the estimate in `Units`.
         weights = 1 / np.sqrt(np.abs(hessian.diagonal()) + damping)
         hessian *= np.outer(weights, weights)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -68,7 +68,7 @@ class NewtonSteps(Escape):
         while step:
             yield step
             # Once the gradient is small, the monitor makes the next test, if one is needed.
-            is_small = self._monitor.convergence.is_small(step.end)
+            is_small = self._monitor.convergence.check_norm(step.end)
             step = None if is_small else self._test.step_from(step.end, is_small)
 
 
