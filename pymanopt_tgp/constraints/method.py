@@ -129,13 +129,14 @@ class Method:
         limit, steps = max(run.distance(before.values), scales.length), run.recorder.iterations
         run.subproblem.set_terms(multipliers, penalties)
         if self._has_diverged:
-            # A cost may outgrow any penalty, so the terms sum(l c + r c^2 / 2) now get a cap: their
-            # bound |l slopes| d + rho curvature d^2 / 2 within twice that distance, d.
+            # Far from the feasible set, the cost may fall faster than any penalty rises. So the
+            # search now rejects points where the terms sum(l c + r c^2 / 2) exceed their bound
+            # |l slopes| d + rho curvature d^2 / 2 at the distance d.
             pull, d = arrays.norm(multipliers * scales.slopes), 2 * limit
             run.subproblem.ceiling = pull * d + self.penalty * scales.curvature * d * d / 2
         if not run.start_at(before.point):
             return Status.NON_FINITE
-        # With an infinite scale, a small gradient ends the solve without the rest of the test.
+        # With this `scale`, `Convergence` asks only for a small gradient, and skips its checks.
         outcome = self._minimize(multipliers, penalties, self._tolerance, scale=math.inf)
         is_stationary = outcome.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
         is_final = outcome.is_feasible and is_stationary
@@ -213,7 +214,7 @@ class Method:
         self._restoration_share = 0.5 if has_stalled else 0.0
         self._was_slow = outcome.is_slow
         failure = Status.PRECISION_LIMIT if outcome.status is Status.CONVERGED else outcome.status
-        if is_flat and outcome.is_slow:  # A tenfold rise would hardly show.
+        if is_flat and outcome.is_slow:  # This adds a second factor to that of `_raise_penalty`.
             self.penalty *= _GROWTH
         return self._raise_penalty(failure) if outcome.is_slow else None
 

@@ -134,7 +134,7 @@ class Units:
         return product
 
     def equilibrate(self, iterate: Iterate, hessian: HessianProduct, rounds: int = _ROUNDS) -> bool:
-        """Take rounds until one changes little. False if none of them did."""
+        """Take rounds until the weights have settled. Returns whether they have."""
         self._measured_at = None
         if len(self.weights) == 1 and not self._geometry.has_linear_factor:
             return True  # With a single weight there is nothing to do.

@@ -14,7 +14,7 @@ gone stale. Renewing it is cheap, since its pattern is known, and has a budget o
 
     min(max(2 / k, 1 / 2) * work since the estimate, remaining work).
 
-If a renewal fails, the stale estimate is dropped.
+If a renewal fails, and no other method is left, the stale estimate is dropped.
 
 If no estimate fits a large budget, and no sparse one is about to, L-BFGS tries truncated Newton
 steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
@@ -100,7 +100,7 @@ class _History:
         self._rows.append((self._drift, self.work, self._lowest))
 
     def steady_work(self) -> float:
-        """That of the latest steps over which the Hessian was steady, and of the one before."""
+        """The work of the latest steps over which the Hessian was steady, plus one more step."""
         first = bisect.bisect_left(self._rows, (self._drift - _STEADY_DRIFT,))
         return self.work - self._rows[max(first - 1, 0)][1]
 
@@ -176,6 +176,7 @@ class _Adaptive(Direction):
             self._multiple() * steady * (steady >= _LEAST_WORK), _SHARE_OF_REMAINING * remaining
         )
         if self.inverse_hessian and estimator.work(current) == estimator.sparse_work:
+            # The next estimate would be the renewal of a sparse one.
             since = self._objective.work - self._estimated_at
             budget = max(budget, min(max(2 / self._estimates, 0.5) * since, remaining))
         if measured := estimator.estimate(current, budget):

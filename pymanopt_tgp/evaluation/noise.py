@@ -32,6 +32,8 @@ _RESOLUTION = 30.0
 # Kinks, as in max(0, x)^2, scatter the gradient too. But on a line this many times as long, they do
 # so far more or not at all, while noise stays the same.
 _LONGER = 10.0
+# Below about this dimension, the norm of a random vector is often far below its mean.
+_FEW_ENTRIES = 10
 # A level of noise is this many standard deviations, since these come from only a few values.
 _MARGIN = 6.0
 
@@ -62,7 +64,7 @@ class _Sample(NamedTuple):
 def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
     """Sample ever longer lines, until the noise on one covers the mismatch of cost and gradient.
 
-    If it does on none, the gradient is wrong, and the first estimate is returned.
+    If it does on none, the gradient may be wrong, and the first estimate is returned, or no noise.
     """
     geometry, point, rounding = objective.geometry, iterate.point, iterate.rounding_scale
     scale = geometry.difference_scale(point)
@@ -73,7 +75,7 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
         if sample.gradient * _RESOLUTION <= sample.change * np.ptp(_NODES):
             # Noise would show in the norm of the iterate's own gradient, so a far larger scatter is
             # none. With few entries that norm can be small by chance, which allows a larger one.
-            largest = (2 + (_LONGER / geometry.manifold.dim) ** 2) * iterate.gradient_norm
+            largest = (2 + (_FEW_ENTRIES / geometry.manifold.dim) ** 2) * iterate.gradient_norm
             scatter = sample.gradient * (sample.gradient < largest)
             if scatter and (longer := _sample(objective, iterate, _LONGER * spacing)):
                 scatter = min(scatter, longer.gradient) * (longer.gradient < scatter * _LONGER / 2)

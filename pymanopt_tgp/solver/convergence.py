@@ -32,7 +32,7 @@ _MARGIN_OF_START = 10.0
 
 
 class Convergence:
-    """The test for one run. Unless a `scale` is given, it is the run's largest gradient norm.
+    """The test for one run. If `scale` is 0, the problem's scale is the largest gradient norm seen.
 
     An infinite scale marks a solve that another will follow, for which the first part is enough.
 
@@ -82,7 +82,7 @@ class Convergence:
             return False  # The absolute bound is within reach, and not met.
         if norm < DEFAULT_TOLERANCE and is_rounding:
             return True  # It is met, and rounding allows no more.
-        # Noise that is near the relative tolerance meets it only by luck.
+        # A norm that is mere noise could meet the relative bound by chance, so it needs a margin.
         share = DEFAULT_TOLERANCE / (STUCK_MARGIN if is_rounding and self._finds_scale else 1)
         if norm >= share * self._scale and not self._has_probed:
             # A run that starts near the minimum sees only small norms.

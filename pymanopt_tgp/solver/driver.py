@@ -27,7 +27,7 @@ from pymanopt_tgp.support.status import Halt, NoStep, Status
 
 
 class Driver:
-    """Minimizes one objective. Make it before the first iterate, which it may need more of.
+    """Minimizes one objective. Make it before the first iterate: it sets what iterates keep.
 
     Attributes:
         objective: The objective.
@@ -76,11 +76,12 @@ class Driver:
 
     def _escapes(self, options: Options, test: NewtonTest) -> list[Escape]:
         """In the order in which they are asked."""
-        objective, has_own_steps = self.objective, not options.trial_step.follows_model
+        objective = self.objective
+        is_prescribed = not options.trial_step.follows_model  # The user has fixed the trial steps.
         listed = [
             (options.has_line_search, lambda: Settling(objective)),
-            (not has_own_steps, lambda: BoundarySteps(objective, self._recorder, options)),
-            (options.has_line_search, lambda: NewtonSteps(test, self._monitor, has_own_steps)),
+            (not is_prescribed, lambda: BoundarySteps(objective, self._recorder, options)),
+            (options.has_line_search, lambda: NewtonSteps(test, self._monitor, is_prescribed)),
             (options.explore, lambda: Explorer(objective, self._new_descent, options.seed)),
             (
                 options.explore or options.leave_saddles,

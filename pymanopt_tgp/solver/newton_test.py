@@ -8,7 +8,8 @@ matter if it changes the unknowns by less than 1e-6 of their size, or if it gain
 
 V is the variation of the cost: its fall since the start, or its change over a tenth of the size of
 the unknowns if that is more. V keeps a constant in the cost from hiding a gain. A gain that the
-model predicts counts only if the cost bears it out, at that radius or a smaller one.
+model predicts counts only if the cost bears it out, at that radius or a smaller one. Once one has,
+a step that only halves the gradient norm counts too, so that such a run ends accurately.
 """
 
 import contextlib
@@ -35,6 +36,8 @@ RELATIVE_GAIN = 1e-8
 # Up to this dimension the Newton equation is solved in full. Beyond it, the products are limited to
 # a share of the run's work: most runs end at their first test, and should hardly notice it.
 _SMALL, _SHARE_OF_WORK = 32, 1 / 12
+# A problem is badly scaled if the weights of its unknowns differ by more than this factor.
+_WIDE_SPREAD = 32
 # If the minimum is 0, a Newton step always gains a large share of the cost, so the test never
 # passes. Near zero it may take this many evaluations, or half as many as the run so far. That is
 # enough if the Hessian is regular there, and ends the slow approach to a singular minimum.
@@ -56,7 +59,7 @@ class NewtonTest:
         self._start_point, self.start_cost = start.point, start.cost
         self._first_work, self._near_zero_at = self._objective.work, math.inf
         self._tested: Iterate | None = None
-        self._has_gained = False
+        self._may_refine = False  # Set once a step of this test has lowered the cost.
 
     def step_from(self, current: Iterate, is_small: bool) -> Step | None:
         """A step that matters, if there is one. A second call at an iterate repeats the answer.
@@ -77,8 +80,10 @@ class NewtonTest:
 
     @property
     def beats_loop(self) -> bool:
-        """False on a large problem in like units, where the loop does better than these steps."""
-        return self._objective.geometry.manifold.dim <= _SMALL or self._units.spread() > _SMALL
+        """Whether the problem is small or badly scaled. If not, the loop's own steps do better."""
+        return (
+            self._objective.geometry.manifold.dim <= _SMALL or self._units.spread() > _WIDE_SPREAD
+        )
 
     def known_step_from(self, current: Iterate) -> Step | None:
         """The same if the test has been made at this iterate, and otherwise None."""
@@ -131,12 +136,13 @@ class NewtonTest:
             step = self._trial(current, newton.direction)
             needed = max(least_gain, step.tau * newton.gain / 10)
             if -step.change > needed and objective.differentiate(step.end):
-                self._has_gained, objective.noise = True, Noise()  # The estimate hid this gain.
+                self._may_refine = True
+                objective.noise = Noise()  # The measured noise may have hidden this gain.
                 return step
             newton = solve(step.tau * newton.length / 4)
-        if (is_short and is_small) or not self._has_gained:
+        if (is_short and is_small) or not self._may_refine:
             return None
-        self._has_gained = not is_small  # Within the tolerance, one more step is enough.
+        self._may_refine = not is_small  # Within the tolerance, one more step is enough.
         return self._refinement(current, whole.direction)
 
     def _refinement(self, current: Iterate, H: Vector) -> Step | None:
