@@ -19,7 +19,6 @@ from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
 from pymanopt_tgp.constraints.result import ConstrainedResult, infeasibility
 from pymanopt_tgp.solver.result import TGPResult
 from pymanopt_tgp.support import bridge
-from pymanopt_tgp.support.returned import to_scalar
 from pymanopt_tgp.support.status import attach_partial_result
 from pymanopt_tgp.tools import plots
 from pymanopt_tgp.tools.launch import (
@@ -191,7 +190,7 @@ def _measure(optimizer: Optimizer, problem: Problem, start: Start, trace: bool) 
         error = raised
     seconds, curve = meter.elapsed(), _up_to_result(meter.curve, result)
     if result is not None:
-        cost = to_scalar(problem.cost(result.point))[0].real
+        cost = meter.true_cost(result.point)
         gradient_norm = meter.true_gradient_norm(result.point)
     if isinstance(result, ConstrainedResult):
         gradient_norm = result.gradient_norm

@@ -18,6 +18,7 @@ from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pendi
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
+from pymanopt_tgp.support.returned import to_scalar
 
 
 class Meter:
@@ -46,6 +47,15 @@ class Meter:
     def elapsed(self) -> float:
         """The seconds since construction, without those spent on the curve."""
         return time.perf_counter() - self._origin
+
+    def true_cost(self, point: Point) -> float:
+        """The cost at a point, computed afresh and not counted."""
+        if hasattr(self, "_backend"):
+            # `problem.cost` would fail on a PyTorch cost that reads trainable parameters.
+            cost, _ = backend_of(self._given)(point)
+        else:
+            cost = self._given.cost(point)
+        return to_scalar(cost)[0].real
 
     def true_gradient_norm(self, point: Point) -> float:
         """Computed afresh and not counted. NaN if the problem has no gradient."""
