@@ -25,9 +25,7 @@ def stored_again(value):
     return pickle.loads(pickle.dumps(value))
 
 
-@pytest.mark.parametrize("index", range(len(presets())))
-def test_a_preset_keeps_its_settings_and_runs(index):
-    old, new = load("presets")[index], presets()[index]
+def assert_is_the_preset(old, new):
     assert type(old) is type(new)
     for optimizer in (old, stored_again(old)):
         for keyword in ("jit=True", "jit=False", "leave_saddles=True", "max_iterations=300"):
@@ -36,6 +34,11 @@ def test_a_preset_keeps_its_settings_and_runs(index):
         assert (result.converged, result.cost) == (True, pytest.approx(0.5))
         lowest = 0.5 if "leave_saddles=True" in repr(new) else 1
         assert optimizer.run(PROBLEM, initial_point=SADDLE).cost == pytest.approx(lowest)
+
+
+@pytest.mark.parametrize("index", range(len(presets())))
+def test_a_preset_keeps_its_settings_and_runs(index):
+    assert_is_the_preset(load("presets")[index], presets()[index])
 
 
 @pytest.mark.parametrize("name", constrained_optimizers())
