@@ -15,26 +15,40 @@ from pymanopt import manifolds
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp.geometry.base import read_sequence
-from pymanopt_tgp.geometry.registry import is_unchanged
+from pymanopt_tgp.geometry.registry import built_in, is_unchanged
+from pymanopt_tgp.geometry.spheres import ElliptopeGeometry
+from pymanopt_tgp.manifolds.base import MatrixSubmanifold
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.returned import to_array, to_vector
 
 # k like factors are stacked if k is at least 4 and each has at most 16 k entries. A few large
 # factors do better apart, where each gets a finer scaling.
-_FEWEST, _ENTRIES_PER_FACTOR = 4, 16
+_FEWEST = 4
+_ENTRIES_PER_FACTOR = 16
 
 
-class _UnitRows(manifolds.Elliptope):
-    """A product of spheres. The `dim` of `Elliptope` is that of its quotient by rotations."""
+@built_in(ElliptopeGeometry)
+class _UnitRows(MatrixSubmanifold):
+    """A product of spheres.
+
+    pymanopt's `Elliptope` is its quotient by rotations, which has a lower `dim`, and which cannot
+    be built with few long rows.
+    """
 
     def __init__(self, count: int, size: int) -> None:
-        super().__init__(count, size)
-        self._free = count * (size - 1)
+        name = f"Product of {count} spheres of {size}-vectors"
+        super().__init__(name, count * (size - 1), (count, size), float)
 
-    @property
-    def dim(self) -> int:
-        return self._free
+    def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return ElliptopeGeometry(self).tangent(point, vector)
+
+    def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        moved = point + tangent_vector
+        return moved / np.linalg.norm(moved, axis=1, keepdims=True)
+
+    def random_point(self) -> np.ndarray:
+        return self.retraction(self._gaussian(), np.zeros(self._shape))
 
 
 def _with_k(axes: int, sizes: int) -> Callable:

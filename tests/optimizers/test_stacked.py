@@ -25,7 +25,8 @@ from tests.helpers import SEARCHING, by_autograd, by_hand, gaussian_like, over, 
 FACTORS = [
     *(m.Stiefel(4, 2), m.Stiefel(3, 2, k=2), m.Grassmann(4, 2), m.ComplexGrassmann(3, 1)),
     *(ComplexStiefel(3, 2), m.SpecialOrthogonalGroup(3), m.UnitaryGroup(2)),
-    *(m.Sphere(3), m.Sphere(2, 2), m.ComplexCircle(2), m.Euclidean(2), m.ComplexEuclidean(2, 2)),
+    *(m.Sphere(3), m.Sphere(2, 2), m.Sphere(12)),
+    *(m.ComplexCircle(2), m.Euclidean(2), m.ComplexEuclidean(2, 2)),
     *(m.Symmetric(2), m.SkewSymmetric(3), m.SymmetricPositiveDefinite(2), m.PoincareBall(2)),
     m.HermitianPositiveDefinite(2),
 ]
@@ -86,6 +87,14 @@ def test_fixed_steps_are_those_of_each_factor_alone(factor):
     assert_close(result.point, [each.point for each in alone], atol=1e-10)
     norm = np.linalg.norm([each.gradient_norm for each in alone])
     assert result.gradient_norm == pytest.approx(norm)
+
+
+@over(SEARCHING)
+@pytest.mark.parametrize("sphere", [m.Sphere(9), m.Sphere(64), m.Sphere(3, 5)], ids=str)
+def test_few_spheres_with_many_entries(make, sphere, rng):
+    problem, expected = nearest_problem(rng, [sphere] * 4)
+    assert has_like_factors(problem.manifold)
+    assert_close(make(seed=0).run(problem).point, expected)
 
 
 @over(SEARCHING)
