@@ -36,12 +36,14 @@ class Box(MatrixSubmanifold):
                 "do not broadcast"
             ) from None
         holds_number = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
-        for index in np.argwhere(~holds_number)[:1].tolist():
+        if not holds_number.all():
+            index = np.argwhere(~holds_number)[0].tolist()
             low, high = self.lower[tuple(index)], self.upper[tuple(index)]
             raise ValueError(
                 f"No number lies between lower = {low} and upper = {high}, at entry {index}"
             )
-        dimension, shape = int(np.sum(self.lower < self.upper)), self.lower.shape
+        dimension = int(np.sum(self.lower < self.upper))
+        shape = self.lower.shape
         super().__init__(f"Box of shape {shape}", dimension, shape, float)
 
     @property
@@ -51,6 +53,12 @@ class Box(MatrixSubmanifold):
     def dist(self, point_a: np.ndarray, point_b: np.ndarray) -> float:
         return self.norm(point_a, point_a - point_b)
 
+    def log(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        return point_b - point_a
+
+    def pair_mean(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        return (point_a + point_b) / 2
+
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return np.where(self.lower < self.upper, vector, 0.0)
 
@@ -59,13 +67,28 @@ class Box(MatrixSubmanifold):
     ) -> np.ndarray:
         return BoxGeometry(self).gradient(np.asarray(point), np.asarray(euclidean_gradient))
 
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: np.ndarray,
+        euclidean_gradient: np.ndarray,
+        euclidean_hessian: np.ndarray,
+        tangent_vector: np.ndarray,
+    ) -> np.ndarray:
+        """Zero on the entries that the projected gradient leaves out."""
+        projected = self.euclidean_to_riemannian_gradient(point, euclidean_gradient)
+        is_free = projected == euclidean_gradient
+        return self.projection(point, np.where(is_free, euclidean_hessian, 0.0))
+
     def weingarten(
         self, point: np.ndarray, tangent_vector: np.ndarray, normal_vector: np.ndarray
     ) -> np.ndarray:
         return self.zero_vector(point)
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        return np.asarray(np.clip(point + tangent_vector, self.lower, self.upper))
+        # The gradient at a vertex can be exactly zero. pymanopt's optimizers then divide by its
+        # norm before they test it, and their step is NaN where it should be zero.
+        step = np.where(np.isnan(tangent_vector), 0.0, tangent_vector)
+        return np.asarray(np.clip(point + step, self.lower, self.upper))
 
     def random_point(self) -> np.ndarray:
         """Uniform between two bounds. Else normal, and reflected into the box at a single bound."""

@@ -43,6 +43,19 @@ class ProjectorGrassmann(MatrixSubmanifold):
         rotation = scipy.linalg.expm(_commutator(tangent_vector, point))
         return hermitian_part(rotation @ point @ rotation.T)
 
+    def log(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        """Turns each principal vector of the first subspace towards its partner in the second."""
+        first, second = (projectors.dominant_basis(X, self.rank) for X in (point_a, point_b))
+        left, cosines, right = np.linalg.svd(first.T @ second)
+        starts, ends = first @ left, second @ right.T
+        across = ends - starts * cosines
+        angles = np.arctan2(np.linalg.norm(across, axis=0), cosines)
+        half = (across / np.sinc(angles / np.pi)) @ starts.T  # Each column is as long as its angle.
+        return half + half.T
+
+    def pair_mean(self, point_a: np.ndarray, point_b: np.ndarray) -> np.ndarray:
+        return self.exp(point_a, self.log(point_a, point_b) / 2)
+
     def dist(self, point_a: np.ndarray, point_b: np.ndarray) -> float:
         bases = [projectors.dominant_basis(point, self.rank) for point in (point_a, point_b)]
         return np.sqrt(2) * np.linalg.norm(scipy.linalg.subspace_angles(*bases))

@@ -176,11 +176,16 @@ def test_hessian_and_exponential_of_our_manifolds(manifold, rng):
     assert np.linalg.matrix_rank(np.hstack([np.real(tangents), np.imag(tangents)])) == manifold.dim
 
 
-def test_projector_distance_is_the_length_of_a_geodesic():
-    manifold = ProjectorGrassmann(5, 2)
+@pytest.mark.parametrize("length", [0, 1e-9, 0.8, 2.2])
+@pytest.mark.parametrize("sizes", [(2, 1), (5, 2), (5, 4)])
+def test_projector_distance_logarithm_and_mean_follow_a_geodesic(sizes, length):
+    manifold = ProjectorGrassmann(*sizes)
     X = manifold.random_point()
-    end = manifold.exp(X, 0.8 * manifold.random_tangent_vector(X))
-    assert manifold.dist(X, end) == pytest.approx(0.8)
+    V = length * manifold.random_tangent_vector(X)
+    end = manifold.exp(X, V)
+    assert manifold.dist(X, end) == pytest.approx(length, abs=1e-12)
+    np.testing.assert_allclose(manifold.log(X, end), V, atol=1e-12)
+    np.testing.assert_allclose(manifold.pair_mean(X, end), manifold.exp(X, V / 2), atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [ProjectorGrassmann, ComplexStiefel])
