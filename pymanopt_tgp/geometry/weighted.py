@@ -16,12 +16,7 @@ from pymanopt_tgp.geometry.projected import Chart
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import cast_like
 from pymanopt_tgp.support.returned import to_vector
-from pymanopt_tgp.support.sparse import (
-    definite_factor,
-    fill_reducing_order,
-    permuted,
-    triangular_solver,
-)
+from pymanopt_tgp.support.sparse import definite_factor, fill_reducing_order, permuted
 
 
 class Whitening(Chart):
@@ -54,16 +49,16 @@ class Whitening(Chart):
 
     def _factor_sparse(self, B: Any) -> None:
         order = fill_reducing_order(B)
-        lu = definite_factor(permuted(B, order), margin=B.shape[0] * arrays.epsilon(B.data))
-        if lu is None:
+        factor = definite_factor(permuted(B, order), margin=B.shape[0] * arrays.epsilon(B.data))
+        if factor is None:
             raise np.linalg.LinAlgError
-        lower = lu.L @ scipy.sparse.diags(np.sqrt(lu.U.diagonal()))
-        order = order[np.argsort(lu.perm_c)]
+        triangle = factor.triangle()
+        order = order[triangle.order]
         place = np.argsort(order)
-        solver = triangular_solver(lower)
-        self._factor = lower.tocsr()[place]
-        self._solve = lambda array: np.ascontiguousarray(solver.solve(array[order]))
-        self._solve_transposed = lambda array: solver.solve(array, "T")[place]
+        solve, solve_transposed = triangle.solve, triangle.solve_transposed
+        self._factor = triangle.lower.tocsr()[place]
+        self._solve = lambda array: np.ascontiguousarray(solve(array[order]))
+        self._solve_transposed = lambda array: solve_transposed(array)[place]
 
     def vector(self, ambient: np.ndarray) -> np.ndarray:
         return cast_like(self._transposed @ ambient, ambient)

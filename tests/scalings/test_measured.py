@@ -78,7 +78,7 @@ def test_the_estimate_of_fill(graph, rng):
         "tree": couplings(nodes, nodes // 2, 2000),
     }[graph]
     matrix = scipy.sparse.diags(found.sum(axis=1) + 1.0) - found
-    entries = definite_factor(permuted(matrix, fill_reducing_order(matrix))).L.nnz
+    entries = definite_factor(permuted(matrix, fill_reducing_order(matrix))).triangle().lower.nnz
     assert 0.5 < graphs.estimate_fill(found, np.inf).entries / entries < 2
     assert graphs.estimate_fill(found, entries / 3) is None
 

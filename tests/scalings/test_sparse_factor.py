@@ -8,11 +8,23 @@ from hypothesis import strategies as st
 
 from benchmarks.problems import hard, unfactorable
 from pymanopt_tgp import GeneralizedStiefel
-from pymanopt_tgp.support.sparse import definite_factor, drop_copies, fill_reducing_order, permuted
+from pymanopt_tgp.support import sparse
+from pymanopt_tgp.support.sparse import definite_factor, fill_reducing_order, permuted
+
+
+@pytest.fixture(scope="module", params=["SuperLU", "CHOLMOD"])
+def route(request):
+    """Each library that can make a sparse factor."""
+    if request.param == "CHOLMOD" and not sparse.CHOLMOD:
+        pytest.skip("scikit-sparse is not installed")
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "SuperLU":
+            patch.setattr(sparse, "CHOLMOD", None)
+        yield request.param
 
 
 @given(st.integers(1, 60), st.floats(-0.5, 0.5), st.integers(0, 99))
-def test_a_factor_exists_exactly_if_the_matrix_is_definite(n, lowest, seed):
+def test_a_factor_exists_exactly_if_the_matrix_is_definite(route, n, lowest, seed):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.1)
     A += A.T
@@ -23,20 +35,62 @@ def test_a_factor_exists_exactly_if_the_matrix_is_definite(n, lowest, seed):
     factor = definite_factor(permuted(scipy.sparse.csr_array(A), order))
     assert (factor is not None) == (lowest > 0)
     if factor is not None:
-        drop_copies(factor)
+        factor.drop_copies()
         b = rng.standard_normal(n)
-        np.testing.assert_allclose(
-            factor.solve(b[order], "T"), np.linalg.solve(A, b)[order], atol=1e-6
-        )
+        np.testing.assert_allclose(factor.solve(b[order]), np.linalg.solve(A, b)[order], atol=1e-6)
 
 
 @pytest.mark.parametrize("hub", [0, 1234])
-def test_a_dense_row_goes_last_and_causes_no_fill(hub):
+def test_a_dense_row_goes_last_and_causes_no_fill(route, hub):
     n = 5000
     others = np.delete(np.arange(n), hub)
     B = hard.chain(n) + unfactorable.laplacian(np.full(n - 1, hub), others, np.full(n - 1, 1e-3))
     order = fill_reducing_order(B)
     assert order[-1] == hub
-    assert definite_factor(permuted(B, order)).L.nnz < 4 * n
+    assert definite_factor(permuted(B, order)).triangle().lower.nnz < 4 * n
     X = GeneralizedStiefel(n, 2, B).random_point()
     np.testing.assert_allclose(X.T @ (B @ X), np.eye(2), atol=1e-10)
+
+
+def test_a_dense_indefinite_matrix_has_no_factor(route, rng):
+    """CHOLMOD takes its supernodal method here, which fails where the other one goes on."""
+    A = rng.standard_normal((200, 200))
+    A = A @ A.T
+    assert definite_factor(scipy.sparse.csr_array(A - np.eye(200))) is None
+    pivots = definite_factor(scipy.sparse.csr_array(A + np.eye(200))).pivots()
+    np.testing.assert_allclose(pivots, np.linalg.cholesky(A + np.eye(200)).diagonal() ** 2)
+
+
+def failing(error):
+    def fail(*arguments, **options):
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize("function", ["splu", "spilu"])
+@pytest.mark.parametrize(
+    "error",
+    [
+        SystemError("gstrf was called with invalid arguments"),
+        RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()"),
+        MemoryError(),
+    ],
+    ids=repr,
+)
+def test_superlu_without_memory_raises_memory_error(monkeypatch, function, error):
+    monkeypatch.setattr(sparse, "CHOLMOD", None)
+    monkeypatch.setattr(sparse, function, failing(error))
+    with pytest.raises(MemoryError, match="does not fit in memory"):
+        GeneralizedStiefel(50, 2, hard.chain(50) + scipy.sparse.identity(50))
+
+
+@pytest.mark.skipif(not sparse.CHOLMOD, reason="scikit-sparse is not installed")
+def test_cholmod_without_memory_raises_memory_error(monkeypatch):
+    monkeypatch.setattr(sparse.CHOLMOD, "analyze", failing(sparse.CHOLMOD.CholmodOutOfMemoryError))
+    with pytest.raises(MemoryError, match="does not fit in memory"):
+        GeneralizedStiefel(50, 2, hard.chain(50) + scipy.sparse.identity(50))
+
+
+def test_a_singular_matrix_has_no_factor(route):
+    assert definite_factor(scipy.sparse.csr_array(np.ones((3, 3)))) is None
