@@ -8,12 +8,12 @@ import sys
 import types
 from typing import Any
 
+from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.presets import TGP_F
 from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
 from pymanopt_tgp.solver.result import State, TGPResult
 from pymanopt_tgp.support.arrays import Blocks
-from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run
 from pymanopt_tgp.tools.many_starts import Failure, MultistartResult
 

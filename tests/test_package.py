@@ -17,7 +17,16 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 REFERENCE = (ROOT / "docs/reference.md").read_text("utf-8")
 # A module may import from its own entry and from those before it.
 ORDER = [
-    *("support", "geometry", "manifolds", "evaluation", "derivatives", "steps", "scalings"),
+    *(
+        "support",
+        "control",
+        "geometry",
+        "manifolds",
+        "evaluation",
+        "derivatives",
+        "steps",
+        "scalings",
+    ),
     *(
         "directions",
         "solver",

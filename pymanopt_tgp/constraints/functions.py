@@ -17,14 +17,16 @@ from typing import Any
 
 import numpy as np
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.derivatives.checks import compare_quotients
 from pymanopt_tgp.derivatives.differences import ProbeFailed
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending
+from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation
 from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.bounds import bounds_of, interior
+from pymanopt_tgp.geometry.lengths import Lengths
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.domain import is_domain_error
-from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.returned import to_array
 
 KINDS = ("equalities", "inequalities")
@@ -102,12 +104,12 @@ class Constraint(abc.ABC):
         """Raise unless values and gradient are finite, and compare them along a direction."""
         geometry = self._geometry
         self._require_finite(self.values(point).reshape(self.shape), self.name)
-        point = geometry.interior(point)
+        point = interior(bounds_of(geometry), point)
         values = self.values(point)
         weights = np.random.default_rng(0).uniform(1, 2, values.size) * (values > LOWEST)
         self.coefficients = weights, np.zeros_like(values), np.full_like(values, LOWEST)
         self.term.begin(jit)
-        gradient = self.read_gradient(point, self.term(point)[1]())
+        gradient = self.read_gradient(point, self.term(point).gradient())
         for leaf in arrays.leaves(gradient):
             self._require_finite(leaf, f"The gradient of {self.name}")
         is_zero = not arrays.norm(gradient)
@@ -188,11 +190,12 @@ class PairConstraint(Constraint, Backend):
             f"The gradient of {self.name}",
         )
 
-    def __call__(self, point: Point) -> Pending:
+    def __call__(self, point: Point) -> Evaluation:
         multipliers, penalties, floors = self.coefficients
         v = np.maximum(self._values(point), floors)
         weights = penalties * v + multipliers
-        return v @ (weights + multipliers) / 2, lambda: self._weighted_gradient(point, weights)
+        value = v @ (weights + multipliers) / 2
+        return Evaluation(value, lambda: self._weighted_gradient(point, weights))
 
 
 class AutodiffConstraint(Constraint):
@@ -221,11 +224,11 @@ class AutodiffConstraint(Constraint):
         return (v * (multipliers + penalties * v / 2)).sum()
 
     def _values(self, point: Point) -> Any:
-        return self._plain(point)[0]
+        return self._plain(point).value
 
     def check(self, point: Point, direction: Vector, jit: bool | None) -> None:
         try:
-            self._plain(point)[1]()
+            self._plain(point).gradient()
         except Exception as error:
             if str(error).startswith(self.name) or not self._runs_untraced(point):
                 raise
@@ -334,11 +337,11 @@ class Constraints:
 
 
 def _any_direction(geometry: Geometry, point: Point) -> Vector:
-    """A random tangent vector, as long as the geometry's `difference_scale`."""
-    vector = geometry.gradient(
-        geometry.interior(point), arrays.gaussian_like(point, np.random.default_rng(0))
-    )
-    return vector * (geometry.difference_scale(point) / (geometry.norm(point, vector) or 1))
+    """A random tangent vector, as long as `Lengths.difference_scale`."""
+    draw = arrays.gaussian_like(point, np.random.default_rng(0))
+    vector = geometry.gradient(interior(bounds_of(geometry), point), draw)
+    length = Lengths(geometry).difference_scale(point)
+    return vector * (length / (geometry.norm(point, vector) or 1))
 
 
 def values_or_nan(values: Callable[[Point], np.ndarray], point: Point | None) -> Any:

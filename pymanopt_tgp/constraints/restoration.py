@@ -11,8 +11,8 @@ import numpy as np
 from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.result import Estimate
 from pymanopt_tgp.constraints.run import ConstrainedRun, rounding_share
+from pymanopt_tgp.control.status import AT_A_LIMIT, AT_A_MINIMUM, Status
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.status import AT_A_LIMIT, AT_A_MINIMUM, Status
 
 
 def restore(run: ConstrainedRun, start: Estimate, share: float) -> Status | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.solver.result import TGPResult
 

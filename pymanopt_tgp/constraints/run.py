@@ -14,16 +14,19 @@ from pymanopt_tgp.constraints.functions import Constraints
 from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate, RoundRecorder
 from pymanopt_tgp.constraints.scales import Scales
 from pymanopt_tgp.constraints.subproblem import Subproblem
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import Halt, Status
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.noise import Noise
-from pymanopt_tgp.evaluation.objective import ROUNDING, Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import ROUNDING
 from pymanopt_tgp.evaluation.start import feasible_start
+from pymanopt_tgp.geometry.bounds import interior
+from pymanopt_tgp.geometry.lengths import GROWTH
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import Halt, Status
 
 DEFAULT_CONSTRAINT_TOLERANCE = 1e-8  # ALGENCAN's.
 _ADVICE = {
@@ -86,7 +89,8 @@ class ConstrainedRun:
         self.least_infeasible = estimate
         self.was_solved = resumed is not None and resumed.converged
         self.is_done = resumed is not None and self._confirms(resumed, estimate, first.cost_noise)
-        self.objective.eps = max([self.objective.eps, *(p.eps for p in self.constraints.parts)])
+        for part in self.constraints.parts:
+            self.objective.assume_precision(part.eps)
         self.recorder = RoundRecorder(estimate, options, start_time, self._steps.to_users)
         self.allowances: Any = options.constraint_tolerance or DEFAULT_CONSTRAINT_TOLERANCE
 
@@ -122,7 +126,7 @@ class ConstrainedRun:
         self.recorder.current = estimate
         if rescale or not self.scales.are_valid_at(estimate.point):
             self.subproblem.set_terms(self._zeros, self._zeros)
-            at = self.objective.probe(self.objective.geometry.interior(estimate.point))
+            at = self.objective.probe(interior(self.objective.bounds, estimate.point))
             if at is None:
                 raise Halt(Status.NON_FINITE)
             self.scales = Scales(
@@ -158,14 +162,14 @@ class ConstrainedRun:
         """Put the inner optimizer at a point. False if the subproblem is not finite there."""
         if status := self.spent_limit():
             raise Halt(status)
-        self.objective.noise, self._steps.step_size = Noise(), math.inf
+        self.driver.reliability.forget_noise()
+        self._steps.step_size = math.inf
         if (iterate := self.objective.probe(point)) is None:
             return False
-        self._steps.current, geometry = iterate, self.objective.geometry
-        # A linear space allows steps of four times the distance from the start. With a quarter of
-        # that, the first step is about as long as the last round was.
-        if not geometry.lacks_step_scale:
-            geometry.set_step_scale(point, geometry.step_scale(point) / 4)
+        self._steps.current = iterate
+        lengths = self.objective.lengths
+        if not lengths.lacks_first_step:  # Let the first step be about as long as the last round.
+            lengths.set_first_step(point, lengths.step_scale(point) / GROWTH)
         return True
 
     def minimize(
@@ -182,25 +186,24 @@ class ConstrainedRun:
             max_iterations=min(options.max_iterations, steps.iterations + own.max_iterations),
             min_step_size=max(options.min_step_size, own.min_step_size),
         )
-        objective.deadline = min(self._deadline, time.perf_counter() + own.max_time)
+        deadline = min(self._deadline, time.perf_counter() + own.max_time)
         allowed = objective.cost_evaluations + own.max_cost_evaluations
         # One evaluation is kept for `estimate`.
-        objective.max_evaluations = min(options.max_cost_evaluations - 1, allowed)
+        max_evaluations = min(options.max_cost_evaluations - 1, allowed)
         try:
-            status = self.driver.solve(steps, inner, stops_at, scale)
+            goal = Goal(scale < math.inf, scale if 0 < scale < math.inf else None, stops_at)
+            with objective.limited(max_evaluations, deadline):
+                status = self.driver.solve(steps, inner, goal)
         except BaseException:
             with contextlib.suppress(Exception, KeyboardInterrupt):  # It may well raise again.
                 last = self.estimate(steps.current.point, self.recorder.current.multipliers)
                 self.recorder.current = last or self.recorder.current
             raise
         finally:
-            objective.deadline = self._deadline
-            objective.max_evaluations = options.max_cost_evaluations
             self.recorder.iterations = steps.iterations
             if steps.step_size < math.inf:
                 self.recorder.step_size = steps.step_size
-        is_stopped = status is Status.CALLBACK and not steps.is_called_off
-        return None if is_stopped else status, steps.current.point
+        return status if isinstance(status, Status) else None, steps.current.point
 
     def spent_limit(self) -> Status | None:
         options, recorder = self.options, self.recorder

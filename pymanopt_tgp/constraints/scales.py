@@ -25,7 +25,8 @@ from pymanopt_tgp.constraints.subproblem import Subproblem
 from pymanopt_tgp.derivatives.differences import ProbeFailed, difference, random_tangent
 from pymanopt_tgp.derivatives.krylov import Basis
 from pymanopt_tgp.derivatives.units import Units
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
 

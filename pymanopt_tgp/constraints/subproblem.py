@@ -9,8 +9,9 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.constraints.functions import LOWEST, Constraint, Constraints
-from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending
+from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation, HessianProduct
 from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.bounds import bounds_of
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.returned import to_scalar
@@ -32,7 +33,7 @@ class Subproblem(Backend):
     ) -> None:
         self._geometry, self._of_cost, self._constraints = geometry, cost, constraints
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
-        if self._is_riemannian and geometry.has_bounds:
+        if self._is_riemannian and bounds_of(geometry):
             raise ValueError(
                 "Constraints on a Box need the Euclidean gradient, since the Riemannian one leaves "
                 "out the entries at a bound: give Problem a euclidean_gradient in its place"
@@ -43,7 +44,7 @@ class Subproblem(Backend):
         self._parts: list[Constraint] = []
         self._has_cost, self.cost, self.ceiling = True, 0.0, math.inf
         self.problem = bridge.with_other_cost(
-            problem, lambda point: self(point)[0], lambda point: self(point)[1]()
+            problem, lambda point: self(point).value, lambda point: self(point).gradient()
         )
         self.problem.tgp_evaluator = self
 
@@ -70,17 +71,17 @@ class Subproblem(Backend):
             part.coefficients = tuple(coefficients)
             part.term.begin(*self._settings)  # Compiled code holds the old coefficients.
 
-    def __call__(self, point: Point) -> Pending:
-        value, of_cost = self._of_cost(point)
+    def __call__(self, point: Point) -> Evaluation:
+        value, of_cost, _ = self._of_cost(point)
         self.cost, total, of_terms = _real(value), 0.0, []
         if not self._parts:
-            return value, of_cost
+            return Evaluation(value, of_cost)
         for part in self._parts:
-            term, finish = part.term(point)
+            term, finish, _ = part.term(point)
             total += _real(term)
             of_terms.append(finish)
         total = self.cost * self._has_cost + total if total <= self.ceiling else math.inf
-        return total, lambda: self._gradient(point, of_cost, of_terms)
+        return Evaluation(total, lambda: self._gradient(point, of_cost, of_terms))
 
     def _gradient(self, point: Point, of_cost: Callable, of_terms: list[Callable]) -> Vector:
         """Euclidean, or Riemannian and in pymanopt's coordinates if the user's is."""

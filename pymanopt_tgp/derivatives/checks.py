@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymanopt_tgp.derivatives.differences import ProbeFailed, difference
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Vector
 

@@ -12,8 +12,10 @@ import math
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.objective import ROUNDING, Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import ROUNDING, Objective
 from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.bounds import interior
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import Point, Vector
 
@@ -55,8 +57,8 @@ def difference(
     geometry, point = objective.geometry, iterate.point
     if not 0 < abs(t) < math.inf:
         raise ProbeFailed
-    if geometry.has_bounds:  # Entries that would reach a bound are moved the other way.
-        ahead = geometry.inward(point, vector, t)
+    if objective.bounds:  # Entries that would reach a bound are moved the other way.
+        ahead = objective.bounds.inward(point, vector, t)
         parts = [
             (part, sign)
             for part, sign in ((ahead, t), (vector - ahead, -t))
@@ -76,10 +78,10 @@ def _quotient(
         product = geometry.hessian(point, G)(vector, (gradient - G) * (1 / t))
     else:
         if not objective.is_riemannian:
-            # The entries that a box holds are those at the iterate, which `tangent` takes out.
-            gradient = geometry.gradient(geometry.interior(moved), gradient)
+            # The entries that a box holds are those at the iterate, not those at `moved`.
+            gradient = geometry.gradient(interior(objective.bounds, moved), gradient)
         change = geometry.transport(moved, point, gradient) - iterate.gradient
-        product = geometry.tangent(point, change) * (1 / t)
+        product = iterate.without_held(geometry.tangent(point, change)) * (1 / t)
     if not geometry.norm(point, product) < math.inf:
         raise ProbeFailed
     return product
@@ -115,7 +117,7 @@ def random_tangent(objective: Objective, iterate: Iterate, random: np.random.Gen
 
     geometry = objective.geometry
     groups = geometry.factors, geometry.split(iterate.point), geometry.split(iterate.gradient)
-    return geometry.join(list(map(draw, *groups)))
+    return iterate.without_held(geometry.join(list(map(draw, *groups))))
 
 
 def tangent_part(geometry: Geometry, point: Point, vector: Vector) -> Vector:

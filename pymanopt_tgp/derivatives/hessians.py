@@ -14,15 +14,16 @@ import math
 
 from pymanopt.manifolds import Product as ProductManifold
 
+from pymanopt_tgp.control.status import Halt
 from pymanopt_tgp.derivatives.checks import check_product
 from pymanopt_tgp.derivatives.differences import ProbeFailed, probed_gradient
 from pymanopt_tgp.derivatives.units import Units
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Vector
 from pymanopt_tgp.support.domain import PROGRAMMING_ERRORS, is_domain_error
-from pymanopt_tgp.support.status import Halt
 
 # The relative error that counts as agreement. Newton's method gains two digits a step with it.
 _AGREEMENT = 1e-2
@@ -80,7 +81,8 @@ class Hessians:
         objective, units = self.objective, self.units
         norm = functools.partial(objective.geometry.norm, iterate.point)
         # Near a minimum, a vector made of gradients is largely rounding error, and not tangent.
-        normal = norm(objective.geometry.tangent(iterate.point, vector) - vector)
+        tangent = iterate.without_held(objective.geometry.tangent(iterate.point, vector))
+        normal = norm(tangent - vector)
         if not normal < _AGREEMENT**2 * norm(vector):
             return
         self._next_check *= 4
@@ -139,8 +141,7 @@ def exact_hessian(objective: Objective, iterate: Iterate) -> HessianProduct:
             probed_gradient(objective, point)  # The user's Hessian may reuse the work of this call.
 
     def product(vector: Vector) -> Vector:
-        objective.check_time()
-        objective.hessian_evaluations += 1
+        objective.count_hessian_product()
         returned = multiply(arrays.copied(convert(point, vector)))
         if rule is None:
             return geometry.from_native(point, returned, "The Riemannian Hessian")

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymanopt_tgp.derivatives.differences import tangent_part
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -86,11 +87,11 @@ class Spectrum(NamedTuple):
 
 
 def spectra(
-    geometry: Geometry, point: Point, operator: HessianProduct, start: Vector, most: int
+    geometry: Geometry, at: Iterate, operator: HessianProduct, start: Vector, most: int
 ) -> Iterator[Spectrum]:
     """The spectrum each time that the products have grown by a fifth, up to `most` products."""
-    process = functools.partial(_lanczos, geometry, point, operator, start)
-    room = _STORED_ENTRIES // arrays.size(point)
+    process = functools.partial(_lanczos, geometry, at, operator, start)
+    room = _STORED_ENTRIES // arrays.size(at.point)
     stored: list[Vector] = []
     diagonal, couplings, due = [], [], 1.0
 
@@ -113,10 +114,12 @@ def spectra(
 
 
 def _lanczos(
-    geometry: Geometry, point: Point, operator: HessianProduct, start: Vector
+    geometry: Geometry, at: Iterate, operator: HessianProduct, start: Vector
 ) -> Iterator[tuple[Vector, float, float]]:
     """Each vector of Q, its entry on the diagonal of T, and the one below that, or 0 at the end."""
-    basis, eps = Basis(geometry, point, _STORED_ENTRIES), arrays.epsilon(point)
+    point = at.point
+    basis = Basis(geometry, point, _STORED_ENTRIES)
+    eps = arrays.epsilon(point)
     rest, coupling = start, geometry.norm(point, start)
     vector, largest, size = start * 0.0, 0.0, 0
     while coupling:
@@ -125,7 +128,7 @@ def _lanczos(
         entry = geometry.inner(point, vector, image)
         basis.add(vector, vector, 1.0)
         rest = image - vector * entry - previous * coupling
-        rest = basis.removed_from(tangent_part(geometry, point, rest))
+        rest = basis.removed_from(at.without_held(tangent_part(geometry, point, rest)))
         coupling = geometry.norm(point, rest)
         largest = max(largest, abs(entry), coupling)
         # The `dim` of a quotient manifold leaves out directions that its tangent vectors have.

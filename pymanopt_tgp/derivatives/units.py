@@ -25,7 +25,8 @@ from pymanopt_tgp.derivatives.differences import (
     random_tangent,
 )
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
 
@@ -104,7 +105,7 @@ class Units:
         offset, as in 1e6 + x. Near the origin it is the length `by_cost`.
         """
         if self.is_identity and not self.curvature:
-            return self._geometry.difference_scale(iterate.point)
+            return self._objective.lengths.difference_scale(iterate.point)
         of_point, of_ones = self.length_of(self.sizes(iterate.point, 1.0)), self.length_of_ones()
         return max(of_point, min(self.by_cost(iterate), of_ones)) or of_ones
 

@@ -25,17 +25,17 @@ import bisect
 import math
 from operator import itemgetter
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.newton import PLAIN_PRODUCTS, Newton
 from pymanopt_tgp.directions.quasi_newton import QuasiNewton
-from pymanopt_tgp.evaluation.objective import Iterate
-from pymanopt_tgp.scalings.given import Scale, bind_scaling
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.scalings.given import Preconditioner, bind_scaling
 from pymanopt_tgp.scalings.learned.scaling import learned_scaling
 from pymanopt_tgp.scalings.measured.estimator import HessianEstimator
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.options import Options
 
 # Less steady work than this gives no usable rate of convergence.
 _LEAST_WORK = 16
@@ -126,8 +126,8 @@ class _Adaptive(Direction):
         self._estimates = self._estimated_at = self._backtracks = self._counted = 0
         self._newton_budget = _NEWTON_BUDGET
 
-    def scale_to_direction(self, vector: Vector) -> Vector:
-        return self._active.scale_to_direction(vector)
+    def in_units_of_direction(self, vector: Vector) -> Vector:
+        return self._active.in_units_of_direction(vector)
 
     def forget(self) -> None:
         self._use(None)
@@ -161,7 +161,7 @@ class _Adaptive(Direction):
     def _multiple(self) -> float:
         return _MULTIPLE / (self._estimates + 2)
 
-    def _use(self, measured: Scale | None) -> None:
+    def _use(self, measured: Preconditioner | None) -> None:
         """End any phase of Newton steps, and go on with this preconditioner."""
         self._active = self._lbfgs or self._newton
         self.inverse_hessian = self._active.inverse_hessian = measured

@@ -3,12 +3,12 @@
 import abc
 from collections.abc import Callable
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.evaluation.objective import Iterate
-from pymanopt_tgp.scalings.given import Scale, bind_scaling
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.scalings.given import Preconditioner, bind_scaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.options import Options
 
 
 class Direction(abc.ABC):
@@ -20,7 +20,7 @@ class Direction(abc.ABC):
     """
 
     uses_curvature = True
-    inverse_hessian: Scale | None = None
+    inverse_hessian: Preconditioner | None = None
 
     @abc.abstractmethod
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
@@ -36,7 +36,7 @@ class Direction(abc.ABC):
         """Drop what earlier steps have shown of the curvature."""
         return
 
-    def scale_to_direction(self, vector: Vector) -> Vector:
+    def in_units_of_direction(self, vector: Vector) -> Vector:
         """A vector in the units of the gradient, scaled to those of the latest H."""
         return vector
 
@@ -51,11 +51,10 @@ class ScaledGradient(Direction):
     uses_curvature = False
 
     def __init__(self, hessians: Hessians, options: Options) -> None:
-        self._geometry = hessians.objective.geometry
-        self._scale = bind_scaling(options.scaling, hessians.objective)
+        self._scaling = bind_scaling(options.scaling, hessians.objective)
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
         point, H = current.point, current.gradient
-        if self._scale:
-            H = self._geometry.without_held(point, self._scale(point, H))
+        if self._scaling:
+            H = current.without_held(self._scaling(point, H))
         return SearchDirection(H, H, "gradient")

@@ -20,8 +20,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pymanopt_tgp.directions.pairs import default_memory
-from pymanopt_tgp.evaluation.objective import Iterate
-from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.geometry.bounds import Bounds
 from pymanopt_tgp.support.arrays import Vector, flatten, unflatten
 
 # A share of H or of M that is below this is rounding error.
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-10
 
 
 def within_bounds(
-    geometry: Geometry, current: Iterate, H: Vector, M: Callable[[Vector], Vector]
+    bounds: Bounds, current: Iterate, H: Vector, M: Callable[[Vector], Vector]
 ) -> Vector:
     """The corrected H, or the given one if that is not downhill. It is zero on the held entries.
 
@@ -37,10 +37,11 @@ def within_bounds(
     """
     point, gradient, h = current.point, current.gradient, flatten(H).copy()
     low, high = (
-        flatten(geometry.clipped(point, unflatten(np.full_like(h, end), gradient)))
+        flatten(bounds.clipped(point, unflatten(np.full_like(h, end), gradient)))
         for end in (-math.inf, math.inf)
     )
-    is_held = geometry.held_entries(point, gradient)
+    assert current.held is not None
+    is_held = current.held.flags(gradient)
     low[is_held] = high[is_held] = 0
     most = default_memory(h.size)  # Each fixed entry stores a vector.
     # Held entries that H would move are fixed like the others, unless they are too many.
@@ -65,4 +66,4 @@ def within_bounds(
         h[i], is_fixed[i], roots[count] = inside[i], True, m / math.sqrt(m[i])
     h[is_held] = 0
     is_downhill = h.dot(flatten(gradient)) > 0
-    return unflatten(h, gradient) if is_downhill else geometry.without_held(point, H)
+    return unflatten(h, gradient) if is_downhill else current.without_held(H)

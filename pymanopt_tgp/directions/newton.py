@@ -11,18 +11,18 @@ propose, and the radius shrinks afterwards.
 import functools
 import math
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions import truncated_cg
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.bounded import within_bounds
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
-from pymanopt_tgp.evaluation.objective import Iterate
-from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.scalings.given import Preconditioner
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.steps.trial import step_scale
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.options import Options
 
 # With rounding, conjugate gradients can need several times as many steps as there are unknowns.
 _PRODUCTS_PER_UNKNOWN = 4
@@ -52,7 +52,7 @@ class Newton(Direction):
         self,
         hessians: Hessians,
         options: Options,
-        scale: Scale | None,
+        scale: Preconditioner | None,
         learned: LearnedScaling | None,
     ) -> None:
         self._options, self._hessians, self._objective = options, hessians, hessians.objective
@@ -73,19 +73,19 @@ class Newton(Direction):
         scale, limits = self._preconditioner(last), self._limits(current, last, target)
         self._latest = truncated_cg.solve(geometry, self._units, current, hessian, scale, limits)
         H = self._latest.direction
-        if self.inverse_hessian and geometry.has_bounds:
+        if self.inverse_hessian and (bounds := self._objective.bounds):
             H = within_bounds(
-                geometry, current, H, functools.partial(self.inverse_hessian, current.point)
+                bounds, current, H, functools.partial(self.inverse_hessian, current.point)
             )
         return SearchDirection(
             H, H, "Newton, measured scaling" if self.inverse_hessian else "Newton"
         )
 
-    def scale_to_direction(self, vector: Vector) -> Vector:
+    def in_units_of_direction(self, vector: Vector) -> Vector:
         """A normal component must vanish with H, or it would spoil the fast final convergence."""
         return vector * (self._latest.length / self._largest_norm)
 
-    def _preconditioner(self, last: Step | None) -> Scale | None:
+    def _preconditioner(self, last: Step | None) -> Preconditioner | None:
         """The estimated Hessian's inverse or the user's, else the diagonal one after an update."""
         learned = self._learned
         if self.inverse_hessian or not learned:
@@ -154,5 +154,5 @@ class Newton(Direction):
             predicted = tau * slope - tau * tau * (slope - gain)
             is_good = -last.change > 0.75 * predicted or predicted <= last.end.cost_noise
         # The line search caps steps near `step_scale`, so a far larger radius would be idle.
-        is_long = last.curve.speed >= 2 * self._objective.geometry.step_scale(last.end.point)
+        is_long = last.curve.speed >= 2 * self._objective.lengths.step_scale(last.end.point)
         return 2 * radius if is_good and is_cut and not is_long else radius

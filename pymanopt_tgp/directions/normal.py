@@ -5,13 +5,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.directions.base import Direction
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Point, Vector
-from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.returned import to_vector
 
 _NO_EUCLIDEAN_GRADIENT = (
@@ -118,11 +119,12 @@ class WithNormal(Direction):
         point, G = current.point, current.euclidean_gradient
         chart, normal = self._geometry.chart, None
         if self._euclidean:
-            normal = self._tangent.scale_to_direction(chart.gradient(G) - current.gradient)
+            normal = self._tangent.in_units_of_direction(chart.gradient(G) - current.gradient)
         if self._hook is None:
             return normal
         returned = to_vector(self._ask(point, G), point, "The normal hook's result")
-        added = self._geometry.normal(point, chart.vector(returned))
+        ambient = chart.vector(returned)
+        added = ambient - current.without_held(self._geometry.tangent(point, ambient))
         return added if normal is None else normal + added
 
     def _ask(self, point: Point, G: Vector | None) -> Any:

@@ -9,17 +9,18 @@ the Hessian has been estimated, it starts from the inverse of that, the "measure
 
 import functools
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.bounded import within_bounds
-from pymanopt_tgp.directions.pairs import AmbientPairs, TransportedPairs
-from pymanopt_tgp.evaluation.objective import Iterate
-from pymanopt_tgp.scalings.given import Scale, bind_scaling
+from pymanopt_tgp.directions.pairs import AmbientPairs, Secant, TransportedPairs
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.geometry.bounds import Bounds
+from pymanopt_tgp.scalings.given import Preconditioner, bind_scaling
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling, learned_scaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.steps.trial import step_scale
-from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.arrays import Point, Vector
 
 # The multiple <s, y> / <y, W y> errs on the short side, and this factor saves about 8% of the
 # steps. `RiemannianLBFGS`, as a baseline, does without it.
@@ -37,16 +38,14 @@ class QuasiNewton(Direction):
     """
 
     def __init__(self, hessians: Hessians, options: Options) -> None:
-        objective, geometry = hessians.objective, hessians.objective.geometry
-        self._objective, self._geometry, self._memory = objective, geometry, options.memory
-        self.given = given = bind_scaling(options.scaling, objective)
-        self.learned = None if given else learned_scaling(geometry)
-        # Ambient pairs leave a small normal part, which a user's function must not see.
-        self._scale: Scale | None = given and (
-            lambda point, vector: given(point, geometry.tangent(point, vector))
-        )
-        self._stretch = _STRETCH if geometry.is_plain else 1.0
+        self._objective = hessians.objective
+        self._geometry = hessians.objective.geometry
+        self._memory = options.memory
+        self.given = bind_scaling(options.scaling, self._objective)
+        self.learned = None if self.given else learned_scaling(self._geometry)
+        self._stretch = _STRETCH if self._geometry.is_plain else 1.0
         self._pairs: AmbientPairs | TransportedPairs | None = None
+        self._scaling: Preconditioner | None = None  # W, or None for the identity.
         self._shortened = 0
 
     def drop_pairs(self) -> None:
@@ -58,27 +57,35 @@ class QuasiNewton(Direction):
             self.learned.reset()
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
+        if self.given:
+            self._scaling = functools.partial(self._apply_given, self.given, current)
         if self._pairs is None:
             self._pairs = self._restart(current, last)
         elif last:
             self._update(self._pairs, last)
-        H = self._pairs.multiply(current, self._scale, self._multiple)
-        if self._geometry.has_bounds:
-            H = self._bounded(current, last, H)
-        return SearchDirection(
-            H, H, "L-BFGS, measured scaling" if self.inverse_hessian else "L-BFGS"
-        )
+        H = self._pairs.multiply(current.point, self._scaling, self._multiple, current.gradient)
+        if self._objective.bounds:
+            H = self._bounded(self._objective.bounds, current, last, H)
+        method = "L-BFGS, measured scaling" if self.inverse_hessian else "L-BFGS"
+        return SearchDirection(H, H, method)
 
-    def _bounded(self, current: Iterate, last: Step | None, H: Vector) -> Vector:
+    def _apply_given(
+        self, given: Preconditioner, current: Iterate, point: Point, vector: Vector
+    ) -> Vector:
+        """Ambient pairs leave a small normal part, which the user's scaling must not see."""
+        return given(point, current.without_held(self._geometry.tangent(point, vector)))
+
+    def _bounded(self, bounds: Bounds, current: Iterate, last: Step | None, H: Vector) -> Vector:
         """The correction takes as long as many steps, so it only follows a shortened step."""
-        was_shortened = last is not None and last.tau < last.trial
-        self._shortened += was_shortened
-        if was_shortened and self._shortened > _FEW and isinstance(self._pairs, AmbientPairs):
-            M = functools.partial(self._pairs.multiply, current, self._scale, self._multiple)
-            return within_bounds(self._geometry, current, H, M)
-        return self._geometry.without_held(current.point, H)
+        if last is not None and last.tau < last.trial:
+            self._shortened += 1
+            pairs = self._pairs
+            if self._shortened > _FEW and isinstance(pairs, AmbientPairs):
+                M = functools.partial(pairs.multiply, current.point, self._scaling, self._multiple)
+                return within_bounds(bounds, current, H, M)
+        return current.without_held(H)
 
-    def scale_to_direction(self, vector: Vector) -> Vector:
+    def in_units_of_direction(self, vector: Vector) -> Vector:
         return vector * self._gradient_weight
 
     def _restart(self, current: Iterate, last: Step | None) -> AmbientPairs | TransportedPairs:
@@ -87,26 +94,28 @@ class QuasiNewton(Direction):
         self._pairs_seen = self._next_update = 0
         if self.learned:
             self._next_update = 1 + self.learned.period // 3
-            self._scale = self.inverse_hessian or (self.learned if self.learned.is_useful else None)
+            self._scaling = self.inverse_hessian or (
+                self.learned if self.learned.is_useful else None
+            )
         length = last.length if last else step_scale(self._objective, current)
         self._gradient_weight, self._multiple = length / current.gradient_norm, 1.0
         if not self.inverse_hessian:
-            scaled = self._scale(point, current.gradient) if self._scale else current.gradient
+            scaled = self._scaling(point, current.gradient) if self._scaling else current.gradient
             self._multiple = length / (geometry.norm(point, scaled) or length)
         if geometry.is_plain:
-            return AmbientPairs(geometry, current.gradient, self._memory)
-        return TransportedPairs(geometry, self._memory)
+            return AmbientPairs(geometry, current, self._memory)
+        return TransportedPairs(geometry, self._objective.lengths, self._memory)
 
     def _update(self, pairs: AmbientPairs | TransportedPairs, last: Step) -> None:
         curve, point, inner = last.curve, last.end.point, self._geometry.inner
         s, y = last.secant()
         sy = inner(point, s, y)
-        pairs.follow(last, s)
         has_strayed = curve.has_normal and not curve.stays_near(last.tau, last.end)
-        if has_strayed or not sy > pairs.least_curvature(last):
+        is_stored = not has_strayed and sy > pairs.least_curvature(last)
+        pairs.advance(Secant(last, s, y, sy), is_stored)
+        if not is_stored:
             self._multiple *= 2 * last.tau  # The pair is skipped, and the next step is longer.
             return
-        pairs.add(s, y, sy)
         if self.inverse_hessian:
             self._multiple = 1.0
         else:
@@ -114,12 +123,12 @@ class QuasiNewton(Direction):
             if self._pairs_seen == self._next_update and self.learned:
                 self.learned.update(point, s, y, sy)
                 self._schedule_update(self.learned)
-            yy = inner(point, y, self._scale(point, y) if self._scale else y)
+            yy = inner(point, y, self._scaling(point, y) if self._scaling else y)
             self._multiple = self._stretch * sy / yy if yy > 0 else self._multiple
         if curve.has_normal and (yy := inner(point, y, y)):
             self._gradient_weight = sy / yy
 
     def _schedule_update(self, learned: LearnedScaling) -> None:
         """An update costs as much as a step, so they get rarer, and faster so while W is unused."""
-        self._scale = learned if learned.is_useful else None
-        self._next_update += learned.period + self._pairs_seen // (10 if self._scale else 3)
+        self._scaling = learned if learned.is_useful else None
+        self._next_update += learned.period + self._pairs_seen // (10 if self._scaling else 3)

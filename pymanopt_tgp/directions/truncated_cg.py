@@ -17,9 +17,9 @@ from pymanopt_tgp.derivatives.differences import ProbeFailed
 from pymanopt_tgp.derivatives.krylov import Basis
 from pymanopt_tgp.derivatives.units import Units
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.given import Preconditioner
 from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Vector, epsilon
 
 
@@ -64,7 +64,7 @@ def solve(
     units: Units,
     current: Iterate,
     hessian: HessianProduct,
-    scale: Scale | None,
+    scaling: Preconditioner | None,
     limits: Limits,
 ) -> NewtonStep:
     """The iteration works on the gradient divided by its norm, so that no square overflows."""
@@ -74,16 +74,16 @@ def solve(
     radius, noise = limits.radius / size, current.gradient_noise / current.gradient_norm
 
     def preconditioned(residual: Vector, products: int) -> Vector:
-        if scale is None or products < limits.plain:
+        if scaling is None or products < limits.plain:
             return residual
         # The Hessian means nothing off the tangent space, which a scaling may leave.
-        image = geometry.tangent(point, scale(point, units.times(residual, inverse=True)))
-        return units.times(image, inverse=True)
+        image = geometry.tangent(point, scaling(point, units.times(residual, inverse=True)))
+        return units.times(current.without_held(image), inverse=True)
 
     residual = unit = gradient * (1 / size)
     search = scaled = preconditioned(residual, 0)
     rz, earlier = inner(point, residual, scaled), Basis(geometry, point, CACHED_ENTRIES)
-    restart = limits.plain if scale else 0  # Conjugate directions start with the preconditioner.
+    restart = limits.plain if scaling else 0  # Conjugate directions start with the preconditioner.
     # Inner products are named by their factors, with s for the search direction.
     H, HH, gain, products, is_cut = unit * 0.0, 0.0, 0.0, 0, False
     while products < limits.most and rz > 0:

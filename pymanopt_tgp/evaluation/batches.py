@@ -5,18 +5,16 @@ solves a system from its previous solution also differs from call to call, but e
 settles, and counts as one function.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.geometry.bounds import interior
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
 
-if TYPE_CHECKING:
-    from pymanopt_tgp.evaluation.objective import Iterate, Objective
-
 # The limit on calls in one test. A zero gradient needs them all: most batches may have no loss.
-MOST_DRAWS = 64
+_MOST_DRAWS = 64
 # The change from call to call must shrink over this many calls to count as settling.
 _SETTLING = 4
 # Calls differ if they do so by this share. Parallel sums in single precision stay well below it.
@@ -24,48 +22,62 @@ _TOLERANCE = 1e-3
 
 
 class BatchTest:
-    """One run's tests, each made only when the run's status depends on it.
+    """One run's tests. Each evaluates the objective, so it is made only if a status depends on it.
 
     Attributes:
         are_detected: Whether a test so far has shown mini-batches.
         has_differed: Whether one has shown calls in a row that differ.
     """
 
-    def __init__(self, objective: "Objective", start: "Iterate") -> None:
-        self._objective, self._point = objective, start.point
-        self._sizes = start.cost, start.gradient_norm
-        self._has_repeated = False
+    def __init__(self, objective: Objective) -> None:
+        start = objective.start
+        self.are_detected = False
+        self.has_differed = False
+        self._objective = objective
+        self._point = start.point
+        self._has_tested_calls = False
+        # What `test_steps` saw last: the values, whether they were new, and the count of calls.
+        self._cost, self._gradient_norm = start.cost, start.gradient_norm
         self._has_changed = False
-        self._looked_at = start.serial
-        self.are_detected = self.has_differed = False
+        self._tested_at = start.serial
 
-    def varies_between_calls(self) -> bool:
-        """Whether calls in a row differ."""
-        if not (self.are_detected or self._has_repeated):
-            self.are_detected, self._has_repeated = self._varies(), True
+    def test_calls(self) -> bool:
+        """Call the cost several times in a row, once in a run. Returns `are_detected`."""
+        if not (self.are_detected or self._has_tested_calls):
+            self.are_detected = self._draw_until_decided()
+            self._has_tested_calls = True
         return self.are_detected
 
-    def settles(self) -> bool:
-        """Whether calls in a row differ at first, but ever less."""
-        return not self.varies_between_calls() and self.has_differed
+    def test_settling(self) -> bool:
+        """`test_calls`. Returns whether calls in a row differ at first, but ever less."""
+        self.test_calls()
+        return self.has_differed and not self.are_detected
 
-    def varies_between_calls_or_steps(self) -> bool:
-        """Whether calls in a row differ, or the cost has changed since the last test.
+    def test_steps(self) -> bool:
+        """`test_calls`, and one more call. Returns whether the cost varies, or has just changed.
 
-        A callback can change it. One change may be the end of an annealing, so only two in a row
-        count as mini-batches for good.
+        A callback can change it between steps. One change may be the end of an annealing, so only
+        two in a row count as mini-batches for good.
         """
         objective = self._objective
-        is_due = objective.cost_evaluations > self._looked_at
-        if not self.varies_between_calls() and is_due and (now := objective.probe(self._point)):
-            earlier, self._sizes = self._sizes, (now.cost, now.gradient_norm)
-            has_changed = self._differs(now, earlier[0], abs(now.gradient_norm - earlier[1]))
-            self.are_detected = has_changed and self._has_changed
-            self._has_changed = has_changed
-        self._looked_at = objective.cost_evaluations
+        is_due = objective.cost_evaluations > self._tested_at
+        self.test_calls()
+        if is_due and not self.are_detected:
+            self._compare_with_last_test()
+        self._tested_at = objective.cost_evaluations
         return self.are_detected or self._has_changed
 
-    def _varies(self) -> bool:
+    def _compare_with_last_test(self) -> None:
+        now = self._objective.probe(self._point)
+        if now is None:
+            return
+        has_changed = self._differs(now, self._cost, abs(now.gradient_norm - self._gradient_norm))
+        self.are_detected = has_changed and self._has_changed
+        self._has_changed = has_changed
+        self._cost, self._gradient_norm = now.cost, now.gradient_norm
+
+    def _draw_until_decided(self) -> bool:
+        """Evaluate at one point again and again. Returns whether the draws keep differing."""
         objective = self._objective
         last = objective.probe(self._point)
         if last and not last.gradient_norm:
@@ -73,17 +85,20 @@ class BatchTest:
         if last is None:
             return False
         gaps: list[float] = []
-        needed = 2 if last.gradient_norm else MOST_DRAWS
-        for _ in range(MOST_DRAWS):
+        needed = 2 if last.gradient_norm else _MOST_DRAWS  # Further draws that must agree.
+        for _ in range(_MOST_DRAWS):
             draw = objective.probe(last.point) or last
             gap = objective.geometry.norm(last.point, last.gradient - draw.gradient)
             if self._differs(last, draw.cost, gap):
                 is_flat = not (last.gradient_norm and draw.gradient_norm)
                 if is_flat or (len(gaps) >= _SETTLING and gap >= gaps[-_SETTLING]):
                     return True
-                needed, self.has_differed = 2 * _SETTLING, True
-            elif not (needed := needed - 1):
-                return False
+                self.has_differed = True
+                needed = 2 * _SETTLING
+            else:
+                needed -= 1
+                if needed == 0:
+                    return False
             gaps.append(gap)
             last = draw
         return False
@@ -91,7 +106,7 @@ class BatchTest:
     def _beside(self) -> Point | None:
         """A point near the start, in a random direction."""
         geometry = self._objective.geometry
-        point = geometry.interior(self._point)
+        point = interior(self._objective.bounds, self._point)
         takes_arrays = arrays.is_numeric(point) and not self._objective.is_riemannian
         if not (geometry.is_plain or takes_arrays):
             return None
@@ -99,12 +114,12 @@ class BatchTest:
         speed = geometry.norm(point, direction)
         if not speed:
             return None
-        return geometry.move(point, direction, 1e-3 * geometry.difference_scale(point) / speed)
+        length = 1e-3 * self._objective.lengths.difference_scale(point)
+        return geometry.move(point, direction, length / speed)
 
-    def _differs(self, draw: "Iterate", other_cost: float, gradient_gap: float) -> bool:
-        size = abs(draw.cost) + draw.gradient_norm * self._objective.geometry.difference_scale(
-            draw.point
-        )
+    def _differs(self, draw: Iterate, other_cost: float, gradient_gap: float) -> bool:
+        length = self._objective.lengths.difference_scale(draw.point)
+        size = abs(draw.cost) + draw.gradient_norm * length
         if abs(draw.cost - other_cost) > _TOLERANCE * size + draw.cost_noise:
             return True
         return gradient_gap > _TOLERANCE * draw.gradient_norm + draw.gradient_noise

@@ -7,13 +7,12 @@ the gradient is fitted too, and the cost is compared with the integral of its sl
 gradient is smooth and leaves no residual, which tells it from noise.
 """
 
-import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Noise, Objective
 
 # The positions on the line. They are uneven, so that the jumps of a rounded value cannot align
 # with them. The iterate is left out: a search tends to stop where noise is negative, or at a kink.
@@ -38,20 +37,6 @@ _FEW_ENTRIES = 10
 _MARGIN = 6.0
 
 
-class Noise(NamedTuple):
-    """Estimated noise: changes of the cost or the gradient below these levels mean nothing.
-
-    Attributes:
-        curvature: How fast the gradient changed along itself. Infinite if that was unclear.
-        serial: That of the iterate at which it was estimated.
-    """
-
-    cost: float = 0.0
-    gradient: float = 0.0
-    curvature: float = math.inf
-    serial: int = 0
-
-
 class _Sample(NamedTuple):
     """The standard deviations of cost and gradient along a line, or 0 if rounding explains them."""
 
@@ -61,24 +46,21 @@ class _Sample(NamedTuple):
     mismatch: float  # Of the cost and the integral of its slope, beyond rounding.
 
 
-def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
+def estimate_noise(objective: Objective, iterate: Iterate) -> Noise:
     """Sample ever longer lines, until the noise on one covers the mismatch of cost and gradient.
 
     If it does on none, the gradient may be wrong, and the first estimate is returned, or no noise.
     """
-    geometry, point, rounding = objective.geometry, iterate.point, iterate.rounding_scale
-    scale = geometry.difference_scale(point)
+    geometry = objective.geometry
+    point = iterate.point
+    rounding = iterate.rounding_scale
+    scale = objective.lengths.difference_scale(point)
     spacing = max(_FINEST * scale, 8 * objective.eps * rounding)
     longest = 1e3 * _FINEST * max(geometry.manifold_scale(point), rounding)
     finest: Noise | None = None
     while spacing <= longest and (sample := _sample(objective, iterate, spacing)):
         if sample.gradient * _RESOLUTION <= sample.change * np.ptp(_NODES):
-            # Noise would show in the norm of the iterate's own gradient, so a far larger scatter is
-            # none. With few entries that norm can be small by chance, which allows a larger one.
-            largest = (2 + (_FEW_ENTRIES / geometry.manifold.dim) ** 2) * iterate.gradient_norm
-            scatter = sample.gradient * (sample.gradient < largest)
-            if scatter and (longer := _sample(objective, iterate, _LONGER * spacing)):
-                scatter = min(scatter, longer.gradient) * (longer.gradient < scatter * _LONGER / 2)
+            scatter = _confirmed_scatter(objective, iterate, sample, spacing)
             # Noise in the gradient disturbs the cost, even where these few values hide it.
             level = max(_MARGIN * sample.cost, scatter * scale)
             noise = Noise(level, _MARGIN * scatter, sample.change / spacing)
@@ -89,13 +71,34 @@ def estimate_noise(objective: "Objective", iterate: "Iterate") -> Noise:
     return finest or Noise()
 
 
-def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sample | None:
+def _confirmed_scatter(
+    objective: Objective, iterate: Iterate, sample: _Sample, spacing: float
+) -> float:
+    """The scatter of the sample's gradients if it is noise, and 0 if it comes from a kink."""
+    # Noise would show in the norm of the iterate's own gradient, so a far larger scatter is none.
+    # With few entries that norm can be small by chance, which allows a larger one.
+    dimension = objective.geometry.manifold.dim
+    largest = (2 + (_FEW_ENTRIES / dimension) ** 2) * iterate.gradient_norm
+    if not 0 < sample.gradient < largest:
+        return 0.0
+    longer = _sample(objective, iterate, _LONGER * spacing)
+    if longer is None:
+        return sample.gradient
+    if longer.gradient >= sample.gradient * _LONGER / 2:
+        return 0.0
+    return min(sample.gradient, longer.gradient)
+
+
+def _sample(objective: Objective, origin: Iterate, spacing: float) -> _Sample | None:
     geometry, point = objective.geometry, origin.point
     uphill = origin.gradient * (1 / origin.gradient_norm)
     # At a bound the line would bend and the projected gradient would jump, which is no noise. So
     # entries that would reach one stay where they are, and those on one are left out of `change`.
-    uphill = geometry.inward(point, uphill, -float(_NODES[-1]) * spacing)
-    costs, slopes, scatter, trend = [], [], 0.0 * uphill, 0.0 * uphill
+    if objective.bounds:
+        uphill = objective.bounds.inward(point, uphill, -float(_NODES[-1]) * spacing)
+    costs, slopes = [], []
+    scatter = 0.0 * uphill
+    trend = 0.0 * uphill
     centered = _NODES - _NODES.mean()
     for node, weight, lever in zip(_NODES, _RESIDUALS[-1], centered, strict=True):
         if (probed := objective.probe(geometry.move(point, uphill, float(node) * spacing))) is None:
@@ -104,7 +107,9 @@ def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sampl
         gradient = geometry.transport(end.point, point, end.gradient)
         costs.append(end.cost - origin.cost)
         slopes.append(-geometry.inner(point, gradient, uphill))
-        change = geometry.inward(point, gradient - origin.gradient, 0.0)
+        change = gradient - origin.gradient
+        if objective.bounds:
+            change = objective.bounds.inward(point, change, 0.0)
         scatter = scatter + float(weight) * change
         trend = trend + float(lever / (centered @ centered)) * change
     mismatch = np.array(costs) - spacing * (_INTEGRALS @ slopes)
@@ -113,8 +118,8 @@ def _sample(objective: "Objective", origin: "Iterate", spacing: float) -> _Sampl
     # Cost and gradient may be far larger at the end of the line than at the iterate. Their own
     # rounding there says nothing of the iterate.
     return _Sample(
-        of_cost * (_MARGIN * of_cost > end.cost_noise),
-        of_gradient * (of_gradient > end.gradient_noise),
+        of_cost if _MARGIN * of_cost > end.cost_noise else 0.0,
+        of_gradient if of_gradient > end.gradient_noise else 0.0,
         geometry.norm(point, trend),
         np.ptp(mismatch) - end.cost_noise,
     )

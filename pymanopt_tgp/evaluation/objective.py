@@ -5,58 +5,60 @@ point means that it lies outside the function's domain. That counts as an infini
 a gradient that is not finite. Every other error is raised as it is.
 """
 
+import contextlib
 import functools
 import math
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymanopt import Problem
 
+from pymanopt_tgp.control.status import Halt, Status
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.batches import MOST_DRAWS, BatchTest
-from pymanopt_tgp.evaluation.noise import Noise, estimate_noise
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.bounds import bounds_of
+from pymanopt_tgp.geometry.lengths import Lengths
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.returned import to_scalar
-from pymanopt_tgp.support.status import Halt, Status
 
 # How many machine epsilons of error a computed cost or gradient is taken to carry.
 ROUNDING = 16.0
+# The limit on the calls at one point, while waiting for the value of the cost to settle.
+MOST_REPEATS = 64
 
 
-class Iterate:
-    """A point with its cost, and with its gradient once `Objective.differentiate` has run.
+class Noise(NamedTuple):
+    """Estimated noise: changes of the cost or the gradient below these levels mean nothing.
 
     Attributes:
-        finish: Computes the user's gradient. None once that is done.
-        serial: Which cost evaluation of the run this was, counted from 1.
-        cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
-        rounding_scale: The length at this point that rounding errors are relative to.
-        euclidean_gradient: None unless the objective has been asked to keep it.
+        curvature: How fast the gradient changed along itself. Infinite if that was unclear.
     """
 
-    gradient: Vector
-    gradient_norm = math.nan
-    euclidean_gradient: Vector | None = None
-    rounding_scale = cost_noise = gradient_noise = 0.0
+    cost: float = 0.0
+    gradient: float = 0.0
+    curvature: float = math.inf
 
-    def __init__(
-        self, point: Point, cost: float, finish: Callable[[], Vector] | None, serial: int
-    ) -> None:
-        self.point = point
-        self.cost = cost
-        self.finish = finish
-        self.serial = serial
+
+class Start(NamedTuple):
+    """What a run remembers of its first iterate."""
+
+    point: Point
+    cost: float
+    gradient_norm: float
+    serial: int
 
 
 class Objective:
-    """Calls the user's functions for one run. At a limit, it raises `Halt`.
+    """Calls the user's functions for one run, and counts the calls. At a limit, it raises `Halt`.
+
+    Others read its attributes, and change them only through its methods.
 
     Args:
         problem: The problem.
@@ -65,15 +67,17 @@ class Objective:
         deadline: The value of `time.perf_counter` after which no curvature is probed.
 
     Attributes:
+        bounds: Those of the manifold's boxes, or None.
+        lengths: Those of the run's steps and differences.
+        start: It exists once `first_iterate` has run.
         eps: The machine epsilon of the least precise type among point, cost and gradient.
-        noise: The latest estimate of the noise beyond that rounding error.
-        batches: The test for mini-batches. It exists once `first_iterate` has run.
+        noise: What new iterates are taken to have beyond that rounding error.
         repeats_calls: Whether the cost is called at each point until its value stops changing.
         domain_error: The latest error that was taken for an infinite cost.
         domain_error_serial: The count of cost evaluations at that time.
     """
 
-    batches: BatchTest
+    start: Start
 
     def __init__(
         self,
@@ -82,16 +86,27 @@ class Objective:
         max_evaluations: float = math.inf,
         deadline: float = math.inf,
     ) -> None:
-        self.problem, self.geometry, self.backend = problem, geometry, backend_of(problem)
+        self.problem = problem
+        self.backend = backend_of(problem)
         self.is_riemannian = bridge.has_own_riemannian_gradient(problem)
-        self.cost_evaluations = self.gradient_evaluations = self.hessian_evaluations = 0
-        self.max_evaluations, self.deadline = max_evaluations, deadline
-        self._created = time.perf_counter()
-        self.eps = self._gradient_eps = self._largest_cost = 0.0
+        self.geometry = geometry
+        self.bounds = bounds_of(geometry)
+        self.lengths = Lengths(geometry)
+        self.cost_evaluations = 0
+        self.gradient_evaluations = 0
+        self.hessian_evaluations = 0
+        self.max_evaluations = max_evaluations
+        self.deadline = deadline
+        self.eps = 0.0
         self.noise = Noise()
-        self.repeats_calls = self._keeps_euclidean = self._has_started = False
+        self.repeats_calls = False
         self.domain_error: Exception | None = None
         self.domain_error_serial = 0
+        self._created = time.perf_counter()
+        self._gradient_eps = 0.0
+        self._largest_cost = 0.0
+        self._keeps_euclidean = False
+        self._has_started = False
         self._visited: set[int] = set()
 
     @property
@@ -113,7 +128,8 @@ class Objective:
             self.eps = self._gradient_eps
             wide = arrays.map_leaves(lambda leaf: leaf.astype(np.result_type(leaf, float)), point)
             return self.first_iterate(wide, name)
-        self.batches, self._has_started = BatchTest(self, iterate), True
+        self.start = Start(iterate.point, iterate.cost, iterate.gradient_norm, iterate.serial)
+        self._has_started = True
         return iterate
 
     def keep_euclidean_gradient(self) -> bool:
@@ -121,12 +137,35 @@ class Objective:
         self._keeps_euclidean = bridge.euclidean_gradient_of(self.problem) is not None
         return self._keeps_euclidean
 
-    def is_new(self, point: Point, origin: Point) -> bool:
-        """Whether a step at the level of rounding leads to a point that no such step has seen."""
+    def assume_noise(self, noise: Noise) -> None:
+        """Give later iterates at least these levels of noise."""
+        self.noise = noise
+
+    def assume_precision(self, eps: float) -> None:
+        """Take note that some part of the cost is computed with this machine epsilon."""
+        self.eps = max(self.eps, eps)
+
+    def repeat_calls(self) -> None:
+        """From now on, call the cost at each point until its value stops changing."""
+        self.repeats_calls = True
+
+    @contextlib.contextmanager
+    def limited(self, max_evaluations: float, deadline: float) -> Iterator[None]:
+        """Obey these limits, in place of the run's own, within a `with` block."""
+        own = self.max_evaluations, self.deadline
+        self.max_evaluations, self.deadline = max_evaluations, deadline
+        try:
+            yield
+        finally:
+            self.max_evaluations, self.deadline = own
+
+    def visit(self, point: Point, origin: Point) -> bool:
+        """Remember both ends of a step at the level of rounding. Returns whether `point` is new."""
         self._visited.add(arrays.fingerprint(origin))
-        known = len(self._visited)
-        self._visited.add(arrays.fingerprint(point))
-        return len(self._visited) > known
+        fingerprint = arrays.fingerprint(point)
+        is_new = fingerprint not in self._visited
+        self._visited.add(fingerprint)
+        return is_new
 
     def check_time(self) -> None:
         """Work that takes many evaluations within one step calls this."""
@@ -143,13 +182,27 @@ class Objective:
             raise Halt(Status.MAX_COST_EVALUATIONS)
         self.cost_evaluations += 1
 
+    def count_hessian_product(self) -> None:
+        self.check_time()
+        self.hessian_evaluations += 1
+
     def evaluate(self, point: Point | None) -> Iterate:
         """The cost at a point; infinite if it is not finite, or a step has led to no point."""
         iterate = self._call_cost(point)
-        for _ in range(MOST_DRAWS * self.repeats_calls):
+        if not self.repeats_calls:
+            return iterate
+        for _ in range(MOST_REPEATS):
             earlier, iterate = iterate.cost, self._call_cost(point)
             if not abs(iterate.cost - earlier) > ROUNDING * self.eps * abs(earlier):
                 break
+        return iterate
+
+    def reevaluate(self, point: Point) -> Iterate:
+        """Cost and gradient once more. At the limit on evaluations this is allowed, uncounted."""
+        if self.cost_evaluations >= self.max_evaluations:
+            self.cost_evaluations -= 1
+        iterate = self.evaluate(point)
+        self.differentiate(iterate)
         return iterate
 
     def _call_cost(self, point: Point | None) -> Iterate:
@@ -157,14 +210,14 @@ class Objective:
             return Iterate(None, math.inf, None, 0)
         self.count_evaluation()
         try:
-            value, finish = self.backend(point)
+            value, finish, residuals = self.backend(point)
         except Exception as error:
             self._record_domain_error(error)
             return Iterate(point, math.inf, None, self.cost_evaluations)
         cost = float(value) if isinstance(value, float) else self._to_real(value)
-        return Iterate(
-            point, cost if -math.inf < cost < math.inf else math.inf, finish, self.cost_evaluations
-        )
+        if not math.isfinite(cost):
+            cost = math.inf
+        return Iterate(point, cost, finish, self.cost_evaluations, residuals)
 
     def _record_domain_error(self, error: Exception) -> None:
         """Remember an error that means a point outside the domain, and raise any other."""
@@ -219,6 +272,8 @@ class Objective:
             norm = geometry.norm(point, gradient)
             size = geometry.gradient_size(point, raw, norm)
         iterate.gradient, iterate.gradient_norm = gradient, norm
+        if self.bounds:
+            iterate.held = self.bounds.held(point, raw, self.is_riemannian)
         iterate.rounding_scale = geometry.rounding_scale(point)
         effect = size * iterate.rounding_scale
         if geometry.has_linear_factor:
@@ -251,7 +306,8 @@ class Objective:
         geometry, point = require_projection(self.geometry, "A normal component"), iterate.point
         self.gradient_evaluations += 1
         whole = geometry.read_gradient(point, self.problem.euclidean_gradient(point))
-        normal = geometry.normal(point, geometry.chart.gradient(whole))
+        ambient = geometry.chart.gradient(whole)
+        normal = ambient - iterate.without_held(geometry.tangent(point, ambient))
         return geometry.chart.users_gradient(iterate.gradient + normal)
 
     def probe(self, point: Point | None) -> Iterate | None:
@@ -275,21 +331,3 @@ class Objective:
         if iterate.finish is None or iterate.cost == math.inf:
             return None
         return self._call_gradient(point, iterate.finish)
-
-    def measure_noise(self, iterate: Iterate) -> bool:
-        """Estimate the noise near an iterate, and raise its noise levels and later ones to that.
-
-        Returns:
-            Whether the iterate's `cost_noise` has risen.
-        """
-        if self.noise.serial == iterate.serial or not iterate.gradient_norm:
-            return False
-        self.noise, before = Noise(), iterate.cost_noise
-        noise = estimate_noise(self, iterate)
-        # The scatter of mini-batches is not noise to be tolerated: it has a status of its own.
-        if noise.cost > 1e3 * before and self.batches.varies_between_calls():
-            noise = Noise()
-        self.noise = noise._replace(serial=iterate.serial)
-        iterate.cost_noise = max(before, noise.cost)
-        iterate.gradient_noise = max(iterate.gradient_noise, noise.gradient)
-        return iterate.cost_noise > before

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.bounds import bounds_of
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.arrays import Point
 
@@ -18,7 +19,7 @@ def offset_from_manifold(geometry: Geometry, given: Any, name: str) -> tuple[Poi
     settled = geometry.make_feasible(point, name)
     pairs = zip(arrays.leaves(point), arrays.leaves(settled), strict=True)
     offset = max((float(np.abs(a - b).max() / (np.abs(b).max() or 1)) for a, b in pairs), default=0)
-    is_rounding = offset <= 2 * arrays.epsilon(point) and not geometry.has_bounds
+    is_rounding = offset <= 2 * arrays.epsilon(point) and bounds_of(geometry) is None
     return point if is_rounding else settled, offset
 
 

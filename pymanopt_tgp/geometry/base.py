@@ -1,7 +1,9 @@
 """The operations that an optimizer needs from a manifold: retraction, metric, gradient, Hessian.
 
-A `Geometry` wraps a pymanopt manifold for one run. It may store tangent vectors in other
-coordinates than pymanopt does. In a `PlainGeometry` these are "working coordinates": arrays whose
+A `Geometry` wraps a pymanopt manifold, and knows nothing of the run. It may store tangent vectors
+in other coordinates than pymanopt does.
+
+In a `PlainGeometry` these are "working coordinates": arrays whose
 Euclidean inner product is the Riemannian metric, so that the vector transport is the identity.
 """
 
@@ -22,7 +24,7 @@ HessianRule = Callable[[Vector, Vector], Vector]
 
 
 class Geometry(abc.ABC):
-    """The operations of one run, on vectors in whichever coordinates suit the manifold.
+    """The operations on vectors in whichever coordinates suit the manifold.
 
     "Native" vectors are in pymanopt's coordinates, as users write gradients and preconditioners.
     """
@@ -31,7 +33,7 @@ class Geometry(abc.ABC):
     has_nearest_point = False  # Whether the nearest point to any array is known.
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
     has_linear_factor = False  # Whether some factor is a linear space, with no size of its own.
-    has_bounds = False  # Whether some factor is a box.
+    has_step_scale = True  # Whether this factor has a length of its own for a long step.
     condition = 1.0  # By how much the change to working coordinates can magnify rounding errors.
 
     def __init__(self, manifold: Manifold) -> None:
@@ -119,27 +121,6 @@ class Geometry(abc.ABC):
         """The one that a user's function returned, made tangent."""
         return self.tangent(point, given)
 
-    def without_held(self, point: Point, vector: Vector) -> Vector:
-        """The vector, with zeros for the entries of a box that are held at a bound."""
-        return vector
-
-    def held_entries(self, point: Point, like: Vector) -> np.ndarray:
-        """For each entry of a flattened vector, whether a box holds it at a bound."""
-        ones = arrays.unflatten(np.ones_like(arrays.flatten(like)), like)
-        return arrays.flatten(self.without_held(point, ones)) == 0
-
-    def clipped(self, point: Point, H: Vector) -> Vector:
-        """H, with each entry of a box cut to where X - H just reaches its bound."""
-        return H
-
-    def inward(self, point: Point, vector: Vector, t: float) -> Vector:
-        """The vector, with zeros where t times it would take an entry of a box to a bound."""
-        return vector
-
-    def interior(self, point: Point) -> Point:
-        """A point nearby, with room for differences on both sides of each entry of a box."""
-        return point
-
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
         return vector
 
@@ -163,22 +144,8 @@ class Geometry(abc.ABC):
         return self.manifold_scale(point)
 
     def step_scale(self, point: Point) -> float:
-        """The length of a long step. It sizes the first step, and caps later ones."""
+        """The length of a long step on one factor, if it `has_step_scale`. `Lengths` reads it."""
         return self.manifold_scale(point)
-
-    def difference_scale(self, point: Point) -> float:
-        """The length over which the cost is taken to vary. Finite differences are a share of it."""
-        larger = max(self.rounding_scale(point), self.step_scale(point))
-        return min(self.manifold_scale(point), larger)
-
-    @property
-    def lacks_step_scale(self) -> bool:
-        """True on an unbounded manifold until `set_step_scale` has been called."""
-        return False
-
-    def set_step_scale(self, start: Point, length: float) -> None:
-        """Record the start point and the initial step length. Only linear factors use them."""
-        return
 
     def invalidates_pairs(self, point: Point, step: Vector, length: float) -> bool:
         """Whether a step turned the tangent space so far that L-BFGS must drop its pairs."""

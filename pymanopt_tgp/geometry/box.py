@@ -1,15 +1,15 @@
-"""Bounds on the entries of an array, by Bertsekas's two-metric projection.
+"""An array whose entries have bounds. The nearest point clips each entry.
 
-The nearest point clips each entry. An entry is "held" if it rests on a bound and the gradient
-points out of the box, and is otherwise "free". Tangent vectors are zero on the held entries, so the
-gradient is the projected one, and directions and preconditioners act on the free entries alone.
+The gradient is the projected one: it is zero for an entry that it presses against a bound. The
+tangent space is the same at every point, and leaves out only the entries whose bounds are equal.
+`bounds` builds on this to keep the other directions of a run off the bounds too.
 """
 
 from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.geometry.cache import PointCache
+from pymanopt_tgp.geometry.base import HessianRule
 from pymanopt_tgp.geometry.linear import EuclideanGeometry
 from pymanopt_tgp.support import arrays
 
@@ -20,25 +20,16 @@ _WIDEST = 1e9
 
 
 class BoxGeometry(EuclideanGeometry):
-    """Which entries are held at a point follows from the latest call of `gradient` there."""
-
-    has_bounds = True
-
     def __init__(self, manifold: Any) -> None:
         super().__init__(manifold)
         self._lower, self._upper = manifold.lower, manifold.upper
-        self._is_movable, self._is_free = self._lower < self._upper, PointCache()
-
-        diameter = arrays.norm(self._upper - self._lower)
-        self._diameter = diameter if diameter < _WIDEST else 0.0
-
-    @property
-    def lacks_step_scale(self) -> bool:
-        return not self._diameter and super().lacks_step_scale
+        self._is_movable = self._lower < self._upper
+        self._diameter = arrays.norm(self._upper - self._lower)
+        self.has_step_scale = 0 < self._diameter < _WIDEST
 
     def step_scale(self, point: np.ndarray) -> float:
         """As on a sphere, a step in a bounded box may cross all of it."""
-        return self._diameter or super().step_scale(point)
+        return self._diameter
 
     def accepts(self, shape: tuple[int, ...]) -> bool:
         return shape == self.shape()
@@ -51,40 +42,53 @@ class BoxGeometry(EuclideanGeometry):
             return None
         return np.asarray(np.minimum(np.maximum(ambient, self._lower), self._upper))
 
+    def is_free(
+        self, point: np.ndarray, gradient: np.ndarray, is_projected: bool = False
+    ) -> np.ndarray:
+        """For each entry, whether it can move against the gradient.
+
+        If the gradient `is_projected` already, a zero on a bound stands for one that points out.
+        """
+        if is_projected:
+            points_down, points_up = gradient >= 0, gradient <= 0
+        else:
+            points_down, points_up = gradient > 0, gradient < 0
+        may_fall = (point > self._lower) | ~points_down
+        may_rise = (point < self._upper) | ~points_up
+        return may_fall & may_rise & self._is_movable
+
     def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
-        may_fall = (point > self._lower) | ~(euclidean_gradient > 0)
-        may_rise = (point < self._upper) | ~(euclidean_gradient < 0)
-        self._is_free.put(point, may_fall & may_rise & self._is_movable)
-        return self.tangent(point, euclidean_gradient)
+        return np.where(self.is_free(point, euclidean_gradient), euclidean_gradient, 0.0)
 
     def riemannian_gradient(self, point: np.ndarray, given: np.ndarray) -> np.ndarray:
-        # It may be projected already. Then a zero on a bound stands for one that points out.
-        outward = 1.0 * (point == self._lower) - (point == self._upper)
-        return self.gradient(point, np.where(given == 0, outward, given))
+        return self.gradient(point, given)
 
     def gradient_size(
         self, point: np.ndarray, euclidean_gradient: np.ndarray, norm: float
     ) -> float:
-        return norm or arrays.norm(self.tangent(point, euclidean_gradient))
+        return norm or arrays.norm(self.gradient(point, euclidean_gradient))
+
+    def hessian(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> HessianRule:
+        is_free = self.is_free(point, euclidean_gradient)
+        return lambda vector, product: np.where(is_free, product, 0.0)
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
-        is_free = self._is_free.get(point)
-        return np.where(self._is_movable if is_free is None else is_free, ambient, 0.0)
-
-    def without_held(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return self.tangent(point, vector)
+        return np.where(self._is_movable, ambient, 0.0)
 
     def clipped(self, point: np.ndarray, H: np.ndarray) -> np.ndarray:
+        """H, with each entry cut to where X - H just reaches its bound."""
         beyond = 1 + 4 * arrays.epsilon(point)  # Rounding must not leave an entry just inside.
         return np.asarray(
             np.clip(H, (point - self._upper) * beyond, (point - self._lower) * beyond)
         )
 
     def inward(self, point: np.ndarray, vector: np.ndarray, t: float) -> np.ndarray:
+        """The vector, with zeros where t times it would take an entry to a bound."""
         moved = point + t * vector
         return np.where((self._lower < moved) & (moved < self._upper), vector, 0.0)
 
     def interior(self, point: np.ndarray) -> np.ndarray:
+        """A point nearby, with room for differences on both sides of each entry."""
         margin = _MARGIN * np.minimum(np.maximum(np.abs(point), 1), self._upper - self._lower)
         return np.asarray(np.clip(point, self._lower + margin, self._upper - margin))
 

@@ -30,7 +30,6 @@ class ProductGeometry(Geometry):
         self._factors = factors
         self.condition = max(factor.condition for factor in factors)
         self.is_ambient = all(factor.is_ambient for factor in factors)
-        self.has_bounds = any(factor.has_bounds for factor in factors)
         self.has_linear_factor = any(factor.has_linear_factor for factor in factors)
 
     @property
@@ -106,18 +105,6 @@ class ProductGeometry(Geometry):
     def riemannian_gradient(self, point: Point, given: Vector) -> Vector:
         return self._each("riemannian_gradient", point, given)
 
-    def without_held(self, point: Point, vector: Vector) -> Vector:
-        return self._each("without_held", point, vector)
-
-    def clipped(self, point: Point, H: Vector) -> Vector:
-        return self._each("clipped", point, H)
-
-    def inward(self, point: Point, vector: Vector, t: float) -> Vector:
-        return self._each("inward", point, vector, [t] * len(point))
-
-    def interior(self, point: Point) -> Point:
-        return list(self._each("interior", point))
-
     def to_native(self, point: Point, vector: Vector) -> Vector:
         return self._each("to_native", point, vector)
 
@@ -125,30 +112,14 @@ class ProductGeometry(Geometry):
         factors = read_sequence(native, name, len(self.factors))
         return self._each("from_native", point, factors, self._names(name))
 
-    def step_scale(self, point: Point) -> float:
-        return math.hypot(*self._each("step_scale", point))
-
     def rounding_scale(self, point: Point) -> float:
         return math.hypot(*self._each("rounding_scale", point))
 
     def manifold_scale(self, point: Point) -> float:
         return math.hypot(*self._each("manifold_scale", point))
 
-    def difference_scale(self, point: Point) -> float:
-        return math.hypot(*self._each("difference_scale", point))
-
-    @property
-    def lacks_step_scale(self) -> bool:
-        return self.has_linear_factor and any(factor.lacks_step_scale for factor in self._factors)
-
-    def set_step_scale(self, start: Point, length: float) -> None:
-        self._each("set_step_scale", start, [length] * len(start))
-
     def invalidates_pairs(self, point: Point, step: Vector, length: float) -> bool:
         return any(self._each("invalidates_pairs", point, step, self._each("norm", point, step)))
-
-    def largest_tau(self, point: Point, direction: Vector) -> float:
-        return min(self._each("largest_tau", point, direction))
 
 
 class PlainProductGeometry(ProductGeometry, PlainGeometry):

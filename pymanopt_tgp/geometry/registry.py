@@ -9,6 +9,7 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_tgp.geometry import frames, linear, low_rank, positive, spheres
 from pymanopt_tgp.geometry.ball import BallGeometry
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.box import BoxGeometry
 from pymanopt_tgp.geometry.foreign import ForeignGeometry
 from pymanopt_tgp.geometry.product import (
     PlainProductGeometry,
@@ -122,7 +123,8 @@ def retraction_geometry_of(manifold: Manifold) -> Geometry:
     geometry = geometry_of(manifold)
     if isinstance(geometry, ProductGeometry):
         return ProductGeometry(manifold, list(map(retraction_geometry_of, manifold.manifolds)))
-    if not isinstance(geometry, PlainGeometry) or geometry.has_bounds:  # A box retracts as we do.
+    is_box = isinstance(geometry, BoxGeometry)  # It retracts as we do.
+    if is_box or not isinstance(geometry, PlainGeometry):
         return geometry
     return RetractedGeometry(geometry)
 

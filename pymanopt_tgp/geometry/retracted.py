@@ -46,6 +46,7 @@ class RetractedGeometry(Geometry):
         super().__init__(built_in.manifold)
         self._built_in = built_in
         self.has_linear_factor = built_in.has_linear_factor
+        self.has_step_scale = built_in.has_step_scale
         # On a compact manifold the first step has length 1, as in pymanopt.
         self._is_compact = built_in.has_nearest_point and not built_in.has_linear_factor
 
@@ -111,13 +112,6 @@ class RetractedGeometry(Geometry):
 
     def step_scale(self, point: Point) -> float:
         return 1.0 if self._is_compact else self._built_in.step_scale(point)
-
-    @property
-    def lacks_step_scale(self) -> bool:
-        return self._built_in.lacks_step_scale
-
-    def set_step_scale(self, start: Point, length: float) -> None:
-        self._built_in.set_step_scale(start, length)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
         if type(self._built_in).largest_tau is Geometry.largest_tau:  # This saves a conversion.

@@ -6,13 +6,15 @@ import dataclasses
 import time
 from collections.abc import Callable, Collection
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from pymanopt import Problem
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
+from pymanopt_tgp.control.options import DEFAULT_TOLERANCE, Options, checked
+from pymanopt_tgp.control.status import Status, attach_partial_result
 from pymanopt_tgp.directions.base import ScaledGradient
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
@@ -22,12 +24,12 @@ from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.stacked import stacked
 from pymanopt_tgp.scalings.paper import Scaling
 from pymanopt_tgp.solver.driver import Driver
+from pymanopt_tgp.solver.examination import Goal
+from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.solver.result import TGPResult
 from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep
 from pymanopt_tgp.support import bridge, checks, seeding
-from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options, checked
-from pymanopt_tgp.support.status import Status, attach_partial_result
 
 if TYPE_CHECKING:
     from typing_extensions import Self  # `typing` has it from Python 3.11 on.
@@ -94,7 +96,7 @@ class SeededOptimizer(Optimizer):
 class TGPOptimizer(SeededOptimizer):
     """Holds settings only, so it can be reused, pickled and shared between threads.
 
-    A preset names its keywords, its direction and its default trial step.
+    A preset names its keywords, its method and its default trial step.
 
     Args:
         scaling: A function `(point, tangent) -> tangent`. The default is the problem's
@@ -124,7 +126,8 @@ class TGPOptimizer(SeededOptimizer):
 
     _accepted = keywords.PymanoptKeywords.__annotations__
     _heeded_by_run: Collection[str] = ()
-    _new_direction: Any = ScaledGradient  # A `NewDirection`.
+    _method = Method(ScaledGradient)
+    _objective_class = Objective
     _default_trial: TrialStep = BarzilaiBorwein()
 
     def __init__(self, **given: Any) -> None:
@@ -162,11 +165,11 @@ class TGPOptimizer(SeededOptimizer):
             problem, start, to_users = stacked(problem, start, options.scaling)
             options = dataclasses.replace(options, scaling=None)  # It is the preconditioner now.
         limits = options.max_cost_evaluations, start_time + options.max_time
-        objective = Objective(problem, self._geometry(problem.manifold), *limits)
+        objective = self._objective_class(problem, self._geometry(problem.manifold), *limits)
         # A function of the user's that runs between two steps may change the data of the cost.
         hooks = options.callback, options.trial_step.as_option()
         objective.backend.begin(options.jit, any(map(callable, hooks)), not options.has_line_search)
-        driver = Driver(objective, self._new_direction, options)
+        driver = Driver(objective, self._method, options)
         return driver, Recorder(objective.first_iterate(start), options, start_time, to_users)
 
     def run(
@@ -204,7 +207,8 @@ class TGPOptimizer(SeededOptimizer):
                 remark = _advice(status, options, recorder.iterations)
                 return recorder.result(TGPResult, status, driver.objective, header, remark)
 
-            return finish(lambda: driver.solve(recorder, options), result)
+            # Without a stop condition, every reason to stop is a status.
+            return finish(lambda: cast(Status, driver.solve(recorder, options, Goal())), result)
 
     def _stacks_factors(self, options: Options) -> bool:
         """The built-in scalings and the normal hooks work factor by factor."""
@@ -236,8 +240,9 @@ def finish(solve: Callable[[], Status], result: Callable[[Status], _Result]) -> 
 
 def _advice(status: Status, options: Options, iterations: int) -> str:
     if not options.has_line_search:
-        is_stuck = status is Status.PRECISION_LIMIT
-        return " With a fixed step, that may only mean that step_size is too small." * is_stuck
+        if status is Status.PRECISION_LIMIT:
+            return " With a fixed step, that may only mean that step_size is too small."
+        return ""
     if status is Status.CONVERGED and not (iterations or options.explore or options.leave_saddles):
         return " The start is stationary. If it may be a saddle, set leave_saddles=True."
     return ""

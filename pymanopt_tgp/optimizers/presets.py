@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.directions.adaptive import adaptive_lbfgs, adaptive_newton
 from pymanopt_tgp.directions.quasi_newton import QuasiNewton
 from pymanopt_tgp.geometry.base import Geometry
@@ -19,8 +20,8 @@ from pymanopt_tgp.optimizers.keywords import (
     SearchKeywords,
     takes,
 )
+from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.steps.trial import UnitStep
-from pymanopt_tgp.support.options import Options
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
@@ -103,7 +104,8 @@ class TGP_LBFGS(TGPOptimizer):
             run estimates its own, and may turn to Newton steps if it is slow.
     """
 
-    _new_direction, _default_trial = staticmethod(adaptive_lbfgs), UnitStep()
+    _method = Method(adaptive_lbfgs)
+    _default_trial = UnitStep()
 
     def __init__(
         self,
@@ -129,7 +131,8 @@ class TGP_Newton(TGPOptimizer):
             `max_iterations` is 10,000. `scaling` is the preconditioner of the inner solve.
     """
 
-    _new_direction, _default_trial = staticmethod(adaptive_newton), UnitStep()
+    _method = Method(adaptive_newton)
+    _default_trial = UnitStep()
     _heeded_by_run = RUN_KEYWORDS
 
     def __init__(  # type: ignore[misc]
@@ -152,7 +155,7 @@ class RiemannianLBFGS(TGP_LBFGS):
             `gradient`, `normal` and `explore`.
     """
 
-    _new_direction = staticmethod(QuasiNewton)
+    _method = Method(QuasiNewton)
 
     def __init__(
         self,
@@ -161,8 +164,11 @@ class RiemannianLBFGS(TGP_LBFGS):
         nonmonotonicity: float = 0.0,
         **options: "Unpack[BacktrackingKeywords]",
     ) -> None:
-        for name in options.keys() & {"gradient", "normal", "explore"}:
-            raise TypeError(f"{self} has no option {name!r}, since it retracts: use TGP_LBFGS")
+        refused = sorted(options.keys() & {"gradient", "normal", "explore"})
+        if refused:
+            raise TypeError(
+                f"{self} has no option {refused[0]!r}, since it retracts: use TGP_LBFGS"
+            )
         super().__init__(memory, nonmonotonicity=nonmonotonicity, **options)
 
     def _geometry(self, manifold: Manifold) -> Geometry:

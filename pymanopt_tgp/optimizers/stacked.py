@@ -10,7 +10,12 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending, WrappedBackend
+from pymanopt_tgp.evaluation.backends.base import (
+    Backend,
+    Evaluation,
+    HessianProduct,
+    WrappedBackend,
+)
 from pymanopt_tgp.evaluation.backends.plain import FusedBackend
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.manifolds.stacking import Stacking
@@ -61,13 +66,13 @@ class _StackedBackend(WrappedBackend):
         super().__init__(inner)
         self._stack, self._unstack = stacking.stack, stacking.unstack
 
-    def __call__(self, point: Point) -> Pending:
+    def __call__(self, point: Point) -> Evaluation:
         if isinstance(self.inner, FusedBackend):  # Stacking copies, so skip its own copies.
             value, gradient = self.inner.uncopied(self._unstack(point))
             stacked = self._stack(gradient, "The gradient")
-            return value, lambda: stacked
-        value, finish = self.inner(self._unstack(point))
-        return value, lambda: self._stack(finish(), "The gradient")
+            return Evaluation(value, lambda: stacked)
+        value, finish, residuals = self.inner(self._unstack(point))
+        return Evaluation(value, lambda: self._stack(finish(), "The gradient"), residuals)
 
     def is_outdated(self, point: Point) -> bool:
         return self.inner.is_outdated(self._unstack(point))

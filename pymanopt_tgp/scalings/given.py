@@ -7,10 +7,10 @@ from pymanopt_tgp.scalings.paper import Scaling
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
 
-Scale = Callable[[Point, Vector], Vector]
+Preconditioner = Callable[[Point, Vector], Vector]
 
 
-def bind_scaling(hook: Callable | None, objective: Objective) -> Scale | None:
+def bind_scaling(hook: Callable | None, objective: Objective) -> Preconditioner | None:
     """Make a scaling act on the run's vectors. Users write theirs in pymanopt's coordinates."""
     geometry = objective.geometry
     hook = hook or bridge.preconditioner_of(objective.problem)

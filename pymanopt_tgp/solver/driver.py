@@ -1,29 +1,30 @@
 """How a run ends.
 
-The driver takes steps until the `Monitor` has a reason to stop. Then it asks each escape in turn.
-If one proposes steps, the driver takes them and goes back to its own. If none does, that reason is
-the status of the run. The escapes are also asked at the monitor's checkpoints, with no status.
+Before each step, the driver has the iterate examined, and asks the `Monitor` for a reason to stop.
+When there is one, it asks each escape in turn. If one proposes steps, the driver takes them and
+goes back to its own. If none does, that reason ends the run. The escapes are also asked at
+checkpoints.
 """
 
-import functools
-from collections.abc import Callable
-
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import Halt, NoStep, Reason, Signal, Status
 from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.directions.base import NewDirection
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.solver.convergence import Convergence
-from pymanopt_tgp.solver.escapes.base import Escape, FreshValues, NewtonSteps, Proposal, Settling
+from pymanopt_tgp.solver.escapes.base import Escape, Pause, Proposal
 from pymanopt_tgp.solver.escapes.boundary import BoundarySteps
 from pymanopt_tgp.solver.escapes.exploration import Explorer
+from pymanopt_tgp.solver.escapes.newton import NewtonSteps
+from pymanopt_tgp.solver.escapes.reevaluation import FreshValues, Settling
 from pymanopt_tgp.solver.escapes.saddles import SaddleEscape
+from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Goal
 from pymanopt_tgp.solver.loop import Descent
+from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.monitor import Monitor
-from pymanopt_tgp.solver.newton_test import NewtonTest
+from pymanopt_tgp.solver.progress import Progress
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.steps.curve import Step
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import Halt, NoStep, Status
 
 
 class Driver:
@@ -31,13 +32,17 @@ class Driver:
 
     Attributes:
         objective: The objective.
+        reliability: Measures its noise.
         hessians: Its Hessian products.
         descent: The steps. What they have learnt is kept from one call of `solve` to the next.
     """
 
-    def __init__(self, objective: Objective, new_direction: NewDirection, options: Options) -> None:
-        self.objective, self.hessians = objective, Hessians(objective, options.verbosity >= 1)
-        self._new_descent = functools.partial(Descent, new_direction, self.hessians, options)
+    def __init__(self, objective: Objective, method: Method, options: Options) -> None:
+        self.objective = objective
+        self.reliability = Reliability(objective)
+        self.hessians = Hessians(objective, options.verbosity >= 1)
+        self._method = method
+        self._step_options = options
         self.descent = self._new_descent()
         if options.explore:
             require_projection(objective.geometry, "explore=True")
@@ -45,83 +50,105 @@ class Driver:
             if not objective.is_riemannian:
                 objective.keep_euclidean_gradient()
 
-    def solve(
-        self,
-        recorder: Recorder,
-        options: Options,
-        stops_at: Callable[[Iterate], bool] | None = None,
-        scale: float = 0.0,
-    ) -> Status:
-        """Go on from the recorder's iterate until the run ends, by the limits in these options.
+    def _new_descent(self) -> Descent:
+        method, options = self._method, self._step_options
+        return Descent(
+            method.new_direction, method.new_step_rule, self.hessians, self.reliability, options
+        )
 
-        Args:
-            recorder: It gets each iteration.
-            options: The options.
-            stops_at: A further reason to stop, which counts like the callback's wish.
-            scale: The problem's scale, as `Convergence` takes it.
+    def solve(self, recorder: Recorder, options: Options, goal: Goal) -> Reason:
+        """Go on from the recorder's iterate, by the limits in these options, and say why it ended.
+
+        That is a `Status`, unless the goal's stop condition was met.
         """
-        test = NewtonTest(self.hessians, self.descent.direction, recorder.current)
-        convergence = Convergence(self.objective, options, test, scale)
         self._recorder = recorder
-        self._monitor = Monitor(self.objective, recorder, options, convergence, stops_at)
-        escapes, status = self._escapes(options, test), None
-        while status is None:
+        self._examiner = self._method.new_examiner(self.descent, recorder, options, goal)
+        self._progress = Progress(self.reliability, recorder, options)
+        self._monitor = Monitor(self.objective, recorder, options, goal)
+        escapes = self._escapes(options)
+        reason: Reason = Signal.CHECKPOINT
+        while reason is Signal.CHECKPOINT:
             try:
-                status = self._descend()
+                pause = self._descend()
             except Halt as halt:
-                status = halt.status
-            status = self._escape(escapes, status)
-        self._monitor.raise_if_caused_by_error(status)
-        return status
+                pause = Pause(halt.status, NOTHING_FOUND)
+            reason = self._escape(escapes, pause)
+        if error := self._monitor.error_behind(reason, self._progress.last_step):
+            raise error
+        return reason
 
-    def _escapes(self, options: Options, test: NewtonTest) -> list[Escape]:
-        """In the order in which they are asked."""
+    def _escapes(self, options: Options) -> list[Escape]:
+        """The escapes that these options call for, in the order in which they are asked."""
         objective = self.objective
         is_prescribed = not options.trial_step.follows_model  # The user has fixed the trial steps.
-        listed = [
-            (options.has_line_search, lambda: Settling(objective)),
-            (not is_prescribed, lambda: BoundarySteps(objective, self._recorder, options)),
-            (options.has_line_search, lambda: NewtonSteps(test, self._monitor, is_prescribed)),
-            (options.explore, lambda: Explorer(objective, self._new_descent, options.seed)),
-            (
-                options.explore or options.leave_saddles,
-                lambda: SaddleEscape(self.hessians, options),
-            ),
-        ]
-        return [make() for is_wanted, make in listed if is_wanted] + [FreshValues(objective)]
+        escapes: list[Escape] = []
+        if options.has_line_search:
+            escapes.append(Settling(self.reliability))
+        if not is_prescribed:
+            escapes.append(BoundarySteps(objective, self._recorder, options))
+        if options.has_line_search:
+            escapes.append(NewtonSteps(self._examiner, only_if_stuck=is_prescribed))
+        if options.explore:
+            escapes.append(Explorer(objective, self._new_descent, options.seed))
+        if options.explore or options.leave_saddles:
+            escapes.append(SaddleEscape(self.hessians, self.reliability, options))
+        escapes.append(FreshValues(objective))
+        return escapes
 
-    def _descend(self) -> Status | None:
-        """Take steps. Returns the reason to stop, or None at a checkpoint."""
-        recorder, monitor = self._recorder, self._monitor
-        while (status := monitor.reason()) is None:
-            if monitor.is_at_checkpoint():
-                monitor.pass_checkpoint()
-                break
+    def _descend(self) -> Pause:
+        """Take steps until there is a reason to stop, or a checkpoint."""
+        recorder, progress = self._recorder, self._progress
+        failure = None
+        while True:
+            found = self._examine(failure)
+            if found.is_denied:
+                progress.request_checkpoint()
+            if reason := self._monitor.reason(found):
+                return Pause(reason, found)
+            if progress.is_at_checkpoint:
+                progress.pass_checkpoint()
+                return Pause(Signal.CHECKPOINT, found)
             try:
-                step = self.descent.step(recorder.current, monitor.target)
-            except NoStep as failure:
-                return monitor.explain(failure.status)
-            recorder.add_step(step)
-            monitor.observe(step)
-        return status
+                step = self.descent.step(recorder.current, self._examiner.target)
+            except NoStep as no_step:
+                failure = no_step.status
+            else:
+                recorder.add_step(step)
+                progress.observe(step)
 
-    def _escape(self, escapes: list[Escape], status: Status | None) -> Status | None:
-        """Follow the first escape that proposes anything. Returns the status if none does."""
+    def _examine(self, failure: Status | None) -> Examination:
+        """Have the current iterate examined. If no step was found there, `failure` says why."""
+        current, last = self._recorder.current, self._progress.last_step
+        if failure:
+            return self._examiner.examine_failure(current, last, failure)
+        found = self._examiner.examine(current, last)
+        if self._progress.has_stalled and not found.verdict:
+            return self._examiner.examine_failure(current, last, Status.PRECISION_LIMIT)
+        return found
+
+    def _escape(self, escapes: list[Escape], pause: Pause) -> Reason:
+        """Follow the first escape that proposes anything.
+
+        Returns:
+            CHECKPOINT if the steps go on, and else the reason to stop.
+        """
         for escape in escapes:
             if escape.is_optional and self._monitor.limit():
                 continue
             origin = self._recorder.current
             try:
-                for proposal in escape.propose(origin, status):
+                for proposal in escape.propose(origin, pause):
                     self._take(proposal)
             except Halt as halt:
-                status = status if escape.is_optional else halt.status
+                if not escape.is_optional:
+                    pause = Pause(halt.status, NOTHING_FOUND)
                 continue
             if self._recorder.current is not origin:
-                return None
-        return status
+                return Signal.CHECKPOINT
+        return pause.reason
 
     def _take(self, proposal: Proposal) -> None:
+        """Make the proposal's end the current iterate, or raise `Halt` if a limit forbids that."""
         recorder = self._recorder
         if proposal.end.point is recorder.current.point:  # New values are no iteration.
             recorder.current = proposal.end
@@ -133,8 +160,9 @@ class Driver:
             recorder.add(
                 proposal.end, proposal.length, method=proposal.method, jump=proposal.is_jump
             )
+        self._examiner.resume()
         if isinstance(proposal, Step):  # A step along a curve leaves the stored curvature valid.
-            self._monitor.resume(proposal)
+            self._progress.resume(proposal)
         else:
             self.descent.forget()
-            self._monitor.resume()
+            self._progress.resume(None)

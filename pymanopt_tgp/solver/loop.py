@@ -6,25 +6,49 @@ P is the nearest point of the manifold, L and R scale the gradient, and N is a n
 `Direction` gives H, and a step rule gives tau.
 """
 
+from collections.abc import Callable
+
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import NoStep
 from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.directions.base import NewDirection
+from pymanopt_tgp.directions.base import Direction, NewDirection
 from pymanopt_tgp.directions.normal import WithNormal
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.steps.curve import Curve, Step
-from pymanopt_tgp.steps.rules import FixedStep, LineSearch
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import NoStep
+from pymanopt_tgp.steps.rules import FixedStep, LineSearch, StepRule
+
+# Makes the step rule of one run. The objective is an attribute of the second argument.
+NewStepRule = Callable[[Direction, Reliability, Options], StepRule]
+
+
+def search_or_fixed_step(
+    direction: Direction, reliability: Reliability, options: Options
+) -> StepRule:
+    """The usual step rule: a line search, unless the options fix the step."""
+    if options.has_line_search:
+        return LineSearch(reliability, options)
+    return FixedStep(reliability, options)
 
 
 class Descent:
     """A direction and a step rule, with what they have learnt from their steps."""
 
-    def __init__(self, new_direction: NewDirection, hessians: Hessians, options: Options) -> None:
-        objective = self._objective = hessians.objective
+    def __init__(
+        self,
+        new_direction: NewDirection,
+        new_step_rule: NewStepRule,
+        hessians: Hessians,
+        reliability: Reliability,
+        options: Options,
+    ) -> None:
+        self.objective = hessians.objective
+        self.hessians = hessians
+        self.reliability = reliability
         self.direction = new_direction(hessians, options)
         if options.normal is not None or options.gradient == "euclidean":
-            self.direction = WithNormal(self.direction, objective, options)
-        self._step_rule = (LineSearch if options.has_line_search else FixedStep)(objective, options)
+            self.direction = WithNormal(self.direction, self.objective, options)
+        self._step_rule = new_step_rule(self.direction, reliability, options)
         self._learns = self.direction.uses_curvature or options.trial_step.follows_model
         self._last: Step | None = None
         self._may_be_outdated = False
@@ -39,7 +63,7 @@ class Descent:
         last = self._last if self._last and self._last.end is current else None
         try:
             H = self.direction(current, last, target)  # L grad f R + N
-            curve = Curve(self._objective, current, H)  # tau -> P(X - tau H)
+            curve = Curve(self.objective, current, H)  # tau -> P(X - tau H)
             self._last = self._step_rule(curve, last)
         except NoStep:
             if not self._may_be_outdated:
@@ -52,4 +76,5 @@ class Descent:
     def forget(self) -> None:
         """Drop the stored curvature."""
         self.direction.forget()
-        self._last, self._may_be_outdated = None, False
+        self._last = None
+        self._may_be_outdated = False

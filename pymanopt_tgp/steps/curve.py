@@ -8,10 +8,11 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.control.status import NoStep, Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.status import NoStep, Status
 
 _Found = TypeVar("_Found")
 
@@ -47,7 +48,7 @@ class Curve:
         self._objective, self._geometry, self.origin = objective, objective.geometry, origin
         self.tangent, self.whole, self.method = direction
         self.has_normal = self.whole is not self.tangent
-        self.may_be_clipped = self._geometry.has_bounds and not self.has_normal
+        self.may_be_clipped = objective.bounds is not None and not self.has_normal
         norm = origin.gradient_norm
         if self.tangent is origin.gradient:
             self.speed, self.slope = norm, norm * norm
@@ -63,7 +64,7 @@ class Curve:
         """The trial at `tau`. None if rounding leads to a point that the run has seen before."""
         point = self._geometry.move(self.origin.point, self.whole, tau)  # P(X - tau H)
         may_repeat = tau < 64 * self.rounding and only_new and point is not None
-        if may_repeat and not self._objective.is_new(point, self.origin.point):
+        if may_repeat and not self._objective.visit(point, self.origin.point):
             return None
         return self._objective.evaluate(point)
 
@@ -103,7 +104,7 @@ class Curve:
 
     def rough_slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
         """As `slopes`, with -tau H for s. That is right to second order, and takes one pass."""
-        if self._geometry.has_bounds:
+        if self._objective.bounds:
             return self.slopes(tau, end)
         after = self._geometry.inner(end.point, self.carry(self.tangent, end), end.gradient)
         return -tau * self.slope, -tau * after

@@ -11,12 +11,17 @@ Both rules reject a trial whose cost or gradient is not finite, and raise `NoSte
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import NoStep, Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.steps.curve import Curve, Step, shrink_until
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import NoStep, Status
+
+# Takes a step along a curve, knowing the step that led to its origin (None at the start).
+StepRule = Callable[[Curve, Step | None], Step]
 
 # Over a step this short, as a share of the geometry's scale, the cost is close to a parabola.
 _SHORT = 0.1
@@ -25,8 +30,10 @@ _SHORT = 0.1
 class FixedStep:
     """Takes the scheduled step untested, as suits mini-batches, and halves it only to be finite."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        self._objective, self._propose = objective, options.trial_step.start(objective)
+    def __init__(self, reliability: Reliability, options: Options) -> None:
+        self._reliability = reliability
+        self._objective = reliability.objective
+        self._propose = options.trial_step.start(self._objective)
         self._is_constant = not callable(options.step_size)
 
     def __call__(self, curve: Curve, last: Step | None) -> Step:
@@ -35,9 +42,7 @@ class FixedStep:
         def attempt(tau: float) -> Step | None:
             end = curve.at(tau)
             # If this step is lost in rounding, a later one or the next batch may move the point.
-            if not end and (
-                not self._is_constant or objective.batches.varies_between_calls_or_steps()
-            ):
+            if not end and (not self._is_constant or self._reliability.batches.test_steps()):
                 end = curve.at(tau, only_new=False)
             if not end:
                 raise NoStep(Status.PRECISION_LIMIT)
@@ -59,9 +64,11 @@ class _Rejection(NamedTuple):
 class LineSearch:
     """One run's backtracking. With `nonmonotonicity` 0, c is f(X) and this is Armijo's rule."""
 
-    def __init__(self, objective: Objective, options: Options) -> None:
-        self._objective, self._options = objective, options
-        self._propose = options.trial_step.start(objective)
+    def __init__(self, reliability: Reliability, options: Options) -> None:
+        self._reliability = reliability
+        self._objective = reliability.objective
+        self._options = options
+        self._propose = options.trial_step.start(self._objective)
         follows_model = options.trial_step.follows_model
         # A trial step from a model gets the usual small gamma. Any other needs a large one, or
         # steps of almost twice the best length would pass, where the cost hardly falls.
@@ -84,7 +91,8 @@ class LineSearch:
         """None if noise misled the search, and has now been estimated."""
         origin, level = curve.origin, curve.origin.cost_noise
         risen_at = math.inf  # The last tau at which the cost clearly rose.
-        rejected, is_finite = None, True
+        rejected: _Rejection | None = None
+        is_finite = True
         for backtracks_left in range(self._options.max_backtracks, -1, -1):
             if (end := curve.at(tau)) is None:
                 break
@@ -99,7 +107,8 @@ class LineSearch:
             elif allowed < change < math.inf and curve.stays_near(tau, end):
                 risen_at = tau if change > level else risen_at
                 earlier, rejected = rejected, _Rejection(tau, change + fall)
-                if earlier and self._hints_at_noise(curve, earlier, rejected):
+                is_suspect = earlier and self._hints_at_noise(curve, earlier, rejected)
+                if is_suspect and self._measure_noise(origin):
                     return None
             is_enough = change <= allowed or (change < 0 and not backtracks_left)
             if is_enough and self._objective.differentiate(end):
@@ -108,23 +117,23 @@ class LineSearch:
             is_finite = end.cost < math.inf
             tau *= self._contraction(fall, change)
             del end  # An autodiff trace can be far larger than the point.
-        if is_finite and self._finds_noise(origin):
+        if is_finite and self._measure_noise(origin):
             return None
         raise NoStep(Status.LINE_SEARCH_FAILED if is_finite else Status.NON_FINITE)
 
     def _hints_at_noise(self, curve: Curve, earlier: _Rejection, later: _Rejection) -> bool:
-        """On a smooth cost, a short step's excess falls with its square. If not, estimate noise."""
+        """Whether a short step's excess failed to fall with its square, as a smooth cost's does."""
         objective, origin = self._objective, curve.origin
         return (
             later.excess > 1.5 * earlier.excess * (later.tau / earlier.tau) ** 2 > 0
             and objective.cost_evaluations >= self._quiet_until
             and earlier.tau * curve.speed
-            < _SHORT * objective.geometry.difference_scale(origin.point)
-            and self._finds_noise(origin)
+            < _SHORT * objective.lengths.difference_scale(origin.point)
         )
 
-    def _finds_noise(self, origin: Iterate) -> bool:
-        has_risen = self._objective.measure_noise(origin)
+    def _measure_noise(self, origin: Iterate) -> bool:
+        """Estimate the noise. Returns whether it is higher than the search has assumed."""
+        has_risen = self._reliability.measure_noise(origin)
         self._quiet_until = 2 * self._objective.cost_evaluations
         return has_risen
 
@@ -163,7 +172,9 @@ class LineSearch:
     def _contradicts_gradient(self, step: Step) -> bool:
         """Over a short step, the change of the cost lies between the slopes at its ends."""
         geometry, point = self._objective.geometry, step.end.point
-        if geometry.norm(point, step.secant()[0]) > _SHORT * geometry.step_scale(point):
+        if geometry.norm(point, step.secant()[0]) > _SHORT * self._objective.lengths.step_scale(
+            point
+        ):
             return False
         slopes = step.curve.slopes(step.tau, step.end)
         return step.change > max(slopes) + max(map(abs, slopes))

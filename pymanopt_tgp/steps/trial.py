@@ -1,8 +1,8 @@
 """Trial steps: the tau that a line search tries first.
 
 It is a constant or a schedule, Ding, Li and Zhang's grow-and-shrink rule, the unit step of a
-quasi-Newton direction, or a Barzilai-Borwein step. The lengths of the last two are capped at the
-geometry's `step_scale`, or at twice that of the last step if that is more.
+quasi-Newton direction, or a Barzilai-Borwein step. The lengths of the last two are capped at
+`Lengths.step_scale`, or at twice that of the last step if that is more.
 """
 
 import abc
@@ -14,7 +14,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymanopt_tgp.derivatives.differences import downhill_curvature
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.steps.curve import Curve, Step
 from pymanopt_tgp.support import checks
 
@@ -35,11 +36,11 @@ _LARGEST_CHANGE = 0.6
 
 
 def step_scale(objective: Objective, current: Iterate) -> float:
-    """The geometry's `step_scale`. The first call estimates it, if the geometry has none."""
-    geometry = objective.geometry
-    if geometry.lacks_step_scale:
-        geometry.set_step_scale(current.point, _initial_step_length(objective, current))
-    return geometry.step_scale(current.point)
+    """`Lengths.step_scale`. On a linear space, the first call measures it by probes."""
+    lengths = objective.lengths
+    if lengths.lacks_first_step:
+        lengths.set_first_step(current.point, _initial_step_length(objective, current))
+    return lengths.step_scale(current.point)
 
 
 def _initial_step_length(objective: Objective, start: Iterate) -> float:
@@ -65,12 +66,12 @@ def _initial_step_length(objective: Objective, start: Iterate) -> float:
 
 def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
-    geometry, point = objective.geometry, curve.origin.point
+    lengths, point = objective.lengths, curve.origin.point
     if last:
-        length = max(geometry.step_scale(point), 2 * last.length)
+        length = max(lengths.step_scale(point), 2 * last.length)
     else:  # The factor keeps a fresh start after a failed search from trying the same points.
         length = 0.9 * step_scale(objective, curve.origin)
-    return min(length / curve.speed, geometry.largest_tau(point, curve.tangent))
+    return min(length / curve.speed, lengths.largest_tau(point, curve.tangent))
 
 
 class TrialStep(abc.ABC):
@@ -163,7 +164,7 @@ class BarzilaiBorwein(TrialStep):
             nonlocal share
             before, end = last.curve, last.end
             point = end.point
-            if before.has_normal or geometry.has_bounds:
+            if before.has_normal or objective.bounds:
                 s, y = last.secant()
                 sy = geometry.inner(point, s, y)
                 ss = geometry.inner(point, s, s) / before.speed * before.slope / before.speed

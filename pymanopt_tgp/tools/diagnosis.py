@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
+from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.derivatives.checks import Mismatch, check_product, check_slopes
 from pymanopt_tgp.derivatives.differences import ProbeFailed, probed_gradient, random_tangent
 from pymanopt_tgp.derivatives.hessians import Hessians, exact_hessian, gradient_for_differences
 from pymanopt_tgp.derivatives.krylov import Spectrum, spectra
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.evaluation.start import NEGLIGIBLE_OFFSET, offset_from_manifold
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.solver.escapes.saddles import MOST_PRODUCTS, SaddleEscape
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.options import Options
 
 # The gradient is checked along this many random directions at each of two points. For a random v,
 # the mean of <e, v>^2 is the squared norm of e, so that gives its error to about a third.
@@ -91,16 +93,14 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
             raise ValueError(f"The point is not on the manifold: an entry is off by {offset:.1e}")
         iterate = objective.first_iterate(settled, "the point")
         anywhere = random_tangent(objective, iterate, np.random.default_rng(0))
-        if not problem.manifold.dim or (
-            objective.geometry.has_bounds and not arrays.norm(anywhere)
-        ):
+        if not problem.manifold.dim or (objective.bounds and not arrays.norm(anywhere)):
             words = (
                 "The point cannot move: the manifold has no dimension, or a bound holds each entry."
             )
             zero = objective.geometry.to_native(iterate.point, iterate.gradient * 0.0)
             return Diagnosis(0.0, 0.0, None, 0.0, 0.0, zero, False, (words,))
         try:
-            return _Examination(objective, iterate).diagnosis()
+            return _Diagnostician(objective, iterate).diagnosis()
         except ProbeFailed:
             raise ValueError(
                 "The cost or the gradient is not finite right beside the point, which must lie "
@@ -108,21 +108,24 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
             ) from None
 
 
-class _Examination:
+class _Diagnostician:
     """Directions and errors are in equilibrated units, so that no unknown is overlooked."""
 
     def __init__(self, objective: Objective, iterate: Iterate) -> None:
-        self._objective, self._geometry, self._findings = objective, objective.geometry, []
-        if objective.batches.varies_between_calls():
+        self._objective = objective
+        self._geometry = objective.geometry
+        self._reliability = Reliability(objective)
+        self._findings = []
+        if self._reliability.batches.test_calls():
             self._findings.append(
                 "The cost differs from call to call, so the figures above are unreliable."
             )
-        elif objective.batches.settles():
-            objective.repeats_calls = True
+        elif self._reliability.batches.test_settling():
+            objective.repeat_calls()
             iterate = objective.probe(iterate.point) or iterate
         self._at, self._hessians = iterate, Hessians(objective, is_verbose=False)
         self._units, self._random = self._hessians.units, np.random.default_rng(0)
-        objective.measure_noise(iterate)
+        self._reliability.measure_noise(iterate)
         self._units.equilibrate(iterate, self._units.differences(iterate))
         # The work is limited to that of about 100 products on a million entries.
         self._most = min(max(10**8 // arrays.size(iterate.point), 50), 2 * MOST_PRODUCTS)
@@ -186,8 +189,8 @@ class _Examination:
             objective.probe(geometry.move(self._at.point, away, t)) for t in (0.03, -0.03, 1e-4)
         )
         points = [self._at, next(filter(None, nearby), self._at)]
-        if geometry.has_bounds:
-            points = [objective.probe(geometry.interior(at.point)) or at for at in points]
+        if objective.bounds:
+            points = [objective.probe(objective.bounds.interior(at.point)) or at for at in points]
         lines = [(at, self._direction(at)) for at in points for _ in range(_DIRECTIONS)]
 
         def mismatch(gradient_at: Callable[[Iterate], Vector]) -> Mismatch:
@@ -230,7 +233,7 @@ class _Examination:
 
     def _spectrum(self, product: HessianProduct, error: float) -> Spectrum:
         start = random_tangent(self._objective, self._at, self._random)
-        for spectrum in spectra(self._geometry, self._at.point, product, start, self._most):
+        for spectrum in spectra(self._geometry, self._at, product, start, self._most):
             if _is_settled(spectrum, _SMALL**3, error):
                 break
         return spectrum
@@ -248,7 +251,8 @@ class _Examination:
         is_flat = lowest <= (error + 4 * share) * top
         may_be_saddle = is_small and lowest < -error * top
         if is_saddle := bool(
-            may_be_saddle and SaddleEscape(self._hessians, Options()).search(at, self._most)
+            may_be_saddle
+            and SaddleEscape(self._hessians, self._reliability, Options()).search(at, self._most)
         ):
             kind = "a maximum, not just a saddle" if highest < 0 else "a saddle"
             words = (

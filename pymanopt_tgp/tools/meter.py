@@ -14,7 +14,12 @@ from typing import Any
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends import backend_of
-from pymanopt_tgp.evaluation.backends.base import Backend, HessianProduct, Pending, WrappedBackend
+from pymanopt_tgp.evaluation.backends.base import (
+    Backend,
+    Evaluation,
+    HessianProduct,
+    WrappedBackend,
+)
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector, copied
@@ -52,7 +57,7 @@ class Meter:
         """The cost at a point, computed afresh and not counted."""
         if hasattr(self, "_backend"):
             # `problem.cost` would fail on a PyTorch cost that reads trainable parameters.
-            cost, _ = backend_of(self._given)(point)
+            cost = backend_of(self._given)(point).value
         else:
             cost = self._given.cost(point)
         return to_scalar(cost)[0].real
@@ -61,7 +66,7 @@ class Meter:
         """Computed afresh and not counted. NaN if the problem has no gradient."""
         if not hasattr(self, "_backend"):
             return math.nan
-        return self._norm(point, backend_of(self._given)(point)[1]())
+        return self._norm(point, backend_of(self._given)(point).gradient())
 
     def call(self, kind: str, function: Callable, *arguments: Any) -> Any:
         self.counts[kind] += 1
@@ -99,10 +104,12 @@ class _MeteredBackend(WrappedBackend):
         super().__init__(backend)
         self._meter = meter
 
-    def __call__(self, point: Point) -> Pending:
+    def __call__(self, point: Point) -> Evaluation:
         meter = self._meter
-        value, finish = meter.call("cost", self.inner, point)
-        return value, lambda: meter.traced(point, meter.call("gradient", finish))
+        value, finish, residuals = meter.call("cost", self.inner, point)
+        return Evaluation(
+            value, lambda: meter.traced(point, meter.call("gradient", finish)), residuals
+        )
 
     def hessian(self, point: Point) -> HessianProduct:
         meter = self._meter

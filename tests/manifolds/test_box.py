@@ -2,7 +2,6 @@
 
 import pickle
 import time
-from types import SimpleNamespace
 
 import autograd.numpy as anp
 import numpy as np
@@ -28,6 +27,7 @@ from pymanopt_tgp import (
 )
 from pymanopt_tgp.directions.bounded import within_bounds
 from pymanopt_tgp.evaluation.noise import estimate_noise
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of
 from tests.helpers import EVERY, PROJECTING, SEARCHING, by_autograd, by_hand, over, quiet
 
@@ -291,8 +291,9 @@ def test_a_corrected_direction_minimizes_the_model_on_its_face(seed):
     rng, box = np.random.default_rng(seed), Box(0, 1, shape=8)
     root, x, G = rng.standard_normal((12, 8)), rng.random(8).round(1), 5 * rng.standard_normal(8)
     B, geometry = root.T @ root, geometry_of(box)
-    at = SimpleNamespace(point=x, gradient=geometry.gradient(x, G))
-    H = within_bounds(geometry, at, np.linalg.solve(B, at.gradient), np.linalg.inv(B).dot)
+    objective = Objective(fused_problem(box, lambda y: (G @ y, G)), geometry)
+    at = objective.first_iterate(x)
+    H = within_bounds(objective.bounds, at, np.linalg.solve(B, at.gradient), np.linalg.inv(B).dot)
     end = box.retraction(x, -H)
     np.testing.assert_allclose(end, x - H, atol=1e-8)
     is_inside = (end > 1e-8) & (end < 1 - 1e-8)

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymanopt import Problem
@@ -12,9 +12,23 @@ from pymanopt import Problem
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 
-# A cost, and the function that computes the gradient at its point on demand.
+# An autodiff library's cost, and the backward pass that computes its gradient on demand.
 Pending = tuple[Any, Callable[[], Vector]]
 HessianProduct = Callable[[Vector], Vector]
+
+
+class Evaluation(NamedTuple):
+    """What one call of the user's cost gives.
+
+    Attributes:
+        value: The cost, as the user's function returned it.
+        gradient: Computes the gradient at the same point.
+        residuals: What the cost of a least-squares problem was computed from. Else None.
+    """
+
+    value: Any
+    gradient: Callable[[], Vector]
+    residuals: Any = None
 
 
 class Backend(abc.ABC):
@@ -31,7 +45,7 @@ class Backend(abc.ABC):
     has_hessian = False
 
     @abc.abstractmethod
-    def __call__(self, point: Point) -> Pending: ...
+    def __call__(self, point: Point) -> Evaluation: ...
 
     def begin(
         self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
@@ -133,6 +147,6 @@ class Autodiff(Backend):
             manifold, product(bridge.to_arguments(manifold, vector))
         )
 
-    def __call__(self, point: Point) -> Pending:
+    def __call__(self, point: Point) -> Evaluation:
         value, backward = self._trace(bridge.to_arguments(self._manifold, point))
-        return value, lambda: bridge.from_arguments(self._manifold, backward())
+        return Evaluation(value, lambda: bridge.from_arguments(self._manifold, backward()))

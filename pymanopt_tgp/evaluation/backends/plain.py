@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt import Problem
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.evaluation.backends.base import Backend, Pending
+from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation
 from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.returned import to_array
@@ -35,8 +35,8 @@ class PlainBackend(Backend):
             )
         self._cost, self._gradient = problem.cost, gradient
 
-    def __call__(self, point: Point) -> Pending:
-        return self._cost(point), lambda: self._gradient(point)
+    def __call__(self, point: Point) -> Evaluation:
+        return Evaluation(self._cost(point), lambda: self._gradient(point))
 
 
 class FusedBackend(Backend):
@@ -66,8 +66,8 @@ class FusedBackend(Backend):
         value, gradient = self._call(bridge.to_arguments(self._manifold, point))
         return value, bridge.from_arguments(self._manifold, gradient)
 
-    def __call__(self, point: Point) -> Pending:
+    def __call__(self, point: Point) -> Evaluation:
         value, gradient = self.pair(*bridge.to_arguments(self._manifold, point))
         if self._is_single:
-            return value, lambda: gradient
-        return value, lambda: bridge.from_arguments(self._manifold, gradient)
+            return Evaluation(value, lambda: gradient)
+        return Evaluation(value, lambda: bridge.from_arguments(self._manifold, gradient))

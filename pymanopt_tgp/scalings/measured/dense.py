@@ -9,9 +9,9 @@ import numpy as np
 
 from pymanopt_tgp.derivatives.differences import ProbeFailed
 from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import PlainGeometry
-from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.given import Preconditioner
 from pymanopt_tgp.scalings.measured.work import in_steps
 from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
@@ -32,16 +32,16 @@ class DenseHessian:
         entries = flatten(current.gradient).size
         self.work = min(entries, int(geometry.manifold.dim)) + in_steps(entries**3, entries)
 
-    def advance(self, current: Iterate) -> Scale:
+    def advance(self, current: Iterate) -> Preconditioner:
         """The preconditioner at this iterate."""
-        geometry, like = self._geometry, current.gradient
+        lengths, like = self._hessians.objective.lengths, current.gradient
         basis = self._tangent_basis(current)
         product = self._hessians(current)
         images = np.array([flatten(product(unflatten(row, like))) for row in basis])
         hessian = basis @ images.T
         if not np.isfinite(hessian).all():
             raise ProbeFailed
-        damping = _DAMPING * current.gradient_norm / geometry.step_scale(current.point)
+        damping = _DAMPING * current.gradient_norm / lengths.step_scale(current.point)
         # With unknowns in very different units, rounding would hide the smaller eigenvalues. The
         # diagonal is known here, and scales better than the estimate in `Units`.
         weights = 1 / np.sqrt(np.abs(hessian.diagonal()) + damping)
@@ -53,7 +53,9 @@ class DenseHessian:
         values = np.abs(values) + error + damping * (vectors * vectors).sum(axis=0)
         root = (vectors / np.sqrt(values)).T @ basis
         # An entry that a box holds now, and frees later, gets a typical weight.
-        spare = geometry.held_entries(current.point, like) * np.median(weights) ** 2
+        spare = np.zeros(basis.shape[1])
+        if current.held:
+            spare[current.held.flags(like)] = np.median(weights) ** 2
 
         def scale(point: Point, vector: Vector) -> Vector:
             flat = flatten(vector)
@@ -66,7 +68,7 @@ class DenseHessian:
         like = current.gradient
         identity = np.eye(flatten(like).size)
         parts = (self._geometry.tangent(current.point, unflatten(row, like)) for row in identity)
-        projector = np.array(list(map(flatten, parts)), float)
+        projector = np.array([flatten(current.without_held(part)) for part in parts], float)
         if np.array_equal(projector, identity):
             return identity
         values, vectors = np.linalg.eigh(projector)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymanopt_tgp.derivatives.differences import ProbeFailed
 from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.evaluation.objective import Iterate
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import PlainGeometry
-from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.given import Preconditioner
 from pymanopt_tgp.scalings.measured.dense import DenseHessian
 from pymanopt_tgp.scalings.measured.sparse import SparseHessian
 
@@ -36,7 +36,7 @@ class HessianEstimator:
                 self._methods = [dense, SparseHessian(self._objective, geometry)]
         return min(map(_WORK, self._methods), default=math.inf)
 
-    def estimate(self, current: Iterate, budget: float) -> Scale | None:
+    def estimate(self, current: Iterate, budget: float) -> Preconditioner | None:
         """A positive definite approximation of the inverse Hessian; None if it is over budget."""
         while (work := self.work(current)) <= budget and self._objective.has_time_for(work):
             method = min(self._methods or [], key=_WORK)

@@ -8,13 +8,15 @@ import functools
 
 import numpy as np
 
+from pymanopt_tgp.control.status import Halt
 from pymanopt_tgp.derivatives.differences import ProbeFailed, difference_length, probed_gradient
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.geometry.box import BoxGeometry
 from pymanopt_tgp.scalings.measured.nodes import FrameRows, Nodes, TangentBlocks
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import flatten, unflatten
 from pymanopt_tgp.support.domain import PROGRAMMING_ERRORS
-from pymanopt_tgp.support.status import Halt
 
 # To tell whether a gradient changes, nodes move this much farther than to tell by how much.
 _FARTHER = 10.0
@@ -39,7 +41,7 @@ class Probes:
         self.basis = nodes.basis(self.parts)
         self._transposed = self.basis.T
         per_node = 4 / np.sqrt(nodes.count)
-        scale = objective.geometry.difference_scale(current.point)
+        scale = objective.lengths.difference_scale(current.point)
         self._step = per_node * difference_length(objective, scale, current.rounding_scale)
         self._last_bits = per_node * objective.eps * max(current.rounding_scale, scale)
         # The iterate does not store its unprojected gradient. That is computed again, at a point
@@ -84,7 +86,9 @@ class Probes:
         # A move can be longer than a narrow box is wide.
         point = geometry.join(
             [
-                each.geometry.make_feasible(X, "A probe") if each.geometry.has_bounds else X
+                each.geometry.make_feasible(X, "A probe")
+                if isinstance(each.geometry, BoxGeometry)
+                else X
                 for each, X in pairs
             ]
         )

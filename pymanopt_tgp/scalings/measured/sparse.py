@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse
 
 from pymanopt_tgp.derivatives.differences import ProbeFailed
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import PlainGeometry
-from pymanopt_tgp.scalings.given import Scale
+from pymanopt_tgp.scalings.given import Preconditioner
 from pymanopt_tgp.scalings.measured import graphs, pattern, shifts
 from pymanopt_tgp.scalings.measured.nodes import FreeRows, Nodes, TangentBlocks, factors_of
 from pymanopt_tgp.scalings.measured.probes import Probes
@@ -48,7 +49,7 @@ class SparseHessian:
         self._is_first = True
         self._latest_probes: Probes | None = None
         self.work = 2 * _OVERHEAD  # At best, as on a chain.
-        self.advance: Callable[[Iterate], Scale | None] = self._sample
+        self.advance: Callable[[Iterate], Preconditioner | None] = self._sample
 
     def _probes(self, current: Iterate) -> Probes:
         probes = self._latest_probes
@@ -133,7 +134,7 @@ class SparseHessian:
         # Separate matrices go one after the other. Interleaved, they would have no supernodes.
         self._order = np.lexsort((place[nodes.of_move], nodes.slot * self._is_separable))
 
-    def _estimate(self, current: Iterate) -> Scale:
+    def _estimate(self, current: Iterate) -> Preconditioner:
         probes, self._latest_probes = self._probes(current), None
         nodes, starts, columns = self._nodes, self._pattern.indptr, self._pattern.indices
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
@@ -148,10 +149,8 @@ class SparseHessian:
             return shifts.ShiftedHessians(hessian, nodes, probes)
 
         values, factor = assembled(probes.product, self._probe), None
-        if self._geometry.has_bounds:  # A held entry keeps its diagonal, for when it is freed.
-            is_held = (
-                probes.basis @ self._geometry.held_entries(current.point, current.gradient) != 0
-            )
+        if current.held:  # A held entry keeps its diagonal, for when it is freed.
+            is_held = probes.basis @ current.held.flags(current.gradient) != 0
             values *= (rows == columns) | ~(is_held[rows] | is_held[columns])
         if any(isinstance(each, TangentBlocks) for each in nodes.factors):
             if self._is_first:
@@ -179,7 +178,7 @@ class SparseHessian:
         self._objective.check_time()
         return sparse.definite_factor(sparse.permuted(matrix, self._order))
 
-    def _inverse(self, factor: Any, basis: Any) -> Scale:
+    def _inverse(self, factor: Any, basis: Any) -> Preconditioner:
         geometry, factors, transposed = self._geometry, self._nodes.factors, basis.T
 
         def scale(point: Point, vector: Vector) -> Vector:

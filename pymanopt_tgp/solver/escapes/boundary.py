@@ -15,15 +15,16 @@ the number of iterations has doubled. They are taken only if they gain more than
 import math
 from collections.abc import Iterator
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import STUCK, Reason, Signal, Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.positive import RelativeGeometry
-from pymanopt_tgp.solver.escapes.base import Escape, Move
-from pymanopt_tgp.solver.newton_test import RELATIVE_GAIN
+from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
+from pymanopt_tgp.solver.newton_check import RELATIVE_GAIN
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.steps.curve import shrink_until
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import STUCK, Status
 
 # A point is near the boundary if its least value is below this share of its largest.
 _NEAR = 0.01
@@ -35,31 +36,32 @@ class BoundarySteps(Escape):
     """One run's projected steps. They move only the factors that have a boundary."""
 
     def __init__(self, objective: Objective, recorder: Recorder, options: Options) -> None:
-        self._objective, self._recorder = objective, recorder
+        self._objective = objective
+        self._recorder = recorder
         self._cones = {
             index: factor
             for index, factor in enumerate(objective.geometry.factors)
             if isinstance(factor, RelativeGeometry) and factor.has_boundary
         }
-        # A gradient within the user's own tolerance ends the run.
-        self._occasions = (
-            None,
-            *STUCK,
-            Status.CONVERGED if options.min_gradient_norm is None else None,
-        )
+        self._occasions: list[Reason] = [Signal.CHECKPOINT, *STUCK]
+        if options.min_gradient_norm is None:  # A gradient within the user's own ends the run.
+            self._occasions.append(Status.CONVERGED)
         self._rounding = objective.eps * abs(recorder.current.cost)
+        # The iterations and the cost when the run's own steps last took over.
         self._earlier = recorder.iterations, recorder.current.cost
 
-    def propose(self, current: Iterate, status: Status | None) -> Iterator[Move]:
-        iterations, (first, first_cost) = self._recorder.iterations, self._earlier
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+        iterations = self._recorder.iterations
+        first, first_cost = self._earlier
         self._earlier = iterations, current.cost
-        if (
-            status not in self._occasions
-            or self._objective.geometry.clearance(current.point) > _NEAR
-        ):
+        if pause.reason not in self._occasions:
+            return
+        if self._objective.geometry.clearance(current.point) > _NEAR:
             return
         # At a checkpoint, the first step must gain more than the loop's steps did on average.
-        mean_gain = 0 if status else (first_cost - current.cost) / max(iterations - first, 1)
+        mean_gain = 0.0
+        if pause.reason is Signal.CHECKPOINT:
+            mean_gain = (first_cost - current.cost) / max(iterations - first, 1)
         least_gain = max(
             RELATIVE_GAIN * abs(current.cost), current.cost_noise, self._rounding, mean_gain
         )
@@ -72,8 +74,11 @@ class BoundarySteps(Escape):
             s, y = new_X - X, new_G - G
             yield Move(end, arrays.norm(s), "projected gradient")
             self._earlier = self._recorder.iterations, end.cost
-            tau = arrays.dot(s, s) / sy if (sy := arrays.dot(s, y)) > 0 else 4 * tau
-            current, X, G, least_gain = end, new_X, new_G, end.cost_noise
+            sy = arrays.dot(s, y)
+            tau = arrays.dot(s, s) / sy if sy > 0 else 4 * tau
+            current = end
+            X, G = new_X, new_G
+            least_gain = end.cost_noise
 
     def _ambient(self, iterate: Iterate) -> tuple[arrays.Blocks, arrays.Blocks]:
         """X and G, for each cone."""
@@ -98,10 +103,7 @@ class BoundarySteps(Escape):
             moved = dict(zip(self._cones, clipped, strict=True))
             point = [moved.get(index, part) for index, part in enumerate(parts)]
             end = objective.evaluate(point if isinstance(current.point, list) else point[0])
-            return (
-                end
-                if current.cost - end.cost > least_gain and objective.differentiate(end)
-                else None
-            )
+            is_enough = current.cost - end.cost > least_gain
+            return end if is_enough and objective.differentiate(end) else None
 
         return shrink_until(attempt, tau, tau / 2000)

@@ -19,13 +19,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.objective import Iterate, Objective
+from pymanopt_tgp.control.status import AT_A_MINIMUM, NoStep
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.solver.escapes.base import Escape, Move
+from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
 from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import Point, Vector
-from pymanopt_tgp.support.status import AT_A_MINIMUM, NoStep, Status
 
 # Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
 _REPLACED_SHARE = 0.2
@@ -51,13 +52,14 @@ class Explorer(Escape):
         self, objective: Objective, new_descent: Callable[[], Descent], seed: int | None
     ) -> None:
         self._geometry = require_projection(objective.geometry, "explore=True")
-        self._objective, self._new_descent = objective, new_descent
+        self._objective = objective
+        self._new_descent = new_descent
         self._random = np.random.default_rng(seeding.draw_seed() if seed is None else seed)
         self._before_start = objective.cost_evaluations - 1
         self._budget: float | None = None
 
-    def propose(self, current: Iterate, status: Status | None) -> Iterator[Move]:
-        if status not in AT_A_MINIMUM:
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+        if pause.reason not in AT_A_MINIMUM:
             return
         objective, minimum = self._objective, current
         if self._budget is None:
@@ -92,9 +94,14 @@ class Explorer(Escape):
         def reflected(count: int) -> Iterate:
             return self._land(combine(2.0 * (ranks < count)) * -1.0 + self._geometry.coordinates(X))
 
-        best, count = reflected(1), 2
-        while best.cost < goal and count <= total and (more := reflected(count)).cost < best.cost:
-            best, count = more, 2 * count
+        best = reflected(1)
+        count = 2
+        while best.cost < goal and count <= total:
+            more = reflected(count)
+            if not more.cost < best.cost:
+                break
+            best = more
+            count *= 2
         # A reflection that keeps the cost is a symmetry. If no multiplier is positive, every
         # reflection raises the cost to first order.
         is_symmetry = best.cost - minimum.cost <= minimum.cost - goal
@@ -102,14 +109,17 @@ class Explorer(Escape):
             yield best
         count = min(max(self._geometry.fewest_parts(X), round(_REPLACED_SHARE * total)), total)
         while self._has_budget(_TRIALS_PER_ROUND) and self._geometry.manifold.dim > 0:
-            trials = (self._replaced(X, combine, ranks, count) for _ in range(_TRIALS_PER_ROUND))
+            trials = (
+                self._replaced(minimum, combine, ranks, count) for _ in range(_TRIALS_PER_ROUND)
+            )
             yield min(trials, key=lambda trial: trial.cost)
 
-    def _replaced(self, X: Point, combine: Callable, ranks: np.ndarray, count: int) -> Iterate:
+    def _replaced(self, at: Iterate, combine: Callable, ranks: np.ndarray, count: int) -> Iterate:
         """Replace `count` parts, drawn from among the weakest."""
         shuffled = ranks + 0.5 * count * self._random.gumbel(size=len(ranks))
         W = combine(1.0 * (shuffled <= np.sort(shuffled)[count - 1]))
-        Z = self._geometry.tangent(X, self._gaussian(X))
+        X = at.point
+        Z = at.without_held(self._geometry.tangent(X, self._gaussian(X)))
         nudge = Z * (_NUDGE * self._geometry.manifold_scale(X) / arrays.norm(Z))
         return self._land(nudge - W + self._geometry.coordinates(X))
 
@@ -122,11 +132,12 @@ class Explorer(Escape):
 
     def _follow(self, trial: Iterate, goal: float, target: float) -> Iterate | None:
         """Descend from a trial until it is below `goal`, or is not going to be."""
-        if not (trial.cost < goal or self._has_budget()) or not self._objective.differentiate(
-            trial
-        ):
+        if not (trial.cost < goal or self._has_budget()):
             return None
-        descent, costs = self._new_descent(), [math.inf, math.inf, trial.cost]
+        if not self._objective.differentiate(trial):
+            return None
+        descent = self._new_descent()
+        costs = [math.inf, math.inf, trial.cost]
         with contextlib.suppress(NoStep):
             while trial.cost >= goal and trial.gradient_norm and self._has_budget():
                 if abs(costs[-3] - trial.cost) < _HOPELESS * (trial.cost - goal):

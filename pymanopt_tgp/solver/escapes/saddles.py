@@ -16,16 +16,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import AT_A_MINIMUM
 from pymanopt_tgp.derivatives.differences import ProbeFailed, random_tangent
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.derivatives.krylov import spectra
-from pymanopt_tgp.evaluation.objective import Iterate
-from pymanopt_tgp.solver.escapes.base import Escape, Move
-from pymanopt_tgp.solver.newton_test import longest_tau
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.reliability import Reliability
+from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
+from pymanopt_tgp.solver.newton_check import longest_tau
 from pymanopt_tgp.steps.curve import shrink_until
 from pymanopt_tgp.support.arrays import Vector
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import AT_A_MINIMUM, Status
 
 # k products resolve curvature down to about (4 / k)^2 of the largest, so this many reach 1e-4.
 MOST_PRODUCTS = 400
@@ -34,15 +35,17 @@ MOST_PRODUCTS = 400
 class SaddleEscape(Escape):
     """One run's search. Without a seed, its start vectors are the same in every run."""
 
-    def __init__(self, hessians: Hessians, options: Options) -> None:
-        self._objective, self._units = hessians.objective, hessians.units
+    def __init__(self, hessians: Hessians, reliability: Reliability, options: Options) -> None:
+        self._objective = hessians.objective
+        self._units = hessians.units
+        self._reliability = reliability
         self._random = np.random.default_rng([options.seed or 0, 1])
         self.is_optional = not options.leave_saddles
 
-    def propose(self, current: Iterate, status: Status | None) -> Iterator[Move]:
-        if status in AT_A_MINIMUM:
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+        if pause.reason in AT_A_MINIMUM:
             if not self.is_optional:
-                self._objective.measure_noise(current)  # It sizes the differences.
+                self._reliability.measure_noise(current)  # It sizes the differences.
             with contextlib.suppress(ProbeFailed):
                 if move := self.search(current, MOST_PRODUCTS):
                     yield move
@@ -50,12 +53,14 @@ class SaddleEscape(Escape):
     def search(self, current: Iterate, most: int) -> Move | None:
         """With at most this many products. Raises ProbeFailed if there is no gradient nearby."""
         geometry, units = self._objective.geometry, self._units
-        hessian, tried = units.differences(current), 0.0
+        hessian = units.differences(current)
+        tried = 0.0  # The lowest curvature along which a step has failed.
         units.equilibrate(current, hessian)
         start = random_tangent(self._objective, current, self._random)
-        for spectrum in spectra(geometry, current.point, units.scaled(hessian), start, most):
+        for spectrum in spectra(geometry, current, units.scaled(hessian), start, most):
             values, residuals = spectrum.values, spectrum.residuals
-            lowest, error = float(values[0]), units.error(current) * np.abs(values).max()
+            lowest = float(values[0])
+            error = units.error(current) * np.abs(values).max()
             is_settled = spectrum.is_last or abs(residuals[0]) < -lowest / 2
             if lowest < min(-error, 2 * tried) and is_settled:
                 if move := self._step(current, spectrum.direction(), lowest):
@@ -72,17 +77,10 @@ class SaddleEscape(Escape):
 
     def _step(self, origin: Iterate, scaled: Vector, curvature: float) -> Move | None:
         """Backtrack along a scaled unit vector."""
-        objective, geometry, units = self._objective, self._objective.geometry, self._units
-        point, direction = origin.point, units.times(scaled)
-        # Downhill. In a box, the side with more room, since the other may be clipped away.
-        downhill, uphill = direction, direction * -1.0
-        if geometry.inner(point, origin.gradient, direction) < 0:
-            downhill, uphill = uphill, downhill
-        direction = max(
-            downhill,
-            uphill,
-            key=lambda v: geometry.norm(point, geometry.inward(point, v, -units.error(origin))),
-        )
+        objective, geometry = self._objective, self._objective.geometry
+        units = self._units
+        point = origin.point
+        direction = self._better_side(origin, units.times(scaled))
         slope = geometry.norm(point, units.times(origin.gradient))
 
         def attempt(t: float) -> Move | None:
@@ -99,3 +97,18 @@ class SaddleEscape(Escape):
         # Below this length, the model's fall is less than what the gradient and the noise explain.
         shortest = max(2 * slope / -curvature, math.sqrt(2 * origin.cost_noise / -curvature))
         return shrink_until(attempt, longest, max(shortest, objective.eps * longest))
+
+    def _better_side(self, origin: Iterate, direction: Vector) -> Vector:
+        """The sign that leads downhill. In a box, the one with more room: the other is clipped."""
+        geometry, bounds = self._objective.geometry, self._objective.bounds
+        downhill, uphill = direction, direction * -1.0
+        if geometry.inner(origin.point, origin.gradient, direction) < 0:
+            downhill, uphill = uphill, downhill
+        if bounds is None:
+            return downhill
+
+        def room(vector: Vector) -> float:
+            inward = bounds.inward(origin.point, vector, -self._units.error(origin))
+            return geometry.norm(origin.point, inward)
+
+        return max(downhill, uphill, key=room)

@@ -1,4 +1,4 @@
-"""Why a run ended."""
+"""Why a run ended, or interrupts its steps."""
 
 import contextlib
 import enum
@@ -21,6 +21,15 @@ class Status(enum.Enum):
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
 
+
+class Signal(enum.Enum):
+    """A reason to interrupt the steps that is no status, and never reaches the user."""
+
+    CHECKPOINT = enum.auto()  # The escapes may act, and then the steps go on.
+    STOP_CONDITION = enum.auto()  # The condition that the caller of `Driver.solve` gave is met.
+
+
+Reason = Status | Signal
 
 # The statuses of a run that has found a minimum, as far as its tolerance or rounding allow.
 AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.MIN_STEP_SIZE)

@@ -1,0 +1,1 @@
+"""What controls a run: its options, and the reasons for it to end."""

@@ -1,0 +1,48 @@
+"""A point of a run, with what has been computed there."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pymanopt_tgp.geometry.bounds import HeldEntries
+from pymanopt_tgp.support.arrays import Point, Vector
+
+
+class Iterate:
+    """A point with its cost, and with its gradient once `Objective.differentiate` has run.
+
+    Attributes:
+        finish: Computes the user's gradient. None once that is done.
+        serial: Which cost evaluation of the run this was, counted from 1.
+        residuals: What the cost of a least-squares problem was computed from. Else None.
+        cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
+        rounding_scale: The length at this point that rounding errors are relative to.
+        euclidean_gradient: None unless the objective has been asked to keep it.
+        held: The entries that the gradient presses against their bounds. None without a box.
+    """
+
+    gradient: Vector
+    gradient_norm = math.nan
+    euclidean_gradient: Vector | None = None
+    held: HeldEntries | None = None
+    rounding_scale = 0.0
+    cost_noise = 0.0
+    gradient_noise = 0.0
+
+    def __init__(
+        self,
+        point: Point,
+        cost: float,
+        finish: Callable[[], Vector] | None,
+        serial: int,
+        residuals: Any = None,
+    ) -> None:
+        self.point = point
+        self.cost = cost
+        self.finish = finish
+        self.serial = serial
+        self.residuals = residuals
+
+    def without_held(self, vector: Vector) -> Vector:
+        """The vector, with zeros for the entries that are held at a bound here."""
+        return vector if self.held is None else self.held.zeroed(vector)

@@ -1,0 +1,38 @@
+"""Takes the Newton steps that the test of convergence finds, where they beat the run's own."""
+
+from collections.abc import Iterator
+
+from pymanopt_tgp.control.status import Signal, Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.solver.escapes.base import Escape, Pause
+from pymanopt_tgp.solver.examination import Examiner
+from pymanopt_tgp.steps.curve import Step
+
+# The statuses of a run whose line search has found no lower cost.
+_NO_LOWER_COST = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)
+
+
+class NewtonSteps(Escape):
+    """Proposes the step of the latest examination, and further ones for as long as there are any.
+
+    Args:
+        examiner: It finds the further steps.
+        only_if_stuck: For a run whose trial steps the user has prescribed.
+    """
+
+    def __init__(self, examiner: Examiner, only_if_stuck: bool) -> None:
+        self._examiner = examiner
+        self._only_if_stuck = only_if_stuck
+
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[Step]:
+        if not self._applies(pause):
+            return
+        step = pause.examination.step
+        while step:
+            yield step
+            step = self._examiner.examine_after_own_step(step.end).step
+
+    def _applies(self, pause: Pause) -> bool:
+        if pause.reason is Signal.CHECKPOINT:
+            return pause.examination.is_step_preferred and not self._only_if_stuck
+        return pause.reason in _NO_LOWER_COST

@@ -1,0 +1,53 @@
+"""Two escapes that stay at the point, and give it new values of the cost and the gradient."""
+
+import math
+from collections.abc import Iterator
+
+from pymanopt_tgp.control.status import Halt, Signal, Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.evaluation.reliability import Reliability
+from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
+
+
+class Settling(Escape):
+    """For a cost that depends on its earlier calls, such as a solver with a warm start.
+
+    Its values lag behind the point. That does no harm until they contradict each other and stop the
+    run. From then on, the cost is called at each point until its value has settled.
+    """
+
+    def __init__(self, reliability: Reliability) -> None:
+        self._reliability = reliability
+
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+        objective, batches = self._reliability.objective, self._reliability.batches
+        # An estimate of noise has tested the calls already, if the noise was large.
+        is_contradicted = pause.reason in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT) or (
+            pause.reason is Status.PRECISION_LIMIT and batches.has_differed
+        )
+        if not is_contradicted or objective.repeats_calls:
+            return
+        if batches.test_settling():
+            objective.repeat_calls()
+            self._reliability.forget_noise()
+            yield Move(objective.probe(current.point) or current)
+
+
+class FreshValues(Escape):
+    """Compiled code stands in for most calls of a JAX cost, so at the end it is checked.
+
+    If the user's function now gives other values, the run goes on from the same point with those.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+        if pause.reason is Signal.CHECKPOINT:
+            return
+        if self._objective.backend.is_outdated(current.point):
+            fresh = self._objective.reevaluate(current.point)
+            yield Move(fresh)
+            if fresh.cost == math.inf:
+                raise Halt(Status.NON_FINITE)

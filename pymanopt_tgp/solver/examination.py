@@ -1,0 +1,82 @@
+"""The driver's question about an iterate, "is the run done here?", and the record that answers it.
+
+An `Examiner` may evaluate the user's functions and solve linear systems. The monitor and the
+escapes only read the `Examination` that it returns.
+"""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pymanopt_tgp.control.status import Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.steps.curve import Step
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What one call of `Driver.solve` is to reach. The default is a whole run's convergence.
+
+    Attributes:
+        is_final: If False, another solve follows, and a small gradient is enough, with no checks.
+        reference_norm: The gradient norm that the default tolerance is relative to. Without it,
+            that is the largest norm of the solve.
+        stop_condition: Ends the solve with `Signal.STOP_CONDITION` at an iterate that meets it.
+    """
+
+    is_final: bool = True
+    reference_norm: float | None = None
+    stop_condition: Callable[[Iterate], bool] | None = None
+
+
+class Examination(NamedTuple):
+    """What an examiner found at one iterate. The defaults mean that the run should go on.
+
+    Attributes:
+        verdict: CONVERGED or WRONG_GRADIENT if the gradient is small, and the run should end.
+        failure: Why the steps cannot go on from here, if they cannot: the status of the `NoStep`
+            that was raised, or PRECISION_LIMIT if many steps in a row have gained nothing.
+        is_at_rounding: Whether rounding errors or noise explain that failure.
+        is_denied: Whether the gradient is small, and only `step` keeps the run from converging.
+        step: A step from the iterate that the examiner has found to improve it.
+        is_step_preferred: Whether such steps are likely to do better than the direction's own.
+    """
+
+    verdict: Status | None = None
+    failure: Status | None = None
+    is_at_rounding: bool = False
+    is_denied: bool = False
+    step: Step | None = None
+    is_step_preferred: bool = False
+
+
+NOTHING_FOUND = Examination()
+
+
+class Examiner(abc.ABC):
+    """The test of convergence, for one call of `Driver.solve`.
+
+    In its methods, `last` is the step that led to `current`, or None if no step along a curve did.
+    """
+
+    @property
+    @abc.abstractmethod
+    def target(self) -> float:
+        """About the gradient norm at which the run will end."""
+
+    @abc.abstractmethod
+    def examine(self, current: Iterate, last: Step | None) -> Examination:
+        """Find out whether the run has converged. The driver calls this before each step."""
+
+    @abc.abstractmethod
+    def examine_failure(self, current: Iterate, last: Step | None, failure: Status) -> Examination:
+        """Find out why the steps cannot go on, and whether the run has converged even so."""
+
+    def examine_after_own_step(self, current: Iterate) -> Examination:
+        """Look for a further `step`, at the end of one that an examination has offered."""
+        return NOTHING_FOUND
+
+    def resume(self) -> None:
+        """Take note that an escape has led the run to a new iterate."""
+        return

@@ -1,0 +1,294 @@
+"""Would a Newton step still lower the cost? That tells whether a run is done, in any units.
+
+One gradient norm cannot, if the unknowns have different units. The step comes from the truncated
+conjugate gradients of `TGP_Newton`, after equilibration, with differences of gradients. It does not
+matter if it changes the unknowns by less than 1e-6 of their size, or if it gains at most
+
+    1e-8 min(|f|, V).
+
+V is the variation of the cost: its fall since the start, or its change over a tenth of the size of
+the unknowns if that is more. V keeps a constant in the cost from hiding a gain. A gain that the
+model predicts counts only if the cost bears it out, at that radius or a smaller one. Once one has,
+a step that only halves the gradient norm counts too, so that such a run ends accurately.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.control.status import NoStep
+from pymanopt_tgp.directions import truncated_cg
+from pymanopt_tgp.directions.truncated_cg import NewtonStep
+from pymanopt_tgp.evaluation.backends.base import HessianProduct
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import ROUNDING
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.solver.loop import Descent
+from pymanopt_tgp.steps.curve import Curve, SearchDirection, Step
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point, Vector
+
+# The relative gain that matters. It leaves a relative error of about 1e-4 in the unknowns.
+RELATIVE_GAIN = 1e-8
+# Up to this dimension the Newton equation is solved in full. Beyond it, the products are limited to
+# a share of the run's work: most runs end at their first check, and should hardly notice it.
+_SMALL = 32
+_SHARE_OF_WORK = 1 / 12
+# A problem is badly scaled if the weights of its unknowns differ by more than this factor.
+_WIDE_SPREAD = 32
+# If the minimum is 0, a Newton step always gains a large share of the cost, so the check never
+# passes. Near zero it may take this many evaluations, or half as many as the run so far. That is
+# enough if the Hessian is regular there, and ends the slow approach to a singular minimum.
+_WORK_NEAR_ZERO = 200
+
+
+class Finding(NamedTuple):
+    """The result of one check.
+
+    Attributes:
+        iterate: Where it was made.
+        step: A step from there that matters, if there is one. Its end has a gradient.
+        is_at_rounding: Whether there is none, and the Newton step or its gain is lost in rounding.
+    """
+
+    iterate: Iterate
+    step: Step | None = None
+    is_at_rounding: bool = False
+
+
+class NewtonCheck:
+    """The checks of a solve that began at `start`.
+
+    Args:
+        descent: It has the objective and the units. If its direction has estimated the Hessian,
+            that preconditions the Newton equation.
+        start: The first iterate.
+    """
+
+    def __init__(self, descent: Descent, start: Iterate) -> None:
+        self._objective = descent.objective
+        self._reliability = descent.reliability
+        self._units = descent.hessians.units
+        self._direction = descent.direction
+        self._start_point = start.point
+        self._start_cost = start.cost
+        self._first_work = self._objective.work
+        self._work_to_zero = math.inf  # The work when a check first found the cost near zero.
+        self._may_refine = False  # Set once a step of a check has lowered the cost.
+
+    @property
+    def is_preferred(self) -> bool:
+        """Whether the problem is small or badly scaled. If not, the run's own steps do better."""
+        is_small = self._objective.geometry.manifold.dim <= _SMALL
+        return is_small or self._units.spread() > _WIDE_SPREAD
+
+    @property
+    def _work(self) -> int:
+        """The gradients and Hessian products since the start."""
+        return self._objective.work - self._first_work
+
+    def check(self, current: Iterate, has_small_gradient: bool) -> Finding:
+        """Look for a step that matters. This evaluates the objective, and equilibrates the units.
+
+        Args:
+            current: The iterate.
+            has_small_gradient: Whether its gradient is within the tolerance. If not, only a step
+                that is lost in rounding is too short to matter.
+        """
+        if not current.gradient_norm:
+            return Finding(current)
+        if has_small_gradient:
+            if self._is_near_zero(current):
+                self._work_to_zero = min(self._work_to_zero, self._work)
+            if self._has_worked_enough_near_zero(current) or self._has_no_gain(current):
+                return Finding(current)
+        return self._search(current, has_small_gradient)
+
+    def _is_near_zero(self, current: Iterate) -> bool:
+        """Whether the cost is negligible beside its fall since the start, and beside 1."""
+        return abs(current.cost) <= RELATIVE_GAIN * min(self._start_cost - current.cost, 1.0)
+
+    def _has_worked_enough_near_zero(self, current: Iterate) -> bool:
+        """Whether the cost is near zero, and has been so for the work in `_WORK_NEAR_ZERO`."""
+        if not self._is_near_zero(current):
+            return False
+        budget = max(_WORK_NEAR_ZERO, self._work_to_zero / 2)
+        # If the start was far larger than the answer, the minimum may be small but not zero.
+        if 10 * current.rounding_scale < self._objective.geometry.rounding_scale(self._start_point):
+            budget *= 10
+        return self._work - self._work_to_zero > budget
+
+    def _has_no_gain(self, current: Iterate) -> bool:
+        """Whether the run knows, without any evaluation, that no step gains enough to matter."""
+        geometry, size = self._objective.geometry, abs(current.cost)
+        inverse_hessian = self._direction.inverse_hessian
+        if inverse_hessian and not self.is_preferred:
+            newton = inverse_hessian(current.point, current.gradient)
+            gain = geometry.inner(current.point, current.gradient, newton) / 2
+            if gain <= RELATIVE_GAIN * min(size, self._start_cost - current.cost):
+                return True
+        # Where the cost is convex, no step gains more than the slope times the manifold's size.
+        bound = current.gradient_norm * geometry.manifold_scale(current.point)
+        is_compact = geometry.has_nearest_point and not geometry.has_linear_factor
+        return is_compact and bound <= DEFAULT_TOLERANCE * size
+
+    def _search(self, current: Iterate, has_small_gradient: bool) -> Finding:
+        """Equilibrate, solve the Newton equation, and try the step. Updates `_may_refine`."""
+        units = self._units
+        units.equilibrate(current, units.differences(current))
+        solve = self._solver(current, has_small_gradient)
+        typical = units.typical_length(current)
+        of_point = units.length_of(units.sizes(current.point))
+        newton = solve(max(typical, of_point, units.by_cost(current)))
+        least_gain = self._least_gain(current, newton, typical)
+        share = DEFAULT_TOLERANCE if has_small_gradient else 0.0
+        is_short = self._is_short(current, newton, share)
+        # A line search sees only a part of the gain, so it needs one well above the noise.
+        is_at_rounding = is_short or newton.gain <= 10 * current.cost_noise
+        step = None
+        with contextlib.suppress(NoStep):  # Only rounding can turn the step uphill.
+            step = self._backtrack(current, newton, solve, least_gain, share)
+            if step:
+                self._may_refine = True
+                self._reliability.forget_noise()  # The measured noise may have hidden this gain.
+            elif self._may_refine and not (is_short and has_small_gradient):
+                # Within the tolerance, one more step is enough.
+                self._may_refine = not has_small_gradient
+                step = self._refine(current, newton.direction)
+        return Finding(current, step, is_at_rounding and step is None)
+
+    def _least_gain(self, current: Iterate, newton: NewtonStep, typical: float) -> float:
+        """1e-8 min(|f|, V), but at least the rounding of f. `typical` is the unknowns' size."""
+        curvature = self._units.curvature or 2 * newton.gain / newton.length / newton.length
+        variation = max(self._start_cost - current.cost, curvature * (typical / 10) ** 2)
+        size = abs(current.cost)
+        return max(RELATIVE_GAIN * min(size, variation), ROUNDING * self._objective.eps * size)
+
+    def _backtrack(
+        self,
+        current: Iterate,
+        newton: NewtonStep,
+        solve: Callable[[float], NewtonStep],
+        least_gain: float,
+        share: float,
+    ) -> Step | None:
+        """Try `newton`, and solve again at ever smaller radii, until the cost bears out a gain.
+
+        None once the model gains at most `least_gain`, or the step `_is_short` for this `share`.
+        """
+        while newton.gain > least_gain and not self._is_short(current, newton, share):
+            step = self._try(current, newton.direction)
+            needed = max(least_gain, step.tau * newton.gain / 10)
+            if -step.change > needed and self._objective.differentiate(step.end):
+                return step
+            newton = solve(step.tau * newton.length / 4)
+        return None
+
+    def _refine(self, current: Iterate, H: Vector) -> Step | None:
+        """Try the step -H. It counts if it halves the gradient norm, at a cost that is no higher.
+
+        A run that has needed Newton steps ends with such steps, since its own would gain no more.
+        """
+        step = self._try(current, H)
+        if not (step.change <= current.cost_noise and self._objective.differentiate(step.end)):
+            return None
+        return step if step.end.gradient_norm < current.gradient_norm / 2 else None
+
+    def _solver(self, current: Iterate, has_small_gradient: bool) -> Callable[[float], NewtonStep]:
+        """A function from a radius to the Newton step within it. Its calls take gradients."""
+        geometry = self._objective.geometry
+        reduction = math.sqrt(self._objective.eps)
+        most_products = 2.0 * _SMALL
+        if geometry.manifold.dim > _SMALL:
+            fewest = 4 if has_small_gradient and not self.is_preferred else _SMALL
+            reduction = 1e-3
+            most_products = max(_SHARE_OF_WORK * self._work, fewest)
+        products = _StoredProducts(self._units.differences(current))
+        scaling = self._direction.inverse_hessian
+
+        def solve(radius: float) -> NewtonStep:
+            limits = truncated_cg.Limits(radius, reduction, most_products)
+            hessian = products.for_next_solve()
+            return truncated_cg.solve(geometry, self._units, current, hessian, scaling, limits)
+
+        return solve
+
+    def _try(self, current: Iterate, H: Vector) -> Step:
+        """Evaluate the cost after the step -H, or after as much of it as the manifold allows."""
+        objective = self._objective
+        tau = min(1.0, longest_tau(objective.geometry, current.point, H))
+        curve = Curve(objective, current, SearchDirection(H, H, "Newton, equilibrated"))
+        end = objective.evaluate(objective.geometry.move(current.point, H, tau))
+        return Step(curve, end, tau, 1.0)
+
+    def _is_short(self, current: Iterate, newton: NewtonStep, share: float) -> bool:
+        """Whether the step H is within this share of the unknowns' sizes, or their rounding:
+
+            c |H / D| <= |b / D|  and  c |H| <= |b|,
+
+        with the equilibration D, and the change b = 4 eps |x| + share min(|x|, 1) that is allowed
+        for each unknown x. The first sees small unknowns with a large effect, and the second those
+        with a small effect. The factor c = min(1, |D g| |H / D| / (2 gain)) is 1 unless H follows
+        negative curvature. Then it leaves what the gradient g explains: a saddle is stationary too.
+        """
+        geometry, units = self._objective.geometry, self._units
+        point = current.point
+        sizes = units.sizes(point, 1.0)
+        # If the cost falls to zero, the unknowns may too. Then their sizes at the start count.
+        if 2 * newton.gain > abs(current.cost):
+            groups = zip(geometry.factors, sizes, units.sizes(self._start_point, 1.0), strict=True)
+            sizes = [
+                np.maximum(now, first) if factor.has_linear_factor else now
+                for factor, now, first in groups
+            ]
+        pairs = zip(units.sizes(point), sizes, strict=True)
+        b = [4 * self._objective.eps * whole + share * size for whole, size in pairs]
+        slope = geometry.norm(point, units.times(current.gradient))
+        c = min(slope * newton.length / (2 * newton.gain or 1), 1.0)
+        if not c * newton.length <= units.length_of(b):
+            return False
+        return c * geometry.norm(point, newton.direction) <= arrays.norm(b)
+
+
+class _StoredProducts:
+    """Hessian products for solves of one equation that differ only in their radius.
+
+    The radius only decides where conjugate gradients stop, so the k-th product of every solve is
+    with the same vector. The first ones are computed once, and stored under k.
+    """
+
+    def __init__(self, hessian: HessianProduct) -> None:
+        self._hessian = hessian
+        self._images: dict[int, Vector] = {}
+
+    def for_next_solve(self) -> HessianProduct:
+        positions = itertools.count()
+
+        def product(vector: Vector) -> Vector:
+            position = next(positions)
+            if position in self._images:
+                return self._images[position]
+            image = self._hessian(vector)
+            if position + 1 < 2 * _SMALL:  # This bounds the memory.
+                self._images[position] = image
+            return image
+
+        return product
+
+
+def longest_tau(geometry: Geometry, point: Point, direction: Vector) -> float:
+    """The limit on tau that the curved factors set. A linear factor has no length of its own."""
+    groups = zip(geometry.factors, geometry.split(point), geometry.split(direction), strict=True)
+    return min(
+        (
+            min(factor.step_scale(part) / speed, factor.largest_tau(part, vector))
+            for factor, part, vector in groups
+            if not factor.has_linear_factor and (speed := factor.norm(part, vector))
+        ),
+        default=math.inf,
+    )

@@ -1,0 +1,95 @@
+"""When a gradient counts as small.
+
+A tolerance from the user is absolute. By default the norm must meet two bounds: it must be below
+1e-6, and below 1e-6 of a reference norm, which is the largest norm of the run. Where rounding puts
+one of the two bounds out of reach, the other is enough. A run that starts near a minimum sees only
+small norms, so before the relative bound fails it, one probe of the curvature may raise the
+reference.
+"""
+
+import math
+
+from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.derivatives.differences import downhill_curvature
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.objective import Objective
+
+# A run that is stuck may sit this far above the estimated noise of its gradient.
+STUCK_MARGIN = 64.0
+# A start may be the result of a run whose largest gradient norm lay this factor above the
+# reference that a probe finds, since the probe sees the curvature in one direction only.
+_MARGIN_OF_START = 10.0
+
+
+class GradientTolerance:
+    """The tolerance of one solve. At each iterate, call `update` before `is_met`.
+
+    Both take `is_stuck`: whether rounding keeps every step from improving the iterate.
+
+    Args:
+        objective: It is evaluated for the probe.
+        given: The user's tolerance, if any.
+        reference_norm: A fixed reference, in place of the largest norm.
+
+    Attributes:
+        reference_norm: The reference so far. It stays 0 if only `given` is given.
+    """
+
+    def __init__(
+        self, objective: Objective, given: float | None, reference_norm: float | None
+    ) -> None:
+        self._objective = objective
+        self._given = given
+        self._has_fixed_reference = reference_norm is not None
+        self._may_probe = reference_norm is None
+        self.reference_norm = reference_norm or 0.0
+
+    @property
+    def target(self) -> float:
+        """About the gradient norm at which the tolerance is met."""
+        if self._given is not None:
+            return self._given
+        return DEFAULT_TOLERANCE * min(self.reference_norm, 1.0)
+
+    def update(self, current: Iterate, is_stuck: bool) -> None:
+        """Raise the reference to this iterate's norm, or to what the probe finds there."""
+        if self._given is not None or self._has_fixed_reference:
+            return
+        is_largest = current.gradient_norm >= self.reference_norm
+        if is_largest:
+            self.reference_norm = current.gradient_norm
+        needs_relative_bound = _meets_absolute_bound(current) != _is_rounding(current, is_stuck)
+        if self._may_probe and needs_relative_bound and not self.is_met(current, is_stuck):
+            margin = _MARGIN_OF_START if is_largest else 1
+            self.reference_norm = max(self.reference_norm, self._probe(current) * margin)
+            self._may_probe = False
+
+    def is_met(self, current: Iterate, is_stuck: bool) -> bool:
+        """Whether the iterate's gradient is small."""
+        norm = current.gradient_norm
+        if self._given is not None:
+            return norm < self._given or norm == 0
+        if not _is_rounding(current, is_stuck):
+            return _meets_absolute_bound(current) and norm < DEFAULT_TOLERANCE * self.reference_norm
+        # A norm that is mere noise could meet the relative bound by chance, so it needs a margin.
+        margin = 1 if self._has_fixed_reference else STUCK_MARGIN
+        share = DEFAULT_TOLERANCE / margin
+        return _meets_absolute_bound(current) or norm < share * self.reference_norm
+
+    def _probe(self, current: Iterate) -> float:
+        """Measure the curvature along the gradient, times the size of the manifold or the point."""
+        unit = self._objective.geometry.manifold_scale(current.point)
+        curvature = downhill_curvature(self._objective, current, unit / 100)
+        if not 0 < curvature < math.inf:
+            return 0.0
+        size = max(current.rounding_scale, math.sqrt(abs(current.cost) / curvature))
+        return curvature * min(unit, size)
+
+
+def _meets_absolute_bound(current: Iterate) -> bool:
+    return current.gradient_norm < DEFAULT_TOLERANCE
+
+
+def _is_rounding(current: Iterate, is_stuck: bool) -> bool:
+    """Whether rounding allows no smaller gradient."""
+    return is_stuck or current.gradient_norm <= current.gradient_noise
