@@ -8,10 +8,17 @@ PROGRAMMING_ERRORS = (NameError, AttributeError, TypeError, LookupError, ImportE
 _CLASSES = {"_LinAlgError", "LinAlgError", "LinAlgWarning", "ArpackError"}
 # Where a library raises a plain ValueError or RuntimeError, only its message tells.
 _MESSAGES = (
-    "math domain error",  # math, up to Python 3.13
-    "expected a positive input",  # math.log, from Python 3.14
-    "expected a nonnegative input",  # math.sqrt, likewise
-    "expected a number in range",  # math.acos, likewise
+    "math domain error",  # math and cmath. From Python 3.14, most of math has the next seven.
+    "expected a positive input",  # log, log2 and log10
+    "expected a nonnegative input",  # sqrt
+    "expected a finite input",  # sin, cos and tan
+    "expected a number in range",  # asin and acos
+    "expected a number between",  # atanh
+    "expected argument value",  # log1p and acosh
+    "expected a noninteger or positive integer",  # gamma and lgamma
+    "invalid operation in fma",  # math.fma
+    "-inf + inf in fsum",  # math.fsum
+    "cannot convert float NaN to integer",  # math.floor, ceil and trunc
     "must not contain infs or NaNs",  # scipy.linalg
     "exactly singular",  # scipy.sparse.linalg
     "positive semidefinite",  # scipy.stats

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import sys
+from unittest import mock
 
 import autograd.numpy as anp
 import numpy as np
@@ -12,7 +14,7 @@ import scipy.sparse.linalg
 import scipy.stats
 from pymanopt import manifolds as m
 
-from pymanopt_tgp import TGP_F, Status, TGP_Newton, fused_problem
+from pymanopt_tgp import TGP_A, TGP_F, Status, TGP_Newton, fused_problem
 from tests.helpers import EVERY, SEARCHING, by_autograd, by_hand, flat_start, over, ray_with
 
 
@@ -95,6 +97,40 @@ def test_a_trial_that_raises_is_rejected(make, failure, where):
     result = make(trial_step=3.0, sufficient_decrease=1e-4).run(problem, initial_point=[3.0])
     assert calls
     assert (result.converged, result.point[0]) == (True, pytest.approx(1, abs=1e-5))
+
+
+# A function of `math`, arguments outside its domain, and its message on Python 3.14.
+OUTSIDE_MATH = [
+    ("log", [-1.0], "expected a positive input, got -1.0"),
+    ("sqrt", [-1.0], "expected a nonnegative input, got -1.0"),
+    ("sin", [math.inf], "expected a finite input, got inf"),
+    ("acos", [2.0], "expected a number in range from -1 up to 1, got 2.0"),
+    ("atanh", [1.0], "expected a number between -1 and 1, got 1.0"),
+    ("log1p", [-2.0], "expected argument value > -1, got -2.0"),
+    ("acosh", [0.5], "expected argument value not less than 1, got 0.5"),
+    ("gamma", [-1.0], "expected a noninteger or positive integer, got -1.0"),
+    ("pow", [-1.0, 0.5], "math domain error"),
+    ("fma", [math.inf, 0.0, 1.0], "invalid operation in fma"),
+    ("fsum", [[math.inf, -math.inf]], "-inf + inf in fsum"),
+    ("floor", [math.nan], "cannot convert float NaN to integer"),
+]
+
+
+@pytest.mark.parametrize(("name", "arguments", "message"), OUTSIDE_MATH)
+def test_math_outside_its_domain_on_this_python_and_on_3_14(name, arguments, message):
+    errors = [ValueError(message)]
+    if hasattr(math, name):
+        with pytest.raises(ValueError) as raised:
+            getattr(math, name)(*arguments)
+        errors.append(raised.value)
+    if sys.version_info[:2] == (3, 14):
+        assert str(errors[1]) == message
+    for error in errors:
+        failure = mock.Mock(side_effect=error)
+        optimizer = TGP_A(trial_step=3.0, sufficient_decrease=1e-4, verbosity=0)
+        result = optimizer.run(barrier(failure, "cost"), initial_point=[3.0])
+        assert failure.called
+        assert result.point[0] == pytest.approx(1, abs=1e-5)
 
 
 @pytest.mark.parametrize("where", ["cost", "gradient"])
