@@ -4,6 +4,7 @@ import numpy as np
 import pymanopt
 import pytest
 from pymanopt import manifolds as m
+from pymanopt.optimizers import ConjugateGradient
 
 from pymanopt_tgp import TGP_LBFGS, TGP_Newton, compare, diagnose, multistart
 
@@ -40,3 +41,13 @@ class TestACostThatUsesAModule:
         found = diagnose(problem, EIGENVECTORS[:, 0])
         assert found.lowest_curvature == pytest.approx(2 * (EIGENVALUES[1] - EIGENVALUES[0]))
         assert found.gradient_error < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # From the compiler's own imports.
+def test_a_compiled_cost_that_pymanopt_has_run_first():
+    matrix = torch.tensor(A)
+    compiled = torch.compile(lambda x: (matrix @ x).square().sum().log(), backend="aot_eager")
+    problem = by_pytorch(lambda x: compiled(x))
+    ConjugateGradient(verbosity=0, max_iterations=2).run(problem)
+    for preset in (TGP_LBFGS, TGP_Newton):
+        assert preset(verbosity=0).run(problem).cost == pytest.approx(np.log(EIGENVALUES[0]))

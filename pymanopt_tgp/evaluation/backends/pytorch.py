@@ -35,22 +35,24 @@ class PyTorchBackend(Autodiff):
 
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
         tensors, value, total = self._forward(arguments)
+        return to_array(value), lambda: _to_arrays(self._backward(total, tensors), arguments)
 
-        def backward() -> list[np.ndarray]:
-            if not self._needs_backward:
-                try:  # This leaves the `grad` of the user's own parameters alone.
-                    parts = torch.autograd.grad(
-                        total, tensors, allow_unused=True, retain_graph=True
-                    )
-                    return _to_arrays(parts, arguments)
-                except RuntimeError as error:  # A reentrant checkpoint allows only `backward`.
-                    if ".grad()" not in str(error):
-                        raise
-                    self._needs_backward = True
-            total.backward()
-            return _to_arrays([tensor.grad for tensor in tensors], arguments)
+    def _backward(self, total: Any, tensors: list) -> Sequence:
+        """The gradient of `total` for each tensor, or None for a tensor that it does not use.
 
-        return to_array(value), backward
+        The graph is not retained, since code from `torch.compile` may refuse that.
+        """
+        if not self._needs_backward:
+            try:  # Unlike `backward`, this leaves the `grad` of the user's own parameters alone.
+                return torch.autograd.grad(total, tensors, allow_unused=True)
+            except RuntimeError as error:  # A reentrant checkpoint allows only `backward`.
+                if ".grad()" not in str(error):
+                    raise
+            self._needs_backward = True
+            # The failed pass has freed a part of the graph.
+            tensors, _, total = self._forward([to_array(tensor) for tensor in tensors])
+        total.backward()
+        return [tensor.grad for tensor in tensors]
 
     def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
         tensors, _, total = self._forward(arguments)
