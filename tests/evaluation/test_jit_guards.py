@@ -223,3 +223,26 @@ def test_a_loop_is_not_compiled_again_for_the_check_of_a_later_run():
     compilations = len(_compilations)
     assert lbfgs().run(problem).cost == pytest.approx(1)
     assert len(_compilations) == compilations
+
+
+@over([lbfgs, newton])
+def test_a_run_under_disable_jit_is_uncompiled(make):
+    calls = []
+    problem = decorated(lambda x: calls.append(None) or jnp.sum(D * x * x))
+    with jax.disable_jit():
+        result = make().run(problem, initial_point=START)
+    assert result.cost == pytest.approx(1)
+    assert len(calls) >= result.cost_evaluations
+
+
+@over([lbfgs, newton])
+def test_a_cost_with_a_check_runs_uncompiled_and_keeps_the_check(make):
+    checkify = pytest.importorskip("jax.experimental.checkify")
+
+    def cost(x):
+        checkify.check(jnp.abs(x[1]) < 0.9, "x[1] is too large")
+        return jnp.sum(D * x * x)
+
+    assert make().run(decorated(cost), initial_point=START).cost == pytest.approx(1)
+    with pytest.raises(ValueError, match="too large"):
+        make().run(decorated(cost), initial_point=np.eye(10)[1])

@@ -10,6 +10,7 @@ cost with that of an uncompiled call.
 
 import contextlib
 import functools
+import gc
 import importlib
 import math
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
 from pymanopt_tgp.evaluation.backends.jax_leaks import refusing_leaks
-from pymanopt_tgp.evaluation.backends.jax_traces import Trace, is_tracing_error
+from pymanopt_tgp.evaluation.backends.jax_traces import Trace, converts_arrays, is_tracing_error
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point
 
@@ -55,7 +56,8 @@ class JaxBackend(Autodiff):
     def begin(
         self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
-        self._compiles, self._is_pure = jit is not False, jit is True
+        self._compiles = jit is not False and not jax.config.jax_disable_jit
+        self._is_pure = jit is True
         self._always_traces, self._fixed_steps = data_may_change, fixed_steps
         self._traces_left: float = 0
         self._has_changed = False
@@ -128,6 +130,8 @@ class JaxBackend(Autodiff):
                 if not is_tracing_error(error):
                     raise
                 self._compiles = False
+            if converts_arrays():
+                gc.collect()  # The abandoned trace holds JAX's copies in reference cycles.
         return self._function
 
     def _fresh_trace(self, arguments: Sequence[np.ndarray], is_first: bool) -> Trace:
@@ -171,10 +175,17 @@ class JaxBackend(Autodiff):
             function = trace.as_function()
             if trace is self._trace_of_cost:
                 function = functools.partial(_with_data, derivative, function)
-            # Ahead of time, since JAX's cache of a jitted function would keep the problem alive.
-            executable = jax.jit(function).lower(data, *arguments).compile()
+            executable = _compiled(function, data, *arguments)
             self._executables[key] = trace.code, executable
         self._derivatives[derivative] = functools.partial(executable, data)
+
+
+def _compiled(function: Callable, *arguments: Any) -> Callable:
+    """Compile ahead of time, since JAX's cache of jitted functions would keep the problem alive."""
+    try:
+        return jax.jit(function).lower(*arguments).compile()
+    except ValueError as error:  # Some operations can be traced but not compiled, as `checkify`'s.
+        raise NotImplementedError("The function does not compile") from error
 
 
 def _value_and_gradient(cost: Callable, *arguments: Any) -> Any:

@@ -16,12 +16,12 @@ _JAX_ERRORS = (
     # A tracer where a value is needed.
     jax.errors.JAXTypeError,
     jax.errors.JAXIndexError,
-    # An operation that does not compile.
-    jax.errors.JaxRuntimeError,
+    # An operation that does not compile. Old versions of JAX have the error in another place.
+    getattr(jax.errors, "JaxRuntimeError", None) or jax.lib.xla_extension.XlaRuntimeError,
     NotImplementedError,
 )
 # Where Python, numpy or JAX raises a built-in error for a tracer, only the message tells.
-_MESSAGES = "Tracer", "traced array", "dynamic start/stop"
+_MESSAGES = "Tracer", "Traced<", "traced array", "dynamic start/stop"
 _CONTROL_FLOW = "scan", "while", "cond"
 
 
@@ -40,11 +40,14 @@ class Trace:
         closed, self._shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
             *arguments
         )
-        self.jaxpr, self.data = closed.jaxpr, closed.consts
+        if converts_arrays():
+            _release_conversions(closed)
+        self.jaxpr = closed.jaxpr
+        self.data = closed.consts
         inner = list(_nested(self.jaxpr))
         equations = [equation for code in inner for equation in code.eqns]
         constants = [part for code in inner[1:] for part in getattr(code, "consts", ())]
-        constants += [v.val for equation in equations for v in equation.invars if hasattr(v, "val")]
+        constants += [literal.val for literal in _literals(self.jaxpr)]
         # The text names a host callback only by its `repr`, which two objects may share.
         callbacks = [equation.params.get("callback") for equation in equations]
         self.code = str(self.jaxpr), _checksums(constants), callbacks
@@ -58,9 +61,13 @@ class Trace:
 
         Such rules run only when a trace is differentiated, so only that shows what they read.
         """
-        if self._has_users_rules:
-            return Trace(functools.partial(derivative, self), arguments)
-        return self
+        if not self._has_users_rules:
+            return self
+        whole = Trace(functools.partial(derivative, self), arguments)
+        if converts_arrays() and any(isinstance(array, np.ndarray) for array in whole.data):
+            # JAX keeps what a rule has read where `_release_conversions` cannot reach it.
+            raise NotImplementedError("A derivative rule may hide changes of a numpy array")
+        return whole
 
     def as_function(self) -> Callable:
         """A function of `(data, *arguments)` that keeps no reference to this trace's data."""
@@ -81,6 +88,15 @@ def is_tracing_error(error: Exception) -> bool:
     return is_from_jax or any(message in str(error) for message in _MESSAGES)
 
 
+def converts_arrays() -> bool:
+    """Whether x64 is off, so that JAX computes with a float32 copy of each float64 array.
+
+    JAX makes that copy once, and reuses it for as long as anything holds it. So whatever holds it
+    hides later changes of the array, even from uncompiled calls.
+    """
+    return not jax.config.jax_enable_x64
+
+
 def _nested(code: Any) -> Iterator[Any]:
     """A jaxpr, and all those inside its loops, branches and calls."""
     yield code
@@ -99,6 +115,22 @@ def _has_users_rule(equation: Any) -> bool:
     if "custom_derivatives" in source:  # `defjvps` hides the rule in a wrapper. `relu` uses it.
         source = str(equation.params["call_jaxpr"].jaxpr.debug_info).partition("'relu at ")[2]
     return jax.__path__[0] not in source
+
+
+def _release_conversions(closed: Any) -> None:
+    """Replace each numpy array in a new jaxpr by a copy, so that it holds none of JAX's own."""
+    for index, array in enumerate(closed.consts):
+        if isinstance(array, np.ndarray):
+            closed.consts[index] = array.copy()
+    for literal in _literals(closed.jaxpr):
+        if isinstance(literal.val, np.ndarray):
+            literal.val = literal.val.copy()
+
+
+def _literals(jaxpr: Any) -> list:
+    """The scalars that are written into the operations of a jaxpr and of those inside it."""
+    operands = (v for code in _nested(jaxpr) for equation in code.eqns for v in equation.invars)
+    return [operand for operand in operands if hasattr(operand, "val")]
 
 
 def _is_key(array: Any) -> bool:
