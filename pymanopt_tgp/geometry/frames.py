@@ -67,7 +67,7 @@ class StiefelGeometry(ProjectedGeometry):
     def tangent_basis(self, point: np.ndarray) -> np.ndarray | None:
         """X W on square blocks, for W in the standard basis of the skew-Hermitian matrices."""
         X, size = self.coordinates(point), point.shape[-1]
-        if X.shape[-2] != size:
+        if X.shape[-2] != size or self.manifold.dim == 0:
             return None
         phases = (1, 1j) if self.is_complex else (1,)
         entries = list(itertools.product(itertools.combinations(range(size), 2), phases))

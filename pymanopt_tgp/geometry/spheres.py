@@ -99,9 +99,11 @@ class ObliqueGeometry(ProjectedGeometry):
         normal = point * self._dots(point, ambient)
         return np.subtract(ambient, normal, out=normal)
 
-    def tangent_basis(self, point: np.ndarray) -> np.ndarray:
+    def tangent_basis(self, point: np.ndarray) -> np.ndarray | None:
         """The other columns of the Householder reflection whose first column is x or -x."""
         axis = self.block_axes[0]
+        if point.shape[axis] == 1:
+            return None
         x = np.moveaxis(point, axis, 0)
         mirror = x.copy()
         mirror[0] += np.copysign(1, x[0])

@@ -144,7 +144,6 @@ def test_a_stack_that_is_processed_in_chunks(name, count, rng):
         (manifolds.UnitaryGroup(3, k=4), "ij"),
         (ComplexStiefel(2, 2, k=4), "ij"),
         (manifolds.Oblique(4, 6), "i"),
-        (manifolds.Oblique(1, 6), "i"),
         (manifolds.Elliptope(6, 3), "j"),
         (manifolds.ComplexCircle(5), ""),
     ],
