@@ -1,4 +1,4 @@
-"""The optimizer for constraints on top of a manifold. `method` has the algorithm."""
+"""The optimizer for constraints on top of a manifold. `rounds` has the algorithm."""
 
 import dataclasses
 import time
@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.constraints.functions import checked_constraint
-from pymanopt_tgp.constraints.method import Method
+from pymanopt_tgp.constraints.collection import checked_constraint
 from pymanopt_tgp.constraints.result import ConstrainedResult
+from pymanopt_tgp.constraints.rounds import Rounds
 from pymanopt_tgp.constraints.run import ConstrainedRun
 from pymanopt_tgp.optimizers.base import SeededOptimizer, TGPOptimizer, finish, first_point
 from pymanopt_tgp.optimizers.keywords import RunKeywords, takes
@@ -98,7 +98,9 @@ class AugmentedLagrangian(SeededOptimizer):
                 A result resumes its run: a constrained one brings its multipliers and its penalty.
         """
         checks.problem(problem)
-        start_time, inner, options = time.perf_counter(), self._inner(), self._stored_options()
+        start_time = time.perf_counter()
+        inner = self._inner()
+        options = self._stored_options()
         own = inner.options()
         tolerance = (
             own.min_gradient_norm
@@ -114,5 +116,5 @@ class AugmentedLagrangian(SeededOptimizer):
         with np.errstate(all="ignore"):  # A probe outside the domain is nothing to warn about.
             resumed = initial_point if isinstance(initial_point, ConstrainedResult) else None
             run = ConstrainedRun(problem, start, resumed, inner, options, start_time)
-            method = Method(run, resumed._penalty if resumed else 0.0)
-            return finish(method.solve, lambda status: run.result(status, header, method.penalty))
+            rounds = Rounds(run, resumed._penalty if resumed else 0.0)
+            return finish(rounds.solve, lambda status: run.result(status, header, rounds.penalty))

@@ -11,8 +11,12 @@ import numpy as np
 from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.result import Estimate
 from pymanopt_tgp.constraints.run import ConstrainedRun, rounding_share
-from pymanopt_tgp.control.status import AT_A_LIMIT, AT_A_MINIMUM, Status
+from pymanopt_tgp.control.status import AT_A_LIMIT, AT_A_MINIMUM, Signal, Status
+from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.arrays import Point
+
+_CUT_SHORT = (Status.CALLBACK, *AT_A_LIMIT)
 
 
 def restore(run: ConstrainedRun, start: Estimate, share: float) -> Status | None:
@@ -21,49 +25,66 @@ def restore(run: ConstrainedRun, start: Estimate, share: float) -> Status | None
     Returns:
         None in the first case, and in the second the status that ends the run.
     """
-    stalled, best = run.recorder.current, run.least_infeasible
-    distance, statuses = run.distance(stalled.values), []
-    for origin in (stalled, best if run.distance(best.values) < distance / 2 else start):
-        statuses.append(_minimize(run, origin, distance, share))
-        if statuses[-1] in (None, Status.CALLBACK, *AT_A_LIMIT):
-            return statuses[-1]
-    if statuses[0] not in AT_A_MINIMUM:
-        return statuses[0]
+    stalled = run.recorder.current
+    best = run.least_infeasible
+    distance = run.distance(stalled.values)
+    first = _minimize(run, stalled, distance, share)
+    if first is None or first in _CUT_SHORT:
+        return first
+    origin = best if run.distance(best.values) < distance / 2 else start
+    second = _minimize(run, origin, distance, share)
+    if second is None or second in _CUT_SHORT:
+        return second
+    if first not in AT_A_MINIMUM:
+        return first
     # The user's function may round to single precision inside, whatever type it returns.
-    eps = run.objective.eps if statuses[0] is Status.CONVERGED else arrays.epsilon(np.float32(0))
-    is_rounding = (
-        run.distance(run.recorder.current.values) < rounding_share(eps) * run.scales.length
-    )
-    return Status.PRECISION_LIMIT if is_rounding else Status.INFEASIBLE
+    eps = run.objective.eps if first is Status.CONVERGED else arrays.epsilon(np.float32(0))
+    if run.distance(run.recorder.current.values) < rounding_share(eps) * run.scales.length:
+        return Status.PRECISION_LIMIT
+    return Status.INFEASIBLE
 
 
 def _minimize(
     run: ConstrainedRun, origin: Estimate, distance: float, share: float
 ) -> Status | None:
-    # `origin` may be a saddle of the violation, so the start is the best of some points nearby.
-    is_enough = run.distance(origin.values) < share * distance
-    nearby = [] if is_enough else run.scales.beside(origin.point, distance)
-    order = np.argsort([run.distance(values_or_nan(run.values, point)) for point in nearby])
-    points, status = [*(nearby[index] for index in order), origin.point], None
+    """Minimize the violation from `origin`, and make the end the run's estimate if it is no worse.
+
+    Returns:
+        None if the end is feasible or within this share of `distance`, and else the solve's status.
+    """
+    points = _starts(run, origin, distance, share)
     penalties = 1 / (run.scales.slopes * distance) ** 2  # At `distance`, the function is 1/2.
+    goal = Goal(stop_condition=lambda iterate: iterate.cost < share * share / 2)
     run.driver.descent.forget()
     while True:
-        run.subproblem.set_terms(0 * penalties, penalties, has_cost=False)
-        if not any(map(run.start_at, points)):
+        run.subproblem.set_violation(penalties)
+        for point in points:
+            if run.start_at(point):
+                break
+        else:
             return Status.NON_FINITE
-        steps = run.recorder.iterations
-        status, point = run.minimize(None, lambda iterate: iterate.cost < share * share / 2)
-        if (found := run.estimate(point, run.recorder.current.multipliers)) is None:
+        iterations = run.recorder.iterations
+        reason, end = run.minimize(None, goal)
+        found = run.estimate(end, run.recorder.current.multipliers)
+        if found is None:
             return Status.NON_FINITE
-        if status is None or run.distance(found.values) <= run.distance(
-            run.recorder.current.values
-        ):
-            run.recorder.current = found
-        if status not in AT_A_LIMIT or run.recorder.iterations == steps:
+        is_no_worse = run.distance(found.values) <= run.distance(run.recorder.current.values)
+        if reason is Signal.STOP_CONDITION or is_no_worse:
+            run.accept(found)
+        if reason not in AT_A_LIMIT or run.recorder.iterations == iterations:
             break
-        points = [point]  # The limit was the inner optimizer's own.
+        points = [end]  # The limit was the inner optimizer's own.
     run.driver.descent.forget()
-    if status is None or run.is_feasible():
-        run.move_to(run.recorder.current)
-        return None
-    return status
+    if isinstance(reason, Status) and not run.is_feasible():
+        return reason
+    run.move_to(run.recorder.current)
+    return None
+
+
+def _starts(run: ConstrainedRun, origin: Estimate, distance: float, share: float) -> list[Point]:
+    """Points near `origin`, least infeasible first, since it may be a saddle of the violation."""
+    if run.distance(origin.values) < share * distance:
+        return [origin.point]
+    nearby = run.scales.beside(origin.point, distance)
+    order = np.argsort([run.distance(values_or_nan(run.values, point)) for point in nearby])
+    return [*(nearby[index] for index in order), origin.point]

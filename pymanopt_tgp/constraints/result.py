@@ -77,7 +77,8 @@ class RoundRecorder(Recorder):
     """Keeps a row for the start and for each round."""
 
     current: Estimate
-    _rounds, _penalty = 0, 0.0
+    _rounds = 0
+    _penalty = 0.0
 
     def _table_columns(self) -> dict[str, tuple[str, str]]:
         return _COLUMNS
@@ -87,6 +88,7 @@ class RoundRecorder(Recorder):
         return {"round": self._rounds, "constraint_violation": violation, "penalty": self._penalty}
 
     def add_round(self, penalty: float) -> None:
-        self._rounds, self._penalty = self._rounds + 1, penalty
+        self._rounds += 1
+        self._penalty = penalty
         self._write()
         self._call_back(constraint_violation=self.current.violation)

@@ -4,18 +4,17 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.constraints.functions import Constraints
+from pymanopt_tgp.constraints.collection import Constraints
 from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate, RoundRecorder
 from pymanopt_tgp.constraints.scales import Scales
 from pymanopt_tgp.constraints.subproblem import Subproblem
 from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Halt, Status
+from pymanopt_tgp.control.status import Halt, Reason, Status
 from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import ROUNDING
@@ -68,8 +67,10 @@ class ConstrainedRun:
         options: Options,
         start_time: float,
     ) -> None:
-        geometry, cost = geometry_of(problem.manifold), backend_of(problem)
-        self.options, self._deadline = options, start_time + options.max_time
+        geometry = geometry_of(problem.manifold)
+        cost = backend_of(problem)
+        self.options = options
+        self._deadline = start_time + options.max_time
         self._own = inner.options(verbosity=0, log_verbosity=0)
         self.constraints = Constraints(options, geometry, cost, feasible_start(geometry, start))
         self.subproblem = Subproblem(problem, geometry, cost, self.constraints)
@@ -77,8 +78,10 @@ class ConstrainedRun:
         self.driver, self._steps = inner.prepare(
             self.subproblem.problem, self.constraints.start, limited, start_time
         )
-        self.objective, first = self.driver.objective, self._steps.current
-        self._start, self._zeros = first.point, np.zeros(self.constraints.is_inequality.size)
+        self.objective = self.driver.objective
+        first = self._steps.current
+        self._start = first.point
+        self._zeros = np.zeros(self.constraints.is_inequality.size)
         estimate = self._as_estimate(first, self._zeros)
         if resumed:
             given = self.constraints.from_users(
@@ -105,58 +108,63 @@ class ConstrainedRun:
         )
 
     def values(self, point: Point) -> np.ndarray:
+        """Evaluate the constraints, as one flat array."""
         return self.constraints.values(self._steps.to_users(point))
 
     def _as_estimate(self, iterate: Iterate, multipliers: np.ndarray) -> Estimate:
-        """From the latest evaluation, which was of the Lagrangian."""
+        """Complete an iterate of the Lagrangian, which must be the latest that was evaluated."""
         estimate = Estimate(iterate.point, self.subproblem.cost, None, 0)
-        estimate.gradient_norm, estimate.multipliers = iterate.gradient_norm, multipliers
+        estimate.gradient_norm = iterate.gradient_norm
+        estimate.multipliers = multipliers
         estimate.values = self.values(iterate.point)
         estimate.violation = float(self.constraints.violations(estimate.values).max(initial=0))
         estimate.cost_error = float(np.abs(multipliers * estimate.values).sum())
         return estimate
 
     def estimate(self, point: Point, multipliers: np.ndarray) -> Estimate | None:
-        """Evaluates the Lagrangian. None if it is not finite."""
-        self.subproblem.set_terms(multipliers, self._zeros, clips=False)
+        """Set the subproblem to the Lagrangian, and evaluate it. None if it is not finite."""
+        self.subproblem.set_unclipped_terms(multipliers, self._zeros)
         iterate = self.objective.probe(point)
         return self._as_estimate(iterate, multipliers) if iterate else None
 
-    def move_to(self, estimate: Estimate, rescale: bool = False) -> None:
+    def accept(self, estimate: Estimate) -> None:
+        """Make this the latest estimate of the solution."""
         self.recorder.current = estimate
+
+    def move_to(self, estimate: Estimate, rescale: bool = False) -> None:
+        """Accept an estimate to go on from. New scales are measured if asked for, or if needed."""
+        self.accept(estimate)
         if rescale or not self.scales.are_valid_at(estimate.point):
-            self.subproblem.set_terms(self._zeros, self._zeros)
-            at = self.objective.probe(interior(self.objective.bounds, estimate.point))
-            if at is None:
-                raise Halt(Status.NON_FINITE)
-            self.scales = Scales(
-                self.objective,
-                self.subproblem,
-                self.constraints,
-                self.values,
-                at,
-                self._start,
-                rescale or self.scales.has_mixed_units,
-            )
-            sizes = self.scales.slopes * self.scales.length
-            given = self.options.constraint_tolerance
-            self.allowances = given or rounding_share(self.objective.eps) * sizes
-            # To aim below the rounding of an entry would drive the penalty up for nothing.
-            aim = (given or DEFAULT_CONSTRAINT_TOLERANCE) * np.minimum(sizes, 1.0)
-            self.targets = np.minimum(
-                np.maximum(aim, 64 * self.objective.eps * sizes), self.allowances
-            )
+            self._measure_scales(estimate.point, rescale or self.scales.has_mixed_units)
         if self.distance(estimate.values) <= self.distance(self.least_infeasible.values):
             self.least_infeasible = estimate
+
+    def _measure_scales(self, point: Point, may_be_mixed: bool) -> None:
+        """Set `scales`, `allowances` and `targets` by evaluations near this point."""
+        objective = self.objective
+        self.subproblem.set_cost_alone()
+        at = objective.probe(interior(objective.bounds, point))
+        if at is None:
+            raise Halt(Status.NON_FINITE)
+        self.scales = Scales(
+            objective, self.subproblem, self.constraints, self.values, at, self._start, may_be_mixed
+        )
+        sizes = self.scales.slopes * self.scales.length
+        given = self.options.constraint_tolerance
+        self.allowances = given or rounding_share(objective.eps) * sizes
+        aim = (given or DEFAULT_CONSTRAINT_TOLERANCE) * np.minimum(sizes, 1.0)
+        # To aim below the rounding of an entry would drive the penalty up for nothing.
+        reachable = np.maximum(aim, 64 * objective.eps * sizes)
+        self.targets = np.minimum(reachable, self.allowances)
 
     def distance(self, values: np.ndarray) -> float:
         """The norm of the violations over their slopes: about the distance to the feasible set."""
         return arrays.norm(self.constraints.violations(values) / self.scales.slopes)
 
     def is_feasible(self) -> bool:
-        return bool(
-            (self.constraints.violations(self.recorder.current.values) <= self.allowances).all()
-        )
+        """Whether the latest estimate is within the `allowances`."""
+        violations = self.constraints.violations(self.recorder.current.values)
+        return bool((violations <= self.allowances).all())
 
     def start_at(self, point: Point | None) -> bool:
         """Put the inner optimizer at a point. False if the subproblem is not finite there."""
@@ -172,14 +180,16 @@ class ConstrainedRun:
             lengths.set_first_step(point, lengths.step_scale(point) / GROWTH)
         return True
 
-    def minimize(
-        self, tolerance: float | None, stops_at: Callable[[Iterate], bool], scale: float = 0.0
-    ) -> tuple[Status | None, Point]:
-        """Go on with the inner optimizer. Gives its status, or None if `stops_at`, and its point.
+    def minimize(self, tolerance: float | None, goal: Goal) -> tuple[Reason, Point]:
+        """Go on with the inner optimizer, and return why it ended and where.
 
-        Without a tolerance, the test of convergence is the default one, relative to `scale`.
+        Its limits are the tighter of its own and what is left of the run's. Without a tolerance,
+        it uses the default one. The recorder gets the new count of iterations.
         """
-        objective, options, own, steps = self.objective, self.options, self._own, self._steps
+        objective = self.objective
+        steps = self._steps
+        options = self.options
+        own = self._own
         inner = dataclasses.replace(
             own,
             min_gradient_norm=tolerance,
@@ -191,9 +201,8 @@ class ConstrainedRun:
         # One evaluation is kept for `estimate`.
         max_evaluations = min(options.max_cost_evaluations - 1, allowed)
         try:
-            goal = Goal(scale < math.inf, scale if 0 < scale < math.inf else None, stops_at)
             with objective.limited(max_evaluations, deadline):
-                status = self.driver.solve(steps, inner, goal)
+                reason = self.driver.solve(steps, inner, goal)
         except BaseException:
             with contextlib.suppress(Exception, KeyboardInterrupt):  # It may well raise again.
                 last = self.estimate(steps.current.point, self.recorder.current.multipliers)
@@ -203,10 +212,12 @@ class ConstrainedRun:
             self.recorder.iterations = steps.iterations
             if steps.step_size < math.inf:
                 self.recorder.step_size = steps.step_size
-        return status if isinstance(status, Status) else None, steps.current.point
+        return reason, steps.current.point
 
     def spent_limit(self) -> Status | None:
-        options, recorder = self.options, self.recorder
+        """The limit of the whole run that allows no further round, if there is one."""
+        options = self.options
+        recorder = self.recorder
         if recorder.iterations >= options.max_iterations:
             return Status.MAX_ITERATIONS
         if time.perf_counter() >= self._deadline:

@@ -20,7 +20,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp.constraints.functions import Constraints, values_or_nan
+from pymanopt_tgp.constraints.collection import Constraints
+from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.subproblem import Subproblem
 from pymanopt_tgp.derivatives.differences import ProbeFailed, difference, random_tangent
 from pymanopt_tgp.derivatives.krylov import Basis
@@ -70,15 +71,21 @@ class Scales:
         start: Point,
         may_be_mixed: bool,
     ) -> None:
-        self._objective, self._geometry = objective, objective.geometry
+        self._objective = objective
+        self._geometry = objective.geometry
         self._constraints = constraints
-        self._at, self._function, self._values = at, values, values(at.point)
-        self._subproblem, self._terms = subproblem, (0 * self._values, 0 * self._values)
-        self._basis, units = random_directions(objective, at), Units(objective)
-        self._units, sizes = units, units.sizes(at.point)
+        self._at = at
+        self._function = values
+        self._values = values(at.point)
+        self._subproblem = subproblem
+        self._terms = (0 * self._values, 0 * self._values)
+        self._basis = random_directions(objective, at)
+        units = Units(objective)
+        self._units = units
+        sizes = units.sizes(at.point)
         pairs = zip(sizes, self._geometry.factors, strict=True)
         units.set_weights(
-            [np.maximum(size * factor.has_linear_factor, 1) for size, factor in pairs]
+            [np.maximum(size, 1) if factor.has_linear_factor else 1.0 for size, factor in pairs]
         )
         self.has_mixed_units = may_be_mixed and self._equilibrate()
         if not self.has_mixed_units and self._measure(max(units.length_of(sizes), 1.0)):
@@ -94,10 +101,12 @@ class Scales:
 
     def _equilibrate(self) -> bool:
         """If that shows very different units, keep them, measure in them, and return True."""
-        units, at, before = self._units, self._at, self._units.weights
-        self._subproblem.set_terms(*self._terms, clips=False)
+        units = self._units
+        at = self._at
+        before = self._units.weights
+        self._subproblem.set_unclipped_terms(*self._terms)
         units.equilibrate(at, units.differences(at))
-        self._subproblem.set_terms(0 * self._values, 0 * self._values)
+        self._subproblem.set_cost_alone()
         changes = np.concatenate(list(map(np.ravel, map(np.divide, units.weights, before))))
         if changes.max() < _ALIKE * changes.min() or not units.curvature:
             units.set_weights(before)
@@ -110,7 +119,9 @@ class Scales:
 
     def _measure(self, length: float) -> bool:
         """Set the attributes. Returns whether a slope changes within 1% of this length."""
-        geometry, at, eps = self._geometry, self._at, self._objective.eps
+        geometry = self._geometry
+        at = self._at
+        eps = self._objective.eps
         step = eps**0.25 * length  # The usual one for a second difference.
         directions = list(map(self._units.times, self._basis))
         first, second = np.zeros((2, self._values.size))
@@ -123,7 +134,8 @@ class Scales:
         size = np.abs(self._values)
         second = np.sqrt(second) + eps * size  # No smaller than its own rounding error.
         changes = np.sqrt(first * geometry.manifold.dim + second * (2 * size + second))
-        self.length, self.slopes = length, np.maximum(changes / step, self._sensitivity() / length)
+        self.length = length
+        self.slopes = np.maximum(changes / step, self._sensitivity() / length)
         for slopes in self._constraints.split(self.slopes):
             _pool(slopes)
         gradients = [at.gradient]
@@ -177,7 +189,8 @@ class Scales:
         An entry that is constant on the manifold has only rounding error for a slope, and this
         keeps that from being magnified. The points are off the manifold by about 1e-12.
         """
-        geometry, random = self._geometry, np.random.default_rng(0)
+        geometry = self._geometry
+        random = np.random.default_rng(0)
         share = self._objective.eps**0.75
 
         def disturbed(leaf: np.ndarray) -> np.ndarray:
@@ -202,7 +215,9 @@ def _pool(slopes: np.ndarray) -> None:
 
 def random_directions(objective: Objective, at: Iterate) -> list[Vector]:
     """Orthonormal tangent vectors. There are fewer on a smaller manifold."""
-    geometry, random, found = objective.geometry, np.random.default_rng(0), []
+    geometry = objective.geometry
+    random = np.random.default_rng(0)
+    found = []
     basis = Basis(geometry, at.point, _DIRECTIONS * arrays.size(at.point))
     for _ in range(min(_DIRECTIONS, int(geometry.manifold.dim))):
         drawn = random_tangent(objective, at, random)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.constraints.functions import LOWEST, Constraint, Constraints
+from pymanopt_tgp.constraints.collection import Constraints
+from pymanopt_tgp.constraints.functions import LOWEST, Constraint
 from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation, HessianProduct
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.bounds import bounds_of
@@ -20,18 +21,19 @@ from pymanopt_tgp.support.returned import to_scalar
 class Subproblem(Backend):
     """The user's cost plus the terms of the constraints, each with its own backend.
 
-    One object serves the whole run. It is the cost alone until `set_terms` is called.
+    One object serves the whole run. It is the cost alone until one of the `set_` methods is called.
 
     Attributes:
         problem: The `Problem` that has this backend.
         cost: The user's cost at the latest point.
-        ceiling: Where the terms exceed this, the value is infinite, so that no step ends there.
     """
 
     def __init__(
         self, problem: Problem, geometry: Geometry, cost: Backend, constraints: Constraints
     ) -> None:
-        self._geometry, self._of_cost, self._constraints = geometry, cost, constraints
+        self._geometry = geometry
+        self._of_cost = cost
+        self._constraints = constraints
         self._is_riemannian = bridge.has_own_riemannian_gradient(problem)
         if self._is_riemannian and bounds_of(geometry):
             raise ValueError(
@@ -42,60 +44,83 @@ class Subproblem(Backend):
         self.keeps_gradients = all(backend.keeps_gradients for backend in backends)
         self.has_hessian = not self._is_riemannian and all(each.has_hessian for each in backends)
         self._parts: list[Constraint] = []
-        self._has_cost, self.cost, self.ceiling = True, 0.0, math.inf
+        self._has_cost = True
+        self._ceiling = math.inf
+        self.cost = 0.0
         self.problem = bridge.with_other_cost(
             problem, lambda point: self(point).value, lambda point: self(point).gradient()
         )
         self.problem.tgp_evaluator = self
 
-    def set_terms(
-        self,
-        multipliers: np.ndarray,
-        penalties: np.ndarray,
-        clips: bool = True,
-        has_cost: bool = True,
-    ) -> None:
-        """Choose the function.
+    def set_cost_alone(self) -> None:
+        self._parts = []
+        self._has_cost = True
+        self._ceiling = math.inf
 
-        Args:
-            multipliers: One for each entry, in the user's units, as are `penalties`.
-            penalties: With zeros and without `clips`, the function is the Lagrangian.
-            clips: Otherwise the inequalities count as equalities.
-            has_cost: Otherwise the cost is left out, and only marks the domain.
+    def set_terms(self, multipliers: np.ndarray, penalties: np.ndarray, ceiling: float) -> None:
+        """Be the augmented Lagrangian, but infinite where its terms exceed the ceiling.
+
+        There is a multiplier and a penalty for each entry of the constraints, in the user's units.
         """
-        constraints, self._has_cost, self.ceiling = self._constraints, has_cost, math.inf
-        floors = np.where(constraints.is_inequality & clips, -multipliers / penalties, LOWEST)
-        self._parts = constraints.parts if multipliers.any() or penalties.any() else []
-        pieces = map(constraints.split, (multipliers, penalties, floors))
+        floors = np.where(self._constraints.is_inequality, -multipliers / penalties, LOWEST)
+        self._set_coefficients(multipliers, penalties, floors)
+        self._ceiling = ceiling
+
+    def set_unclipped_terms(self, multipliers: np.ndarray, penalties: np.ndarray) -> None:
+        """Treat inequalities as equalities. With penalties of zero, that is the Lagrangian."""
+        self._set_coefficients(multipliers, penalties, np.full(len(multipliers), LOWEST))
+
+    def set_violation(self, penalties: np.ndarray) -> None:
+        """Be the sum of the squared violations times `penalties` / 2, within the cost's domain."""
+        self.set_terms(np.zeros_like(penalties), penalties, math.inf)
+        self._has_cost = False
+
+    def _set_coefficients(
+        self, multipliers: np.ndarray, penalties: np.ndarray, floors: np.ndarray
+    ) -> None:
+        self.set_cost_alone()
+        if not (multipliers.any() or penalties.any()):
+            return
+        self._parts = self._constraints.parts
+        pieces = map(self._constraints.split, (multipliers, penalties, floors))
         for part, *coefficients in zip(self._parts, *pieces, strict=False):
             part.coefficients = tuple(coefficients)
             part.term.begin(*self._settings)  # Compiled code holds the old coefficients.
 
     def __call__(self, point: Point) -> Evaluation:
         value, of_cost, _ = self._of_cost(point)
-        self.cost, total, of_terms = _real(value), 0.0, []
+        self.cost = _real(value)
         if not self._parts:
             return Evaluation(value, of_cost)
+        total = 0.0
+        of_terms = []
         for part in self._parts:
             term, finish, _ = part.term(point)
             total += _real(term)
             of_terms.append(finish)
-        total = self.cost * self._has_cost + total if total <= self.ceiling else math.inf
+        if not (total <= self._ceiling and math.isfinite(self.cost)):
+            total = math.inf
+        elif self._has_cost:
+            total += self.cost
         return Evaluation(total, lambda: self._gradient(point, of_cost, of_terms))
 
     def _gradient(self, point: Point, of_cost: Callable, of_terms: list[Callable]) -> Vector:
         """Euclidean, or Riemannian and in pymanopt's coordinates if the user's is."""
-        geometry, pairs = self._geometry, zip(self._parts, of_terms, strict=True)
+        geometry = self._geometry
+        pairs = zip(self._parts, of_terms, strict=True)
         total = _sum([part.read_gradient(point, finish()) for part, finish in pairs])
         if not self._is_riemannian:
-            return (
-                _sum([geometry.read_gradient(point, of_cost()), total]) if self._has_cost else total
-            )
-        own = geometry.from_native(point, of_cost(), "The Riemannian gradient")
-        return geometry.to_native(point, geometry.gradient(point, total) + own * self._has_cost)
+            if self._has_cost:
+                total = _sum([geometry.read_gradient(point, of_cost()), total])
+            return total
+        total = geometry.gradient(point, total)
+        if self._has_cost:
+            total = total + geometry.from_native(point, of_cost(), "The Riemannian gradient")
+        return geometry.to_native(point, total)
 
     def _backends(self) -> list[Backend]:
-        return [self._of_cost] * self._has_cost + [part.term for part in self._parts]
+        of_terms = [part.term for part in self._parts]
+        return [self._of_cost, *of_terms] if self._has_cost else of_terms
 
     def hessian(self, point: Point) -> HessianProduct:
         products = [backend.hessian(point) for backend in self._backends()]

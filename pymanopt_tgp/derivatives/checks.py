@@ -61,14 +61,17 @@ def compare_quotients(
         enough: One central quotient within this distance clears the derivative.
         bias: The error that is left in the limit of the quotients.
     """
-    measured, uncertainty, last = claimed, math.inf, None
+    measured = claimed
+    uncertainty = math.inf
+    last = None
     for t in _LENGTHS:
         try:
             ahead, behind = quotient(t), quotient(-t)
         except ProbeFailed:
             last = None
             continue
-        central, gap = (ahead + behind) * 0.5, (ahead - behind) * 0.5
+        central = (ahead + behind) * 0.5
+        gap = (ahead - behind) * 0.5
         if norm(central - claimed) <= enough:
             return Mismatch(0.0, 0.0, 1.0, 0.0)
         if last:
@@ -78,18 +81,22 @@ def compare_quotients(
             if has_vanished or uncertainty < min(error / 3, norm(measured) / _FACTOR**2):
                 break  # Rounding has taken over.
             if error < uncertainty:
-                measured, uncertainty = central, error
+                measured = central
+                uncertainty = error
         last = central, gap
     uncertainty += bias
-    size, claimed_size = norm(measured), norm(claimed)
+    size = norm(measured)
+    claimed_size = norm(claimed)
     if size <= uncertainty:  # The quotients cannot tell the derivative from zero.
         is_unknown = uncertainty == math.inf
         return Mismatch(float(claimed_size > _FACTOR * uncertainty), float(is_unknown), 0.0, 1.0)
     # The inner product comes from the polarization identity.
-    unit, claimed_unit = measured * (1 / size), claimed * (1 / (claimed_size or 1))
+    unit = measured * (1 / size)
+    claimed_unit = claimed * (1 / (claimed_size or 1))
     cosine = (norm(unit + claimed_unit) ** 2 - norm(unit - claimed_unit) ** 2) / 4
     factor = cosine * size / (claimed_size or 1)
-    error, remainder = norm(claimed - measured), norm(claimed * factor - measured)
+    error = norm(claimed - measured)
+    remainder = norm(claimed * factor - measured)
     return Mismatch(error / size, uncertainty / size, factor, remainder / size)
 
 
@@ -124,7 +131,8 @@ def check_product(
 
     `difference` describes G.
     """
-    geometry, bias = objective.geometry, 0.0
+    geometry = objective.geometry
+    bias = 0.0
     if G is None and not geometry.has_nearest_point:
         turn = at.gradient_norm / geometry.manifold_scale(at.point)  # The error of the transport.
         bias = norm(vector * (turn / _FACTOR))

@@ -54,7 +54,8 @@ def difference(
     Given the Euclidean gradient G at the iterate, that gradient is differenced, and the manifold's
     formula makes the product Riemannian. Then the limit is exact on every manifold.
     """
-    geometry, point = objective.geometry, iterate.point
+    geometry = objective.geometry
+    point = iterate.point
     if not 0 < abs(t) < math.inf:
         raise ProbeFailed
     if objective.bounds:  # Entries that would reach a bound are moved the other way.
@@ -71,7 +72,8 @@ def difference(
 def _quotient(
     objective: Objective, iterate: Iterate, vector: Vector, t: float, G: Vector | None
 ) -> Vector:
-    geometry, point = objective.geometry, iterate.point
+    geometry = objective.geometry
+    point = iterate.point
     moved = geometry.move(point, vector, -t)
     gradient = probed_gradient(objective, moved)
     if G is not None:

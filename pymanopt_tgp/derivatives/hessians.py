@@ -41,16 +41,21 @@ class Hessians:
     """
 
     def __init__(self, objective: Objective, is_verbose: bool) -> None:
-        self.objective, self.units, self._is_verbose = objective, Units(objective), is_verbose
-        self._is_exact = self._is_given = bridge.given_hessian(objective.problem) is not None
+        self.objective = objective
+        self.units = Units(objective)
+        self._is_verbose = is_verbose
+        self._is_given = bridge.given_hessian(objective.problem) is not None
+        self._is_exact = self._is_given
         self._is_required = False
-        self._iterates, self._next_check = 0, 1.0
+        self._iterates = 0
+        self._next_check = 1.0
 
     def require(self) -> None:
         """Every step takes products. Then autodiff's are used, and the user's even if inexact."""
         if not self._is_required:
             self._is_required = True
-            self._is_exact |= self.objective.backend.has_hessian
+            if self.objective.backend.has_hessian:
+                self._is_exact = True
         if self._is_exact and not self.objective.is_riemannian:
             self.objective.keep_euclidean_gradient()
 
@@ -78,7 +83,8 @@ class Hessians:
 
     def _check(self, iterate: Iterate, vector: Vector, image: Vector) -> None:
         """Raises FloatingPointError if the product is wrong and the run can do without it."""
-        objective, units = self.objective, self.units
+        objective = self.objective
+        units = self.units
         norm = functools.partial(objective.geometry.norm, iterate.point)
         # Near a minimum, a vector made of gradients is largely rounding error, and not tangent.
         tangent = iterate.without_held(objective.geometry.tangent(iterate.point, vector))
@@ -86,7 +92,8 @@ class Hessians:
         if not normal < _AGREEMENT**2 * norm(vector):
             return
         self._next_check *= 4
-        G, enough = gradient_for_differences(objective, iterate), _AGREEMENT * norm(image)
+        G = gradient_for_differences(objective, iterate)
+        enough = _AGREEMENT * norm(image)
         if norm(units.differences(iterate, G)(vector) - image) <= enough:
             return
         size = units.typical_length(iterate) / units.length(iterate.point, vector)
@@ -94,7 +101,8 @@ class Hessians:
             objective, iterate, vector * size, image * size, G, norm, enough * size
         )
         if mismatch.is_wrong:
-            self._next_check, error = math.inf, mismatch.error  # One warning is enough.
+            self._next_check = math.inf  # One warning is enough.
+            error = mismatch.error
             if self._is_given:
                 checks.warn(
                     "The problem's Hessian disagrees with differences of its gradient, by "
@@ -125,7 +133,8 @@ def exact_hessian(objective: Objective, iterate: Iterate) -> HessianProduct:
 
     This function or the product raises NotImplementedError if there is neither.
     """
-    geometry, point = objective.geometry, iterate.point
+    geometry = objective.geometry
+    point = iterate.point
     function, is_riemannian = bridge.given_hessian(objective.problem) or (None, False)
     G = None if is_riemannian else _euclidean_gradient(objective, iterate)
     # pymanopt embeds the vector for the user's Euclidean Hessian, except on a product.

@@ -37,7 +37,8 @@ class Basis:
     """
 
     def __init__(self, geometry: Geometry, point: Point, entries: int) -> None:
-        self._geometry, self._point = geometry, point
+        self._geometry = geometry
+        self._point = point
         size = arrays.size(point)
         self._capacity = min(entries // size, 2 * size)
         self._pairs: list[tuple[Vector, Vector]] = []
@@ -50,7 +51,8 @@ class Basis:
         if self._geometry.is_plain:
             flat = arrays.flatten(vector)
             if not self._count:
-                self._rows = np.empty((1 + (dual is not vector), self._capacity, flat.size))
+                layers = 1 if dual is vector else 2  # The vectors, and perhaps their duals.
+                self._rows = np.empty((layers, self._capacity, flat.size))
             self._rows[0, self._count] = flat * product**-0.5
             if dual is not vector:
                 self._rows[1, self._count] = arrays.flatten(dual) * product**-0.5
@@ -60,7 +62,8 @@ class Basis:
 
     def removed_from(self, vector: Vector) -> Vector:
         if self._geometry.is_plain and self._count:
-            flat, rows = arrays.flatten(vector), self._rows[:, : self._count]
+            flat = arrays.flatten(vector)
+            rows = self._rows[:, : self._count]
             return arrays.unflatten(flat - rows[-1].dot(flat).dot(rows[0]), vector)
         for other, dual in self._pairs:
             vector = vector - other * self._geometry.inner(self._point, dual, vector)
@@ -93,7 +96,9 @@ def spectra(
     process = functools.partial(_lanczos, geometry, at, operator, start)
     room = _STORED_ENTRIES // arrays.size(at.point)
     stored: list[Vector] = []
-    diagonal, couplings, due = [], [], 1.0
+    diagonal = []
+    couplings = []
+    due = 1.0
 
     def combine(coefficients: np.ndarray) -> Vector:
         """Q times the coefficients. If Q was too large to store, it is computed again."""
@@ -103,10 +108,12 @@ def spectra(
 
     most = min(most, 2 * int(geometry.manifold.dim))
     for size, (vector, entry, coupling) in enumerate(itertools.islice(process(), most), start=1):
-        stored += [vector] * (size <= room)
+        if size <= room:
+            stored.append(vector)
         diagonal.append(entry)
         couplings.append(coupling)
-        if (is_last := size == most or not coupling) or size >= due:
+        is_last = size == most or not coupling
+        if is_last or size >= due:
             values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(couplings[:-1], -1))
             direction = functools.partial(combine, vectors[:, 0])
             yield Spectrum(values, coupling * vectors[-1], vectors[0], is_last, direction)
@@ -120,10 +127,15 @@ def _lanczos(
     point = at.point
     basis = Basis(geometry, point, _STORED_ENTRIES)
     eps = arrays.epsilon(point)
-    rest, coupling = start, geometry.norm(point, start)
-    vector, largest, size = start * 0.0, 0.0, 0
+    rest = start
+    coupling = geometry.norm(point, start)
+    vector = start * 0.0
+    largest = 0.0
+    size = 0
     while coupling:
-        previous, vector, size = vector, rest * (1 / coupling), size + 1
+        previous = vector
+        vector = rest * (1 / coupling)
+        size += 1
         image = operator(vector)
         entry = geometry.inner(point, vector, image)
         basis.add(vector, vector, 1.0)

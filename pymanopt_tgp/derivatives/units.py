@@ -46,9 +46,11 @@ class Units:
     """
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._geometry = objective, objective.geometry
+        self._objective = objective
+        self._geometry = objective.geometry
         self.weights: list[Any] = [1.0] * len(self._geometry.factors)
-        self.is_identity, self.curvature = True, 0.0
+        self.is_identity = True
+        self.curvature = 0.0
         self._measured_at: Iterate | None = None
 
     @functools.cached_property
@@ -59,7 +61,8 @@ class Units:
         """D times the vector, or its inverse times it."""
         if self.is_identity:
             return vector
-        parts, weights = self._geometry.split(vector), self._inverses if inverse else self.weights
+        parts = self._geometry.split(vector)
+        weights = self._inverses if inverse else self.weights
         return self._geometry.join(list(map(operator.mul, parts, weights)))
 
     def scaled(self, hessian: HessianProduct) -> HessianProduct:
@@ -106,7 +109,8 @@ class Units:
         """
         if self.is_identity and not self.curvature:
             return self._objective.lengths.difference_scale(iterate.point)
-        of_point, of_ones = self.length_of(self.sizes(iterate.point, 1.0)), self.length_of_ones()
+        of_point = self.length_of(self.sizes(iterate.point, 1.0))
+        of_ones = self.length_of_ones()
         return max(of_point, min(self.by_cost(iterate), of_ones)) or of_ones
 
     def _difference_length(self, iterate: Iterate) -> float:
@@ -145,13 +149,14 @@ class Units:
                     return True
             except ProbeFailed:
                 # A small unknown may have left the cost's domain. A change relative to it will not.
-                self.set_weights([size + (size == 0) for size in self.sizes(iterate.point)])
+                self.set_weights([np.where(size, size, 1) for size in self.sizes(iterate.point)])
         return False
 
     def set_weights(self, weights: list[Any]) -> None:
         self.weights = [weight if np.ndim(weight) else float(weight) for weight in weights]
         self._inverses = [1 / weight for weight in self.weights]
-        self.is_identity, self._measured_at = self.spread() == 1 == np.max(weights[0]), None
+        self.is_identity = all(np.all(weight == 1) for weight in self.weights)
+        self._measured_at = None
 
     def _round(self, iterate: Iterate, hessian: HessianProduct) -> float:
         """Returns the largest factor by which a row norm was corrected."""
@@ -172,7 +177,8 @@ class Units:
 
     def _row_norms(self, iterate: Iterate, hessian: HessianProduct) -> list[Any]:
         """Those of D H D, for each weight. One entry of one product is often near 0 by chance."""
-        geometry, count = self._geometry, 3 if self._geometry.has_linear_factor else 1
+        geometry = self._geometry
+        count = 3 if self._geometry.has_linear_factor else 1
         parts = geometry.split(iterate.point)
         norms: list[Any] = [0.0] * len(parts)
         for _ in range(count):

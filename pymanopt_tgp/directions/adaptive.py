@@ -43,10 +43,12 @@ _LEAST_WORK = 16
 _LOOK_PERIOD = 4
 # After k estimates, the budget is the steady work times _MULTIPLE / (k + 2), and at most this
 # share of the remaining work. Larger values gain on pose graphs and lose on easy problems.
-_MULTIPLE, _SHARE_OF_REMAINING = 4.0, 0.4
+_MULTIPLE = 4.0
+_SHARE_OF_REMAINING = 0.4
 # The budget at which Newton steps are first tried, which is also the longest inner solve of that
 # phase, and its factor from phase to phase. A factor of 2 wastes a quarter of a long run.
-_NEWTON_BUDGET, _NEWTON_GROWTH = 120, 8
+_NEWTON_BUDGET = 120
+_NEWTON_GROWTH = 8
 # The shortened Newton steps that end a phase. Near clusters one or two are normal.
 _NEWTON_BACKTRACKS = 3
 # The work of a Newton step that no preconditioner can save.
@@ -65,11 +67,11 @@ def adaptive_lbfgs(hessians: Hessians, options: Options) -> Direction:
 
 
 def adaptive_newton(hessians: Hessians, options: Options) -> Direction:
-    """The direction of `TGP_Newton`, likewise."""
+    """The direction of `TGP_Newton`. A scaling from the user is kept for the whole run."""
     hessians.require()
     objective = hessians.objective
-    if scale := bind_scaling(options.scaling, objective):
-        return Newton(hessians, options, scale, None)
+    if scaling := bind_scaling(options.scaling, objective):
+        return Newton(hessians, options, scaling, None)
     return _Adaptive(hessians, Newton(hessians, options, None, learned_scaling(objective.geometry)))
 
 
@@ -86,17 +88,21 @@ class _History:
     """
 
     def __init__(self, gradient_norm: float) -> None:
-        self.work = self._drift = 0.0
-        self._lowest, self.next_look = gradient_norm, float(_LEAST_WORK)
+        self.work = 0.0
+        self._drift = 0.0
+        self._lowest = gradient_norm
+        self.next_look = float(_LEAST_WORK)
         # After each step: the drift and the work so far, and the lowest gradient norm.
         self._rows = [(0.0, 0.0, gradient_norm)]
 
     def add(self, step: Step, work: float) -> None:
-        end, (before, after) = step.end, step.curve.rough_slopes(step.tau, step.end)
+        end = step.end
+        before, after = step.curve.rough_slopes(step.tau, end)
         error = abs(step.change - (before + after) / 2) - end.cost_noise
         if error > 0:
             self._drift += error / max(abs(after - before), error)
-        self.work, self._lowest = self.work + work, min(self._lowest, end.gradient_norm)
+        self.work += work
+        self._lowest = min(self._lowest, end.gradient_norm)
         self._rows.append((self._drift, self.work, self._lowest))
 
     def steady_work(self) -> float:
@@ -120,10 +126,15 @@ class _Adaptive(Direction):
     def __init__(
         self, hessians: Hessians, newton: Newton, lbfgs: QuasiNewton | None = None
     ) -> None:
-        self._objective, self._newton, self._lbfgs = hessians.objective, newton, lbfgs
+        self._objective = hessians.objective
+        self._newton = newton
+        self._lbfgs = lbfgs
         self._estimator = HessianEstimator(hessians)
         self._active: Direction = lbfgs or newton
-        self._estimates = self._estimated_at = self._backtracks = self._counted = 0
+        self._estimates = 0
+        self._estimated_at = 0  # The objective's work at the latest estimate.
+        self._counted = 0  # Its work when the latest direction was asked for.
+        self._backtracks = 0  # The shortened steps in this phase of Newton steps.
         self._newton_budget = _NEWTON_BUDGET
 
     def in_units_of_direction(self, vector: Vector) -> Vector:
@@ -164,23 +175,27 @@ class _Adaptive(Direction):
     def _use(self, measured: Preconditioner | None) -> None:
         """End any phase of Newton steps, and go on with this preconditioner."""
         self._active = self._lbfgs or self._newton
-        self.inverse_hessian = self._active.inverse_hessian = measured
+        self.inverse_hessian = measured
+        self._active.inverse_hessian = measured
         if self._lbfgs:
             self._lbfgs.drop_pairs()
 
     def _spend_budget(self, current: Iterate, target: float) -> None:
-        history, estimator = self._history, self._estimator
+        history = self._history
+        estimator = self._estimator
         steady = history.steady_work()
         remaining = history.remaining_work(target, steady)
-        budget = min(
-            self._multiple() * steady * (steady >= _LEAST_WORK), _SHARE_OF_REMAINING * remaining
-        )
+        budget = 0.0
+        if steady >= _LEAST_WORK:
+            budget = self._multiple() * steady
+        budget = min(budget, _SHARE_OF_REMAINING * remaining)
         if self.inverse_hessian and estimator.work(current) == estimator.sparse_work:
             # The next estimate would be the renewal of a sparse one.
             since = self._objective.work - self._estimated_at
             budget = max(budget, min(max(2 / self._estimates, 0.5) * since, remaining))
         if measured := estimator.estimate(current, budget):
-            self._estimates, self._estimated_at = self._estimates + 1, self._objective.work
+            self._estimates += 1
+            self._estimated_at = self._objective.work
             self._use(measured)
             self._history = _History(current.gradient_norm)
         elif self.inverse_hessian:
@@ -190,7 +205,10 @@ class _Adaptive(Direction):
             self._active = self._newton
 
     def _judge_newton_step(self, step: Step, work: int) -> None:
-        self._backtracks += step.tau < step.trial
+        """End the phase of Newton steps after a long inner solve, or too many shortened steps."""
+        if step.tau < step.trial:
+            self._backtracks += 1
         if work > self._newton_budget or self._backtracks == _NEWTON_BACKTRACKS:
-            self._backtracks, self._newton_budget = 0, _NEWTON_GROWTH * self._newton_budget
+            self._backtracks = 0
+            self._newton_budget *= _NEWTON_GROWTH
             self._use(None)

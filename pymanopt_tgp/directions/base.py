@@ -54,7 +54,8 @@ class ScaledGradient(Direction):
         self._scaling = bind_scaling(options.scaling, hessians.objective)
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        point, H = current.point, current.gradient
+        point = current.point
+        H = current.gradient
         if self._scaling:
             H = current.without_held(self._scaling(point, H))
         return SearchDirection(H, H, "gradient")

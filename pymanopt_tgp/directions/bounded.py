@@ -35,7 +35,9 @@ def within_bounds(
 
     If too many entries cross their bounds, the rest are left for the step to clip.
     """
-    point, gradient, h = current.point, current.gradient, flatten(H).copy()
+    point = current.point
+    gradient = current.gradient
+    h = flatten(H).copy()
     low, high = (
         flatten(bounds.clipped(point, unflatten(np.full_like(h, end), gradient)))
         for end in (-math.inf, math.inf)
@@ -45,10 +47,13 @@ def within_bounds(
     low[is_held] = high[is_held] = 0
     most = default_memory(h.size)  # Each fixed entry stores a vector.
     # Held entries that H would move are fixed like the others, unless they are too many.
-    is_fixed = is_held & (np.count_nonzero(h[is_held]) > most)
+    is_fixed = np.zeros_like(is_held)
+    if np.count_nonzero(h[is_held]) > most:
+        is_fixed = is_held.copy()
     h[is_fixed] = 0
     # The end of the path so far, and a row m / sqrt(m_i) for each fixed entry.
-    reached, roots = np.zeros_like(h), np.zeros((most, h.size))
+    reached = np.zeros_like(h)
+    roots = np.zeros((most, h.size))
     for count in range(most):
         inside = np.clip(h, low, high)
         excess = h - inside
@@ -58,12 +63,16 @@ def within_bounds(
         shares = (inside - reached)[crossing] / (h - reached)[crossing]
         i = crossing[np.lexsort((-np.abs(excess[crossing]), shares))[0]]
         reached += shares.min() * (h - reached)
-        column = flatten(M(unflatten(1.0 * (np.arange(h.size) == i), gradient)))
+        axis = np.zeros(h.size)
+        axis[i] = 1
+        column = flatten(M(unflatten(axis, gradient)))
         m = np.where(is_fixed, 0, column - roots[:count, i].dot(roots[:count]))
         if not m[i] > _NEGLIGIBLE * column[i]:
             break
         h -= m * (excess[i] / m[i])
-        h[i], is_fixed[i], roots[count] = inside[i], True, m / math.sqrt(m[i])
+        h[i] = inside[i]
+        is_fixed[i] = True
+        roots[count] = m / math.sqrt(m[i])
     h[is_held] = 0
     is_downhill = h.dot(flatten(gradient)) > 0
     return unflatten(h, gradient) if is_downhill else current.without_held(H)

@@ -41,7 +41,7 @@ class Newton(Direction):
     Args:
         hessians: The source of Hessian products.
         options: The options.
-        scale: The user's preconditioner, if any.
+        scaling: The user's preconditioner, if any.
         learned: A diagonal scaling that is fitted to the steps, and serves when there is no other.
 
     Attributes:
@@ -52,26 +52,35 @@ class Newton(Direction):
         self,
         hessians: Hessians,
         options: Options,
-        scale: Preconditioner | None,
+        scaling: Preconditioner | None,
         learned: LearnedScaling | None,
     ) -> None:
-        self._options, self._hessians, self._objective = options, hessians, hessians.objective
-        self._given, self._learned, self._units = scale, learned, hessians.units
+        self._options = options
+        self._hessians = hessians
+        self._objective = hessians.objective
+        self._given = scaling
+        self._learned = learned
+        self._units = hessians.units
         # A user's preconditioner sets the units, and a user's radius is in the manifold's metric.
-        self._equilibrates = not (scale or options.Delta0 or options.Delta_bar)
+        self._equilibrates = not (scaling or options.Delta0 or options.Delta_bar)
         self.most_products = math.inf
-        self._largest_norm, self._steps, self._share_of_target = 0.0, 0, 0.5
-        self._next_round = self._period = _EQUILIBRATION_PERIOD
+        self._largest_norm = 0.0
+        self._steps = 0
+        self._share_of_target = 0.5
+        self._period = _EQUILIBRATION_PERIOD
+        self._next_round = _EQUILIBRATION_PERIOD
         self._latest: truncated_cg.NewtonStep
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        geometry, hessian = self._objective.geometry, self._hessians(current)
+        geometry = self._objective.geometry
+        hessian = self._hessians(current)
         self._largest_norm = max(self._largest_norm, current.gradient_norm)
         self._radius = min(
             self._scaled_radius(current, last, hessian), self._options.Delta_bar or math.inf
         )
-        scale, limits = self._preconditioner(last), self._limits(current, last, target)
-        self._latest = truncated_cg.solve(geometry, self._units, current, hessian, scale, limits)
+        scaling = self._updated_preconditioner(last)
+        limits = self._next_limits(current, last, target)
+        self._latest = truncated_cg.solve(geometry, self._units, current, hessian, scaling, limits)
         H = self._latest.direction
         if self.inverse_hessian and (bounds := self._objective.bounds):
             H = within_bounds(
@@ -85,19 +94,24 @@ class Newton(Direction):
         """A normal component must vanish with H, or it would spoil the fast final convergence."""
         return vector * (self._latest.length / self._largest_norm)
 
-    def _preconditioner(self, last: Step | None) -> Preconditioner | None:
+    def _updated_preconditioner(self, last: Step | None) -> Preconditioner | None:
         """The estimated Hessian's inverse or the user's, else the diagonal one after an update."""
         learned = self._learned
         if self.inverse_hessian or not learned:
             return self.inverse_hessian or self._given
         if last:
-            point, s, y = last.curve.origin.point, self._latest.direction, self._latest.image
+            point = last.curve.origin.point
+            s = self._latest.direction
+            y = self._latest.image
             if (sy := self._objective.geometry.inner(point, s, y)) > 0:
                 learned.update(point, s, y, sy)
         return learned if learned.is_useful else None
 
-    def _limits(self, current: Iterate, last: Step | None, target: float) -> truncated_cg.Limits:
-        options, norm = self._options, current.gradient_norm
+    def _next_limits(
+        self, current: Iterate, last: Step | None, target: float
+    ) -> truncated_cg.Limits:
+        options = self._options
+        norm = current.gradient_norm
         share = min(options.kappa, (norm / self._largest_norm) ** options.theta)
         # No solve needs to go far below the tolerance of the run, or below the noise.
         floor = max(self._share_of_target * target, current.gradient_noise) / norm
@@ -116,13 +130,15 @@ class Newton(Direction):
         )
 
     def _scaled_radius(self, current: Iterate, last: Step | None, hessian: HessianProduct) -> float:
-        """The radius, after any update of the units. They leave the length of one vector alone."""
-        point, units = current.point, self._units
+        """Update the units if that is due, and return the radius, which keeps its ratio to H."""
+        point = current.point
+        units = self._units
         if last:
             vector = self._latest.direction
             multiple = self._next_radius(last) / (self._latest.length or 1)
         else:
-            vector, multiple = current.gradient, self._first_radius(current) / current.gradient_norm
+            vector = current.gradient
+            multiple = self._first_radius(current) / current.gradient_norm
         if self._equilibrates and self._steps >= self._next_round:
             is_settled = units.equilibrate(current, hessian, rounds=1 if units.curvature else 3)
             self._period = 2 * self._period if is_settled else _EQUILIBRATION_PERIOD
@@ -144,8 +160,10 @@ class Newton(Direction):
         It stays at least the accepted length, or twice that if the solve ended inside. Bolder
         rules follow negative curvature into the unbounded valleys of fits and completions.
         """
-        radius, (_, _, length, gain, is_cut) = self._radius, self._latest
-        tau, slope = last.tau, last.curve.slope
+        radius = self._radius
+        _, _, length, gain, is_cut = self._latest
+        tau = last.tau
+        slope = last.curve.slope
         if last.curve.has_normal:  # Then that decides tau, which says nothing of the model.
             is_good = True
         elif tau < last.trial:

@@ -41,7 +41,8 @@ class Shift:
     def __call__(self, point: Point, euclidean_gradient: Vector = None) -> Vector:
         S = _checked_weights(self.S(point)) if callable(self.S) else self.S
         if isinstance(point, list):
-            sizes, weights = _per_factor(self.a, point, "a"), _per_factor(S, point, "S")
+            sizes = _per_factor(self.a, point, "a")
+            weights = _per_factor(S, point, "S")
             return list(map(_shift, point, sizes, weights))
         if isinstance(self.a, list):
             raise ValueError("a list of shifts needs a Product manifold")
@@ -96,10 +97,13 @@ class WithNormal(Direction):
     """H + N, where N is the normal part of the hook's result, and of G if that is asked for."""
 
     def __init__(self, tangent: Direction, objective: Objective, options: Options) -> None:
-        hook, euclidean = options.normal, options.gradient == "euclidean"
+        hook = options.normal
+        euclidean = options.gradient == "euclidean"
         feature = 'gradient="euclidean"' if hook is None else "normal="
         self._geometry = require_projection(objective.geometry, feature)
-        self._tangent, self._hook, self._euclidean = tangent, hook, euclidean
+        self._tangent = tangent
+        self._hook = hook
+        self._euclidean = euclidean
         self.uses_curvature = tangent.uses_curvature
         hooks = hook if isinstance(hook, tuple) else [hook]
         if euclidean or not all(h is None or type(h) is Shift for h in hooks):
@@ -116,8 +120,10 @@ class WithNormal(Direction):
         return direction._replace(whole=direction.tangent + self._normal(current))
 
     def _normal(self, current: Iterate) -> Vector:
-        point, G = current.point, current.euclidean_gradient
-        chart, normal = self._geometry.chart, None
+        point = current.point
+        G = current.euclidean_gradient
+        chart = self._geometry.chart
+        normal = None
         if self._euclidean:
             normal = self._tangent.in_units_of_direction(chart.gradient(G) - current.gradient)
         if self._hook is None:

@@ -19,7 +19,8 @@ from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Point, Vector, flatten, 
 
 # The default number of pairs is what fits in `CACHED_ENTRIES`, within these bounds. On a small
 # point many pairs cost no more than few, and can save most steps of an ill-conditioned run.
-_FEWEST, _MOST = 5, 100
+_FEWEST = 5
+_MOST = 100
 # The default where each pair costs two transports a step.
 _TRANSPORTED = 8
 # Li and Fukushima's cautious update, with Manopt's constant: <s, y> / <s, s> must exceed this
@@ -150,7 +151,8 @@ class TransportedPairs:
     def advance(self, secant: Secant, is_stored: bool) -> None:
         """Carry the pairs to the end of a step, and store its own pair if asked."""
         step = secant.step
-        carry, end = step.curve.carry, step.end
+        carry = step.curve.carry
+        end = step.end
         pairs = [pair._replace(s=carry(pair.s, end), y=carry(pair.y, end)) for pair in self._pairs]
         if is_stored:
             pairs.append(_Pair(secant.s, secant.y, secant.sy, step.length**2))

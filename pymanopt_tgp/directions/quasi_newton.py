@@ -90,15 +90,18 @@ class QuasiNewton(Direction):
 
     def _restart(self, current: Iterate, last: Step | None) -> AmbientPairs | TransportedPairs:
         """The next step is as long as the last one, or else `step_scale` long."""
-        geometry, point = self._geometry, current.point
-        self._pairs_seen = self._next_update = 0
+        geometry = self._geometry
+        point = current.point
+        self._pairs_seen = 0
+        self._next_update = 0  # The number of pairs at which the learnt scaling is next fitted.
         if self.learned:
             self._next_update = 1 + self.learned.period // 3
             self._scaling = self.inverse_hessian or (
                 self.learned if self.learned.is_useful else None
             )
         length = last.length if last else step_scale(self._objective, current)
-        self._gradient_weight, self._multiple = length / current.gradient_norm, 1.0
+        self._gradient_weight = length / current.gradient_norm
+        self._multiple = 1.0
         if not self.inverse_hessian:
             scaled = self._scaling(point, current.gradient) if self._scaling else current.gradient
             self._multiple = length / (geometry.norm(point, scaled) or length)
@@ -107,7 +110,9 @@ class QuasiNewton(Direction):
         return TransportedPairs(geometry, self._objective.lengths, self._memory)
 
     def _update(self, pairs: AmbientPairs | TransportedPairs, last: Step) -> None:
-        curve, point, inner = last.curve, last.end.point, self._geometry.inner
+        curve = last.curve
+        point = last.end.point
+        inner = self._geometry.inner
         s, y = last.secant()
         sy = inner(point, s, y)
         has_strayed = curve.has_normal and not curve.stays_near(last.tau, last.end)

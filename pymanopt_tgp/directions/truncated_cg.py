@@ -68,10 +68,13 @@ def solve(
     limits: Limits,
 ) -> NewtonStep:
     """The iteration works on the gradient divided by its norm, so that no square overflows."""
-    point, inner, operator = current.point, geometry.inner, units.scaled(hessian)
+    point = current.point
+    inner = geometry.inner
+    operator = units.scaled(hessian)
     gradient = units.times(current.gradient)
     size = geometry.norm(point, gradient) or math.nan
-    radius, noise = limits.radius / size, current.gradient_noise / current.gradient_norm
+    radius = limits.radius / size
+    noise = current.gradient_noise / current.gradient_norm
 
     def preconditioned(residual: Vector, products: int) -> Vector:
         if scaling is None or products < limits.plain:
@@ -82,10 +85,15 @@ def solve(
 
     residual = unit = gradient * (1 / size)
     search = scaled = preconditioned(residual, 0)
-    rz, earlier = inner(point, residual, scaled), Basis(geometry, point, CACHED_ENTRIES)
+    rz = inner(point, residual, scaled)
+    earlier = Basis(geometry, point, CACHED_ENTRIES)
     restart = limits.plain if scaling else 0  # Conjugate directions start with the preconditioner.
     # Inner products are named by their factors, with s for the search direction.
-    H, HH, gain, products, is_cut = unit * 0.0, 0.0, 0.0, 0, False
+    H = unit * 0.0
+    HH = 0.0
+    gain = 0.0
+    products = 0
+    is_cut = False
     while products < limits.most and rz > 0:
         try:
             image = operator(search)
@@ -93,21 +101,26 @@ def solve(
             if products:
                 break
             image = H  # Zero, which leaves a step along the scaled gradient.
-        curvature, ss = inner(point, search, image), inner(point, search, search)
+        curvature = inner(point, search, image)
+        ss = inner(point, search, search)
         Hs = inner(point, H, search)
         alpha = rz / curvature if curvature > 0 else math.inf
         is_outside = not HH + alpha * (2 * Hs + alpha * ss) < radius * radius
         if is_outside:
             alpha = (math.sqrt(Hs * Hs + ss * (radius * radius - HH)) - Hs) / ss
-        added, length = alpha * (rz - 0.5 * alpha * curvature), alpha * math.sqrt(ss)
+        added = alpha * (rz - 0.5 * alpha * curvature)
+        length = alpha * math.sqrt(ss)
         is_flat = added < noise * length and length > 2 * math.sqrt(HH)
         # Noise in the products can lead uphill.
         if products and (is_flat or not inner(point, unit, search) > 0):
             break
         if products >= restart:
             earlier.add(residual, scaled, rz)
-        H, HH = H + search * alpha, HH + alpha * (2 * Hs + alpha * ss)
-        gain, products, is_cut = gain + added, products + 1, is_outside
+        H = H + search * alpha
+        HH += alpha * (2 * Hs + alpha * ss)
+        gain += added
+        products += 1
+        is_cut = is_outside
         residual = residual - image * alpha
         if is_cut:
             break
@@ -117,7 +130,8 @@ def solve(
         if rr <= limits.reduction**2 and (products >= limits.fewest or rr <= epsilon(point)):
             break
         scaled = preconditioned(residual, products)
-        last_rz, rz = rz, rr if scaled is residual else inner(point, residual, scaled)
+        last_rz = rz
+        rz = rr if scaled is residual else inner(point, residual, scaled)
         search = scaled if products == restart else scaled + search * (rz / last_rz)
     H = H if products else search  # The line search reports a scaling without descent.
     image = units.times(unit - residual, inverse=True) * size

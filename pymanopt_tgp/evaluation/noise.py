@@ -90,7 +90,8 @@ def _confirmed_scatter(
 
 
 def _sample(objective: Objective, origin: Iterate, spacing: float) -> _Sample | None:
-    geometry, point = objective.geometry, origin.point
+    geometry = objective.geometry
+    point = origin.point
     uphill = origin.gradient * (1 / origin.gradient_norm)
     # At a bound the line would bend and the projected gradient would jump, which is no noise. So
     # entries that would reach one stay where they are, and those on one are left out of `change`.

@@ -192,7 +192,8 @@ class Objective:
         if not self.repeats_calls:
             return iterate
         for _ in range(MOST_REPEATS):
-            earlier, iterate = iterate.cost, self._call_cost(point)
+            earlier = iterate.cost
+            iterate = self._call_cost(point)
             if not abs(iterate.cost - earlier) > ROUNDING * self.eps * abs(earlier):
                 break
         return iterate
@@ -223,7 +224,8 @@ class Objective:
         """Remember an error that means a point outside the domain, and raise any other."""
         if not (self._has_started and is_domain_error(error)):
             raise error
-        self.domain_error, self.domain_error_serial = error, self.cost_evaluations
+        self.domain_error = error
+        self.domain_error_serial = self.cost_evaluations
 
     def _to_real(self, value: object) -> float:
         number, eps = to_scalar(value)
@@ -262,16 +264,19 @@ class Objective:
         return iterate.cost < math.inf
 
     def _store_gradient(self, iterate: Iterate, raw: Vector) -> bool:
-        geometry, point = self.geometry, iterate.point
+        geometry = self.geometry
+        point = iterate.point
         # Rounding in the point acts through the whole gradient, whose size includes a normal part.
         if self.is_riemannian:
             gradient = geometry.riemannian_gradient(point, raw)
-            norm, size = geometry.norm(point, gradient), geometry.norm(point, raw)
+            norm = geometry.norm(point, gradient)
+            size = geometry.norm(point, raw)
         else:
             gradient = geometry.gradient(point, raw)
             norm = geometry.norm(point, gradient)
             size = geometry.gradient_size(point, raw, norm)
-        iterate.gradient, iterate.gradient_norm = gradient, norm
+        iterate.gradient = gradient
+        iterate.gradient_norm = norm
         if self.bounds:
             iterate.held = self.bounds.held(point, raw, self.is_riemannian)
         iterate.rounding_scale = geometry.rounding_scale(point)
@@ -292,7 +297,8 @@ class Objective:
         Each entry is rounded relative to itself. With unknowns in different units, the product of
         the two norms would pair the largest unknown with the slope of the smallest.
         """
-        geometry, effect = self.geometry, 0.0
+        geometry = self.geometry
+        effect = 0.0
         groups = geometry.factors, geometry.split(point), geometry.split(gradient)
         for factor, x, g in zip(*groups, strict=True):
             if factor.has_linear_factor:
@@ -303,7 +309,8 @@ class Objective:
 
     def _with_normal_part(self, iterate: Iterate) -> Vector:
         """A user's Riemannian gradient, completed by autodiff."""
-        geometry, point = require_projection(self.geometry, "A normal component"), iterate.point
+        geometry = require_projection(self.geometry, "A normal component")
+        point = iterate.point
         self.gradient_evaluations += 1
         whole = geometry.read_gradient(point, self.problem.euclidean_gradient(point))
         ambient = geometry.chart.gradient(whole)

@@ -261,7 +261,8 @@ class SpecialDefiniteGeometry(HermitianDefiniteGeometry):
     def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
         """The determinant is known only to eps times the condition, so that much is left alone."""
         point = super().make_feasible(point, name)
-        size, rounding = self._size(point), arrays.epsilon_of(point.dtype) * np.linalg.cond(point)
+        size = self._size(point)
+        rounding = arrays.epsilon_of(point.dtype) * np.linalg.cond(point)
         is_unit = (np.abs(np.log(size[..., 0, 0])) <= point.shape[-1] * rounding).all()
         return point if is_unit else super().make_feasible(point / size, name)
 

@@ -61,7 +61,8 @@ class SeededOptimizer(Optimizer):
         if not settings["gives_tolerance"]:
             settings["min_gradient_norm"] = DEFAULT_TOLERANCE
         super().__init__(**{name: settings.pop(name) for name in bridge.OPTIONS})
-        self._callback, self._seed = settings.pop("callback"), settings.pop("seed")
+        self._callback = settings.pop("callback")
+        self._seed = settings.pop("seed")
         self._settings = settings
 
     @property
@@ -197,7 +198,8 @@ class TGPOptimizer(SeededOptimizer):
         options = self.options(
             **{name: checked(name, value) for name, value in heeded.items() if value is not None}
         )
-        start_time, header = time.perf_counter(), self._log_header(options)
+        start_time = time.perf_counter()
+        header = self._log_header(options)
         start = first_point(problem, initial_point, options.seed)
         # A trial outside the cost's domain is a rejected step, and nothing to warn about.
         with np.errstate(all="ignore"):

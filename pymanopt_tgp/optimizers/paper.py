@@ -55,7 +55,8 @@ def paper_variant(name: str, **options: Any) -> TGPOptimizer:
         settings = {"scaling": StiefelScaling(F=np.full((2, 2), 0.05)), "trial_step": 0.5}
     elif name == "shifted-power":
         shift = Shift(1 - checks.number("s", take("s")))
-        step, settings = "F", {"gradient": "euclidean", "normal": shift, "step_size": 1.0}
+        step = "F"
+        settings = {"gradient": "euclidean", "normal": shift, "step_size": 1.0}
     elif match := re.fullmatch(r"TGP-(A|NA|F)-(R|E|DE|DF)", str(name)):
         step, direction = match.groups()
         settings = {

@@ -149,7 +149,8 @@ class Convergence(Examiner):
         Returns:
             Whether they contradict the gradient by more than an approximate one may be off.
         """
-        objective, geometry = self._objective, self._objective.geometry
+        objective = self._objective
+        geometry = self._objective.geometry
         # Each line is an iterate, a vector there, and the error that the gradient may have.
         lines = []
         error = _APPROXIMATION * self._tolerance.reference_norm

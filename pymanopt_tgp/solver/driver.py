@@ -51,7 +51,8 @@ class Driver:
                 objective.keep_euclidean_gradient()
 
     def _new_descent(self) -> Descent:
-        method, options = self._method, self._step_options
+        method = self._method
+        options = self._step_options
         return Descent(
             method.new_direction, method.new_step_rule, self.hessians, self.reliability, options
         )
@@ -97,7 +98,8 @@ class Driver:
 
     def _descend(self) -> Pause:
         """Take steps until there is a reason to stop, or a checkpoint."""
-        recorder, progress = self._recorder, self._progress
+        recorder = self._recorder
+        progress = self._progress
         failure = None
         while True:
             found = self._examine(failure)
@@ -118,7 +120,8 @@ class Driver:
 
     def _examine(self, failure: Status | None) -> Examination:
         """Have the current iterate examined. If no step was found there, `failure` says why."""
-        current, last = self._recorder.current, self._progress.last_step
+        current = self._recorder.current
+        last = self._progress.last_step
         if failure:
             return self._examiner.examine_failure(current, last, failure)
         found = self._examiner.examine(current, last)

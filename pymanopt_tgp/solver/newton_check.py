@@ -125,7 +125,8 @@ class NewtonCheck:
 
     def _has_no_gain(self, current: Iterate) -> bool:
         """Whether the run knows, without any evaluation, that no step gains enough to matter."""
-        geometry, size = self._objective.geometry, abs(current.cost)
+        geometry = self._objective.geometry
+        size = abs(current.cost)
         inverse_hessian = self._direction.inverse_hessian
         if inverse_hessian and not self.is_preferred:
             newton = inverse_hessian(current.point, current.gradient)
@@ -236,7 +237,8 @@ class NewtonCheck:
         with a small effect. The factor c = min(1, |D g| |H / D| / (2 gain)) is 1 unless H follows
         negative curvature. Then it leaves what the gradient g explains: a saddle is stationary too.
         """
-        geometry, units = self._objective.geometry, self._units
+        geometry = self._objective.geometry
+        units = self._units
         point = current.point
         sizes = units.sizes(point, 1.0)
         # If the cost falls to zero, the unknowns may too. Then their sizes at the start count.

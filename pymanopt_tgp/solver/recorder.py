@@ -44,13 +44,17 @@ class Recorder:
         start_time: float,
         to_users: Callable[[Point], Point] | None = None,
     ) -> None:
-        self.current, self.iterations, self.step_size = start, 0, math.inf
+        self.current = start
+        self.iterations = 0
+        self.step_size = math.inf
         self.is_called_off = False
-        self._options, self._start_time = options, start_time
+        self._options = options
+        self._start_time = start_time
         self.to_users = to_users or (lambda point: point)
         self._is_watched = options.verbosity >= 2 or options.log_verbosity or options.callback
         self._rows = collections.defaultdict[str, list](list) if options.log_verbosity else None
-        self._table, self._method = printer.VoidPrinter(), ""
+        self._table = printer.VoidPrinter()
+        self._method = ""
         self._columns = self._table_columns()
         if options.verbosity >= 1:
             print("Optimizing...")
@@ -79,12 +83,14 @@ class Recorder:
             reference = step.end.cost + step.slack
             self.add(step.end, step.length, tau=step.tau, reference_cost=reference, **of_curve)
         else:
-            self.current, self.step_size = step.end, step.length
+            self.current = step.end
+            self.step_size = step.length
             self.iterations += 1
 
     def add(self, iterate: Iterate, step_size: float, **details: Any) -> None:
         """Count an iteration that led to `iterate`. The details are entries of its row."""
-        self.current, self.step_size = iterate, step_size
+        self.current = iterate
+        self.step_size = step_size
         self.iterations += 1
         self._write(step_size=step_size, **details)
         self._call_back()
@@ -108,7 +114,8 @@ class Recorder:
         if (callback := self._options.callback) is None:
             return
         current = self.current
-        point, norm = self.to_users(arrays.copied(current.point)), current.gradient_norm
+        point = self.to_users(arrays.copied(current.point))
+        norm = current.gradient_norm
         try:
             answer = callback(
                 State(self.iterations, point, current.cost, norm, self.step_size, **fields)
@@ -136,7 +143,8 @@ class Recorder:
             remark: Follows the message.
             **fields: See `kind`.
         """
-        options, current = self._options, self.current
+        options = self._options
+        current = self.current
         seconds = time.perf_counter() - self._start_time
         message = describe(status, options, self.iterations, seconds, current.point) + remark
         if options.verbosity >= 1:

@@ -45,13 +45,16 @@ class Curve:
     """
 
     def __init__(self, objective: Objective, origin: Iterate, direction: SearchDirection) -> None:
-        self._objective, self._geometry, self.origin = objective, objective.geometry, origin
+        self._objective = objective
+        self._geometry = objective.geometry
+        self.origin = origin
         self.tangent, self.whole, self.method = direction
         self.has_normal = self.whole is not self.tangent
         self.may_be_clipped = objective.bounds is not None and not self.has_normal
         norm = origin.gradient_norm
         if self.tangent is origin.gradient:
-            self.speed, self.slope = norm, norm * norm
+            self.speed = norm
+            self.slope = norm * norm
         else:
             self.speed = self._geometry.norm(origin.point, self.tangent)
             self.slope = self._geometry.inner(origin.point, origin.gradient, self.tangent)
@@ -70,7 +73,8 @@ class Curve:
 
     def clipped_fall(self, tau: float, end: Iterate) -> float:
         """<grad f, X - X+>, which takes the place of tau times the slope where a box clips."""
-        s, gradient = self.displacement(tau, end), self.carry(self.origin.gradient, end)
+        s = self.displacement(tau, end)
+        gradient = self.carry(self.origin.gradient, end)
         return max(-self._geometry.inner(end.point, s, gradient), 0.0)
 
     def stays_near(self, tau: float, end: Iterate) -> bool:
@@ -98,7 +102,8 @@ class Curve:
         Both are negative downhill, unlike `slope`.
         Their mean is the change of the cost by the trapezoid rule, which rounding does not swamp.
         """
-        inner, s = self._geometry.inner, self.displacement(tau, end)
+        inner = self._geometry.inner
+        s = self.displacement(tau, end)
         before = self.carry(self.origin.gradient, end)
         return inner(end.point, s, before), inner(end.point, s, end.gradient)
 
@@ -126,12 +131,17 @@ class Step:
     slack = 0.0
 
     def __init__(self, curve: Curve, end: Iterate, tau: float, trial: float) -> None:
-        self.curve, self.end, self.tau, self.trial = curve, end, tau, trial
-        self.length, self.change = tau * curve.speed, end.cost - curve.origin.cost
+        self.curve = curve
+        self.end = end
+        self.tau = tau
+        self.trial = trial
+        self.length = tau * curve.speed
+        self.change = end.cost - curve.origin.cost
 
     def secant(self) -> tuple[Vector, Vector]:
         """The step s, and the change y of the gradient over it."""
-        curve, end = self.curve, self.end
+        curve = self.curve
+        end = self.end
         return curve.displacement(self.tau, end), end.gradient - curve.carry(
             curve.origin.gradient, end
         )

@@ -37,7 +37,8 @@ class FixedStep:
         self._is_constant = not callable(options.step_size)
 
     def __call__(self, curve: Curve, last: Step | None) -> Step:
-        objective, trial = self._objective, self._propose(curve, last)
+        objective = self._objective
+        trial = self._propose(curve, last)
 
         def attempt(tau: float) -> Step | None:
             end = curve.at(tau)
@@ -89,14 +90,16 @@ class LineSearch:
 
     def _backtrack(self, curve: Curve, tau: float, trial: float) -> Step | None:
         """None if noise misled the search, and has now been estimated."""
-        origin, level = curve.origin, curve.origin.cost_noise
+        origin = curve.origin
+        level = curve.origin.cost_noise
         risen_at = math.inf  # The last tau at which the cost clearly rose.
         rejected: _Rejection | None = None
         is_finite = True
         for backtracks_left in range(self._options.max_backtracks, -1, -1):
             if (end := curve.at(tau)) is None:
                 break
-            change, fall = end.cost - origin.cost, tau * curve.slope
+            change = end.cost - origin.cost
+            fall = tau * curve.slope
             if curve.may_be_clipped and end.point is not None:
                 fall = curve.clipped_fall(tau, end)
             allowed = self._slack - self._gamma * fall
@@ -123,7 +126,8 @@ class LineSearch:
 
     def _hints_at_noise(self, curve: Curve, earlier: _Rejection, later: _Rejection) -> bool:
         """Whether a short step's excess failed to fall with its square, as a smooth cost's does."""
-        objective, origin = self._objective, curve.origin
+        objective = self._objective
+        origin = curve.origin
         return (
             later.excess > 1.5 * earlier.excess * (later.tau / earlier.tau) ** 2 > 0
             and objective.cost_evaluations >= self._quiet_until
@@ -156,7 +160,8 @@ class LineSearch:
 
     def _average_in(self, step: Step, change: float) -> Step:
         """Zhang and Hager's update: q+ = eta q + 1 and c+ = (eta q c + f(X+)) / q+."""
-        eta, gap = self._options.nonmonotonicity, max(self._slack - change, 0.0)
+        eta = self._options.nonmonotonicity
+        gap = max(self._slack - change, 0.0)
         self._steps += 1
         if self._options.shrink_nonmonotonicity and gap * self._steps**4 > 1:
             # Ding, Li and Zhang's cap, which keeps c - f(X) below 1 / k^4 at step k.
@@ -166,12 +171,14 @@ class LineSearch:
         # If a rise that the gradient cannot explain kept the slack, a wrong gradient could be
         # followed for ever.
         is_contradicted = change > step.end.cost_noise and self._contradicts_gradient(step)
-        step.slack = self._slack = 0.0 if is_contradicted else carried * gap / self._weight
+        self._slack = 0.0 if is_contradicted else carried * gap / self._weight
+        step.slack = self._slack
         return step
 
     def _contradicts_gradient(self, step: Step) -> bool:
         """Over a short step, the change of the cost lies between the slopes at its ends."""
-        geometry, point = self._objective.geometry, step.end.point
+        geometry = self._objective.geometry
+        point = step.end.point
         if geometry.norm(point, step.secant()[0]) > _SHORT * self._objective.lengths.step_scale(
             point
         ):

@@ -51,22 +51,26 @@ def _initial_step_length(objective: Objective, start: Iterate) -> float:
     shortest = 1e3 * objective.eps * start.rounding_scale
     unit = objective.geometry.manifold_scale(start.point)
     length = max(unit / _PROBE_FACTOR**2, shortest)
-    near, far = 0.0, max(unit, start.rounding_scale) / objective.eps
+    near = 0.0
+    far = max(unit, start.rounding_scale) / objective.eps
     while max(near, objective.eps**2 * unit) < length < far and length >= shortest:
         change = downhill_curvature(objective, start, length) * length / start.gradient_norm
         if 1 / _PROBE_FACTOR <= change <= _LARGEST_CHANGE:
             return min(length / change, far)
         aim = _LARGEST_CHANGE / 2 / change if change else math.inf
         if change < _LARGEST_CHANGE:
-            near, length = length, length * min(aim, _PROBE_FACTOR)
+            near = length
+            length *= min(aim, _PROBE_FACTOR)
         else:
-            far, length = length, length * min(max(aim, _PROBE_FACTOR**-2), 1 / _PROBE_FACTOR)
+            far = length
+            length *= min(max(aim, _PROBE_FACTOR**-2), 1 / _PROBE_FACTOR)
     return max(near, shortest) or length
 
 
 def _longest_step(objective: Objective, curve: Curve, last: Step | None) -> float:
     """A cap, since curvature near zero asks for steps far longer than the manifold is wide."""
-    lengths, point = objective.lengths, curve.origin.point
+    lengths = objective.lengths
+    point = curve.origin.point
     if last:
         length = max(lengths.step_scale(point), 2 * last.length)
     else:  # The factor keeps a fresh start after a failed search from trying the same points.
@@ -100,7 +104,8 @@ class Schedule(TrialStep):
             checks.number(self.name, self.value, "(0, inf)")
 
     def start(self, objective: Objective) -> Proposer:
-        value, iterations = self.value, itertools.count()
+        value = self.value
+        iterations = itertools.count()
         if callable(value):
             return lambda curve, last: checks.number(self.name, value(next(iterations)), "(0, inf)")
         return lambda curve, last: float(value)
@@ -158,11 +163,13 @@ class BarzilaiBorwein(TrialStep):
 
     def start(self, objective: Objective) -> Proposer:
         recent_short: collections.deque[float] = collections.deque(maxlen=_SHORT_STEP_WINDOW)
-        geometry, share = objective.geometry, 0.5
+        geometry = objective.geometry
+        share = 0.5
 
         def from_curvature(curve: Curve, last: Step) -> float:
             nonlocal share
-            before, end = last.curve, last.end
+            before = last.curve
+            end = last.end
             point = end.point
             if before.has_normal or objective.bounds:
                 s, y = last.secant()

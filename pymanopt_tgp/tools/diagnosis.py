@@ -123,27 +123,35 @@ class _Diagnostician:
         elif self._reliability.batches.test_settling():
             objective.repeat_calls()
             iterate = objective.probe(iterate.point) or iterate
-        self._at, self._hessians = iterate, Hessians(objective, is_verbose=False)
-        self._units, self._random = self._hessians.units, np.random.default_rng(0)
+        self._at = iterate
+        self._hessians = Hessians(objective, is_verbose=False)
+        self._units = self._hessians.units
+        self._random = np.random.default_rng(0)
         self._reliability.measure_noise(iterate)
         self._units.equilibrate(iterate, self._units.differences(iterate))
         # The work is limited to that of about 100 products on a million entries.
         self._most = min(max(10**8 // arrays.size(iterate.point), 50), 2 * MOST_PRODUCTS)
 
     def diagnosis(self) -> Diagnosis:
-        geometry, at, units = self._geometry, self._at, self._units
+        geometry = self._geometry
+        at = self._at
+        units = self._units
         gradient = self._check_gradient()
         G = gradient_for_differences(self._objective, at)
-        product, error = units.differences(at, G), 4 * units.error(at)
+        product = units.differences(at, G)
+        error = 4 * units.error(at)
         hessian = self._check_hessian(G)
         if hessian:
             self._findings.append(_of_hessian(hessian, gradient))
             if not hessian.is_wrong:
-                product, error = exact_hessian(self._objective, at), 64 * self._objective.eps
-        spectrum = unit_free = self._spectrum(product, error)
+                product = exact_hessian(self._objective, at)
+                error = 64 * self._objective.eps
+        spectrum = self._spectrum(product, error)
+        unit_free = spectrum
         direction = spectrum.direction()
         # Mixed units can hide the sign of the lowest curvature, which equilibration keeps.
-        if has_mixed_units := units.spread() > 1 / _SMALL:
+        has_mixed_units = units.spread() > 1 / _SMALL
+        if has_mixed_units:
             error = 4 * units.error(at)
             unit_free = self._spectrum(units.scaled(units.differences(at)), error)
         is_saddle, is_flat, words = self._kind_of_point(unit_free, error)
@@ -184,7 +192,9 @@ class _Diagnostician:
 
     def _check_gradient(self) -> Mismatch:
         """At a stationary point every multiple of it is right, so a point nearby is checked too."""
-        objective, geometry, away = self._objective, self._geometry, self._direction(self._at)
+        objective = self._objective
+        geometry = self._geometry
+        away = self._direction(self._at)
         nearby = (
             objective.probe(geometry.move(self._at.point, away, t)) for t in (0.03, -0.03, 1e-4)
         )
@@ -210,7 +220,9 @@ class _Diagnostician:
 
     def _check_hessian(self, G: Vector | None) -> Mismatch | None:
         """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
-        objective, at, vector = self._objective, self._at, self._direction(self._at)
+        objective = self._objective
+        at = self._at
+        vector = self._direction(self._at)
         try:
             image = exact_hessian(objective, at)(vector)
         except Exception as error:
@@ -240,7 +252,9 @@ class _Diagnostician:
 
     def _kind_of_point(self, spectrum: Spectrum, error: float) -> tuple[bool, bool, str]:
         """Whether it is a saddle, whether it lacks positive curvature, and a sentence on it."""
-        at, units, (lowest, highest) = self._at, self._units, spectrum.values[[0, -1]]
+        at = self._at
+        units = self._units
+        (lowest, highest) = spectrum.values[[0, -1]]
         top = max(highest, -lowest) or math.ulp(0)
         # The length of a step of steepest descent, and its share of the size of the unknowns.
         length = self._geometry.norm(at.point, units.times(at.gradient)) / top
@@ -250,10 +264,11 @@ class _Diagnostician:
         # Along a symmetry, the curvature is about the slope over the size of the point.
         is_flat = lowest <= (error + 4 * share) * top
         may_be_saddle = is_small and lowest < -error * top
-        if is_saddle := bool(
-            may_be_saddle
-            and SaddleEscape(self._hessians, self._reliability, Options()).search(at, self._most)
-        ):
+        is_saddle = False
+        if may_be_saddle:
+            escape = SaddleEscape(self._hessians, self._reliability, Options())
+            is_saddle = escape.search(at, self._most) is not None
+        if is_saddle:
             kind = "a maximum, not just a saddle" if highest < 0 else "a saddle"
             words = (
                 f"The point is {kind}: the cost falls along lowest_direction. "

@@ -87,7 +87,8 @@ class WrappedBackend(Backend):
 
     def __init__(self, inner: Backend) -> None:
         self.inner = inner
-        self.keeps_gradients, self.has_hessian = inner.keeps_gradients, inner.has_hessian
+        self.keeps_gradients = inner.keeps_gradients
+        self.has_hessian = inner.has_hessian
         self.has_separate_gradient = inner.has_separate_gradient
 
     def begin(
@@ -114,7 +115,8 @@ class Autodiff(Backend):
 
     def for_function(self, function: Callable, name: str) -> "Autodiff":
         other = copy.copy(self)
-        other._function, other._name = function, name
+        other._function = function
+        other._name = name
         other.begin(jit=False)
         return other
 

@@ -33,7 +33,8 @@ class PlainBackend(Backend):
                 "The problem has no gradient: give Problem a euclidean_gradient or a "
                 "riemannian_gradient, or decorate the cost for autograd, JAX or PyTorch"
             )
-        self._cost, self._gradient = problem.cost, gradient
+        self._cost = problem.cost
+        self._gradient = gradient
 
     def __call__(self, point: Point) -> Evaluation:
         return Evaluation(self._cost(point), lambda: self._gradient(point))
@@ -45,7 +46,8 @@ class FusedBackend(Backend):
     keeps_gradients = True
 
     def __init__(self, manifold: Manifold, value_and_gradient: Callable) -> None:
-        self._manifold, self._function = manifold, value_and_gradient
+        self._manifold = manifold
+        self._function = value_and_gradient
         self._is_single = manifold.point_layout == 1
 
     def _call(self, arguments: Sequence[np.ndarray]) -> Sequence:

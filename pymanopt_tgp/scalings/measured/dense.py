@@ -28,13 +28,15 @@ class DenseHessian:
     """
 
     def __init__(self, geometry: PlainGeometry, hessians: Hessians, current: Iterate) -> None:
-        self._geometry, self._hessians = geometry, hessians
+        self._geometry = geometry
+        self._hessians = hessians
         entries = flatten(current.gradient).size
         self.work = min(entries, int(geometry.manifold.dim)) + in_steps(entries**3, entries)
 
     def advance(self, current: Iterate) -> Preconditioner:
         """The preconditioner at this iterate."""
-        lengths, like = self._hessians.objective.lengths, current.gradient
+        lengths = self._hessians.objective.lengths
+        like = current.gradient
         basis = self._tangent_basis(current)
         product = self._hessians(current)
         images = np.array([flatten(product(unflatten(row, like))) for row in basis])

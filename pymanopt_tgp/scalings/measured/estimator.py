@@ -24,13 +24,15 @@ class HessianEstimator:
     """
 
     def __init__(self, hessians: Hessians) -> None:
-        self._objective, self._hessians = hessians.objective, hessians
+        self._objective = hessians.objective
+        self._hessians = hessians
         self._methods: list[DenseHessian | SparseHessian] | None = None
 
     def work(self, current: Iterate) -> float:
-        """That of the next estimate. It is infinite if there can be none."""
+        """The work that the next estimate would take. It is infinite if there can be none."""
         if self._methods is None:
-            self._methods, geometry = [], self._objective.geometry
+            self._methods = []
+            geometry = self._objective.geometry
             if isinstance(geometry, PlainGeometry):
                 dense = DenseHessian(geometry, self._hessians, current)
                 self._methods = [dense, SparseHessian(self._objective, geometry)]
@@ -49,5 +51,5 @@ class HessianEstimator:
 
     @property
     def sparse_work(self) -> float:
-        """That of the next sparse estimate, as far as it is known."""
+        """The work of the next sparse estimate, as far as it is known."""
         return self._methods[-1].work if self._methods else math.inf

@@ -35,7 +35,9 @@ class Probes:
     def __init__(
         self, objective: Objective, nodes: Nodes, current: Iterate, random: np.random.Generator
     ) -> None:
-        self._objective, self._nodes, self._random = objective, nodes, random
+        self._objective = objective
+        self._nodes = nodes
+        self._random = random
         self.iterate = current
         self.parts = objective.geometry.split(current.point)
         self.basis = nodes.basis(self.parts)
@@ -46,7 +48,8 @@ class Probes:
         self._last_bits = per_node * objective.eps * max(current.rounding_scale, scale)
         # The iterate does not store its unprojected gradient. That is computed again, at a point
         # shifted by rounding error, so that the user's function sees no iterate twice.
-        self._point, self._with_cost = flatten(self.parts), True
+        self._point = flatten(self.parts)
+        self._with_cost = True
         self._point = self._moved(self._uneven(self._last_bits))
         self.parts = list(unflatten(self._point, self.parts))
         self.gradients = arrays.copied(self._gradients(self._point))
@@ -126,7 +129,8 @@ class Probes:
 
     def changed_nodes(self, is_moved: np.ndarray) -> np.ndarray:
         """Whose gradients change when the chosen nodes move. Their own count as changed."""
-        changed, of_entry = is_moved.copy(), self._nodes.of_entry
+        changed = is_moved.copy()
+        of_entry = self._nodes.of_entry
         if changed.any():
             changed[of_entry.compress(self.changed_entries(is_moved.take(of_entry)))] = True
         return changed

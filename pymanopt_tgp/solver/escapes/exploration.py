@@ -61,7 +61,8 @@ class Explorer(Escape):
     def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
         if pause.reason not in AT_A_MINIMUM:
             return
-        objective, minimum = self._objective, current
+        objective = self._objective
+        minimum = current
         if self._budget is None:
             # A start at a minimum says nothing of what a descent costs, so there is a floor.
             floor = 12 + 3 * math.sqrt(self._geometry.manifold.dim)

@@ -21,7 +21,8 @@ class Settling(Escape):
         self._reliability = reliability
 
     def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
-        objective, batches = self._reliability.objective, self._reliability.batches
+        objective = self._reliability.objective
+        batches = self._reliability.batches
         # An estimate of noise has tested the calls already, if the noise was large.
         is_contradicted = pause.reason in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT) or (
             pause.reason is Status.PRECISION_LIMIT and batches.has_differed

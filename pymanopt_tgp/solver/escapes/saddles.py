@@ -52,13 +52,15 @@ class SaddleEscape(Escape):
 
     def search(self, current: Iterate, most: int) -> Move | None:
         """With at most this many products. Raises ProbeFailed if there is no gradient nearby."""
-        geometry, units = self._objective.geometry, self._units
+        geometry = self._objective.geometry
+        units = self._units
         hessian = units.differences(current)
         tried = 0.0  # The lowest curvature along which a step has failed.
         units.equilibrate(current, hessian)
         start = random_tangent(self._objective, current, self._random)
         for spectrum in spectra(geometry, current, units.scaled(hessian), start, most):
-            values, residuals = spectrum.values, spectrum.residuals
+            values = spectrum.values
+            residuals = spectrum.residuals
             lowest = float(values[0])
             error = units.error(current) * np.abs(values).max()
             is_settled = spectrum.is_last or abs(residuals[0]) < -lowest / 2
@@ -77,7 +79,8 @@ class SaddleEscape(Escape):
 
     def _step(self, origin: Iterate, scaled: Vector, curvature: float) -> Move | None:
         """Backtrack along a scaled unit vector."""
-        objective, geometry = self._objective, self._objective.geometry
+        objective = self._objective
+        geometry = self._objective.geometry
         units = self._units
         point = origin.point
         direction = self._better_side(origin, units.times(scaled))
@@ -100,7 +103,8 @@ class SaddleEscape(Escape):
 
     def _better_side(self, origin: Iterate, direction: Vector) -> Vector:
         """The sign that leads downhill. In a box, the one with more room: the other is clipped."""
-        geometry, bounds = self._objective.geometry, self._objective.bounds
+        geometry = self._objective.geometry
+        bounds = self._objective.bounds
         downhill, uphill = direction, direction * -1.0
         if geometry.inner(origin.point, origin.gradient, direction) < 0:
             downhill, uphill = uphill, downhill

@@ -1,0 +1,339 @@
+"""The safeguarded augmented Lagrangian method (Birgin and Martinez; on manifolds, Liu and Boumal).
+
+Each round minimizes, on the manifold and to a tolerance that tightens,
+
+    f(x) + sum_i r_i / 2 * (h_i(x) + l_i / r_i)^2 + sum_j r_j / 2 * max(0, g_j(x) + m_j / r_j)^2
+
+and sets l = l + r h and m = max(0, m + r g), within wide bounds. The penalties r grow when the
+residual, which is h and max(g, -m / r), has not fallen enough. A round whose residual is within the
+tolerance goes on to the inner optimizer's test of convergence. With the new multipliers, the
+gradient of its function is that of the Lagrangian, so that test is the run's too.
+
+Ours differs in three ways. Each entry has its own penalty, rho * (curvature of f) / (its slope)^2,
+from `scales`. A round that diverges is undone, and one that travels far near the feasible set ends
+early, to renew the scales. And when the violation stalls, restoration minimizes it alone.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_tgp.constraints.functions import values_or_nan
+from pymanopt_tgp.constraints.restoration import restore
+from pymanopt_tgp.constraints.result import Estimate
+from pymanopt_tgp.constraints.run import ConstrainedRun
+from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.control.status import AT_A_LIMIT, Halt, Reason, Signal, Status
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.solver.examination import Goal
+from pymanopt_tgp.support import arrays
+
+# rho starts at _GROWTH, and grows by that factor unless a round has shrunk the residual to
+# _PROGRESS times its last value. If the violation has stalled too, it grows by that factor twice.
+_GROWTH = 10.0
+_PROGRESS = 0.25
+# A round lowers the gradient to this share of what the update of the multipliers has added to it.
+_FORCING = 1e-2
+# The violation has stalled if a higher penalty leaves more than this share of it.
+_STALLED = 0.9
+# The share of the violation that restoration may leave: after a stall, and after a round that has
+# gone far.
+_SHARE_AFTER_STALL = 0.5
+_SHARE_AFTER_GOING_FAR = 1e-6
+
+
+class _Solve(NamedTuple):
+    """Where the inner optimizer has ended.
+
+    Attributes:
+        reason: Its status, or STOP_CONDITION if the cost has fallen very far.
+        is_final: Whether it has used the whole test of convergence.
+        point: Its last point.
+        multipliers: The updated ones, l + r h and max(0, m + r g).
+        residuals: h and max(g, -m / r).
+        is_slow: Whether they have not fallen enough since the last round.
+        is_feasible: Whether the point is feasible, and only active constraints have a multiplier.
+    """
+
+    reason: Reason
+    is_final: bool
+    point: arrays.Point
+    multipliers: np.ndarray
+    residuals: np.ndarray
+    is_slow: bool
+    is_feasible: bool
+
+
+class _Outcome(enum.Enum):
+    """How a round has ended."""
+
+    DIVERGED = enum.auto()  # At a pole of the cost, or too far from the feasible set.
+    SOLVED = enum.auto()  # Feasible and stationary.
+    WENT_FAR = enum.auto()  # So far from its start that the scales no longer hold.
+    ABORTED = enum.auto()  # By the inner optimizer's callback, or by its scaling.
+    AT_A_LIMIT = enum.auto()  # The run's, or the inner optimizer's own.
+    STUCK = enum.auto()  # Feasible, but not stationary.
+    INFEASIBLE = enum.auto()
+
+
+class Rounds:
+    """The rounds of one run. A method that returns a status ends the run with it; None goes on.
+
+    Args:
+        run: It evaluates the problem, runs the inner optimizer, and holds the latest estimate.
+        penalty: That of a resumed result, or 0.
+
+    Attributes:
+        penalty: The factor rho.
+    """
+
+    def __init__(self, run: ConstrainedRun, penalty: float) -> None:
+        self._run = run
+        self._start = run.recorder.current
+        self._multipliers = run.recorder.current.multipliers
+        self.penalty = max(penalty, _GROWTH)
+        self._least_penalty = _GROWTH
+        # Of the last round: its residuals, if they can be compared, and whether they fell slowly.
+        self._residuals: np.ndarray | None = None
+        self._was_slow = False
+        self._has_diverged = False  # Whether any round has.
+        # If the next round is a restoration, the share of the violation that it may leave.
+        self._restoration_share: float | None = None
+
+    def solve(self) -> Status:
+        """Take rounds, and record each, until there is a reason to stop."""
+        recorder = self._run.recorder
+        if self._run.is_done:
+            return Status.CONVERGED
+        try:
+            self._begin()
+            while not recorder.is_called_off:
+                penalty = self.penalty
+                share = self._restoration_share
+                status = self._round() if share is None else self._restore(share)
+                recorder.add_round(penalty)
+                if status:
+                    return status
+        except Halt as halt:
+            return halt.status
+        return Status.CALLBACK
+
+    def _begin(self) -> None:
+        """Measure the scales at the start, and set the first penalty and the first tolerance."""
+        run = self._run
+        start = self._start
+        run.move_to(start, rescale=True)
+        scales = run.scales
+        self._first_floor = self._floor()
+        distance = run.distance(start.values) / scales.length
+        if run.was_solved:
+            # A change of the problem moves the answer, and a high penalty makes that way slow.
+            change = max(distance, start.gradient_norm / scales.gradient)
+            if self.penalty * change > _FORCING:
+                self.penalty = max(_FORCING / change, _GROWTH)
+        share = min(self.penalty * distance, 1.0)
+        first_norm = max(start.gradient_norm, share * scales.gradient)
+        self._tolerance = max(_FORCING * first_norm, self._target())
+
+    def _target(self) -> float:
+        """About the gradient norm at which the run will end."""
+        given = self._run.options.min_gradient_norm
+        return DEFAULT_TOLERANCE * min(self._run.scales.gradient, 1.0) if given is None else given
+
+    def _floor(self) -> float:
+        """The cost below which all of the problem's own values would be lost to rounding."""
+        scales = self._run.scales
+        cost = self._run.recorder.current.cost
+        return -(abs(cost) + scales.curvature * scales.length**2) / arrays.epsilon(0.0)
+
+    def _round(self) -> Status | None:
+        """Minimize the augmented Lagrangian from the latest estimate, and act on the outcome."""
+        run = self._run
+        scales = self._run.scales
+        before = run.recorder.current
+        iterations = run.recorder.iterations
+        bound = scales.curvature * scales.length / scales.slopes / run.objective.eps
+        multipliers = np.clip(self._multipliers, -bound, bound)
+        penalties = self.penalty * scales.curvature / scales.slopes**2
+        # A round that ends farther than this from the feasible set has diverged.
+        farthest = max(run.distance(before.values), scales.length)
+        run.subproblem.set_terms(multipliers, penalties, self._ceiling(multipliers, farthest))
+        if not run.start_at(before.point):
+            return Status.NON_FINITE
+        solve = self._minimize(multipliers, penalties, is_final=False)
+        if solve.is_feasible and solve.reason in (Status.CONVERGED, Status.PRECISION_LIMIT):
+            solve = self._minimize(multipliers, penalties, is_final=True)
+        if solve.reason is not Signal.STOP_CONDITION:
+            multipliers = solve.multipliers
+        after = run.estimate(solve.point, multipliers)
+        outcome = self._outcome(solve, after, farthest)
+        if after is None or outcome is _Outcome.DIVERGED:
+            return self._undo()
+        if outcome is _Outcome.SOLVED:
+            run.accept(after)
+            return Status.CONVERGED
+        run.move_to(after, rescale=outcome is _Outcome.WENT_FAR)
+        has_stepped = run.recorder.iterations > iterations
+        return self._prepare_next(outcome, solve, before, has_stepped)
+
+    def _ceiling(self, multipliers: np.ndarray, farthest: float) -> float:
+        """The value of the terms sum(l c + r c^2 / 2) above which a trial is to be rejected.
+
+        Far from the feasible set, the cost may fall faster than any penalty rises. So once a round
+        has diverged, the terms may not exceed their bound |l slopes| d + rho curvature d^2 / 2 at
+        the distance d, which is twice `farthest`.
+        """
+        if not self._has_diverged:
+            return math.inf
+        scales = self._run.scales
+        d = 2 * farthest
+        linear = arrays.norm(multipliers * scales.slopes) * d
+        return linear + self.penalty * scales.curvature * d * d / 2
+
+    def _minimize(self, multipliers: np.ndarray, penalties: np.ndarray, is_final: bool) -> _Solve:
+        """Run the inner optimizer, to this round's tolerance or, if `is_final`, to convergence."""
+        run = self._run
+        scales = self._run.scales
+        floor = self._floor()
+        fallen = run.recorder.current.cost - scales.curvature * scales.length**2
+
+        def has_gone_far(iterate: Iterate) -> bool:
+            if not iterate.cost < fallen:
+                return False
+            return iterate.cost < floor or scales.are_outgrown_at(iterate.point)
+
+        # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
+        reference = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
+        tolerance = run.options.min_gradient_norm if is_final else self._tolerance
+        reason, point = run.minimize(tolerance, Goal(is_final, reference, has_gone_far))
+        values = values_or_nan(run.values, point)
+        lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
+        updated = np.maximum(multipliers + penalties * values, lowest)
+        residuals = np.maximum(values, lowest - multipliers / penalties)
+        is_slow = self._is_slow(residuals)
+        # An entry with a multiplier must be active, so its slack counts as an error too.
+        errors = np.where(updated > 0, np.abs(values), run.constraints.violations(values))
+        allowed = run.allowances if is_slow and reason is not Status.CONVERGED else run.targets
+        is_feasible = bool((errors <= allowed).all())
+        return _Solve(reason, is_final, point, updated, residuals, is_slow, is_feasible)
+
+    def _is_slow(self, residuals: np.ndarray) -> bool:
+        """Whether the residuals, over their slopes, have not fallen enough since the last round."""
+        if self._residuals is None:
+            return False
+        slopes = self._run.scales.slopes
+        return arrays.norm(residuals / slopes) > _PROGRESS * arrays.norm(self._residuals / slopes)
+
+    def _outcome(self, solve: _Solve, after: Estimate | None, farthest: float) -> _Outcome:
+        """Classify a round. `after` is the estimate at its end, or None if that is not finite."""
+        if after is None or self._run.distance(after.values) > farthest:
+            return _Outcome.DIVERGED
+        if self._is_at_pole(solve.reason, after):
+            return _Outcome.DIVERGED
+        if solve.reason is Status.CONVERGED and solve.is_final and solve.is_feasible:
+            return _Outcome.SOLVED
+        if solve.reason is Signal.STOP_CONDITION:
+            return _Outcome.WENT_FAR
+        if solve.reason in (Status.CALLBACK, Status.NOT_DESCENT):
+            return _Outcome.ABORTED
+        if solve.reason in AT_A_LIMIT:
+            return _Outcome.AT_A_LIMIT
+        return _Outcome.STUCK if solve.is_feasible else _Outcome.INFEASIBLE
+
+    def _is_at_pole(self, reason: Reason, after: Estimate) -> bool:
+        """Whether the cost has fallen without end, though the point has not gone far."""
+        scales = self._run.scales
+        if reason is Signal.STOP_CONDITION:
+            return not scales.are_outgrown_at(after.point)
+        steepest = self.penalty * scales.gradient / math.sqrt(self._run.objective.eps)
+        return reason is not Status.CONVERGED and after.gradient_norm > steepest
+
+    def _undo(self) -> Status | None:
+        """After a round that diverged: keep the estimate, drop the curvature, raise the penalty."""
+        self._has_diverged = True
+        self._run.driver.descent.forget()
+        return self._raise_penalty(Status.NON_FINITE)
+
+    def _prepare_next(
+        self, outcome: _Outcome, solve: _Solve, before: Estimate, has_stepped: bool
+    ) -> Status | None:
+        """Set up the round after one that led from `before` to the run's latest estimate."""
+        status = solve.reason
+        if not isinstance(status, Status):
+            return self._prepare_after_going_far()
+        if outcome is _Outcome.ABORTED:
+            return status
+        if outcome is _Outcome.AT_A_LIMIT:
+            # The next round goes on with the same solve, unless it meets a limit of the run's.
+            return None if has_stepped else self._run.spent_limit() or status
+        self._multipliers = solve.multipliers
+        self._residuals = solve.residuals
+        if outcome is _Outcome.STUCK:
+            return self._lower_penalty(status)
+        return self._prepare_after_violation(solve, status, before)
+
+    def _prepare_after_going_far(self) -> Status | None:
+        """Ask for a restoration if the point is infeasible, since no feasible one may exist."""
+        self._residuals = None
+        if not self._run.is_feasible():
+            self._restoration_share = _SHARE_AFTER_GOING_FAR
+        is_unbounded = self._run.recorder.current.cost < self._first_floor
+        return Status.NON_FINITE if is_unbounded else None
+
+    def _prepare_after_violation(
+        self, solve: _Solve, status: Status, before: Estimate
+    ) -> Status | None:
+        """Tighten the tolerance, raise the penalty if progress was slow, and restore at a stall."""
+        run = self._run
+        scales = self._run.scales
+        # A residual at the distance d changes the gradient by about this stiffness times d.
+        stiffness = self.penalty * scales.gradient / scales.length
+        needed = min(self._target(), stiffness * float((run.targets / scales.slopes).min()))
+        forced = _FORCING * stiffness * arrays.norm(solve.residuals / scales.slopes)
+        self._tolerance = max(min(forced, self._tolerance), _PROGRESS * needed)
+        is_flat = run.distance(run.recorder.current.values) > _STALLED * run.distance(before.values)
+        if self._was_slow and is_flat and not run.is_feasible():
+            self._restoration_share = _SHARE_AFTER_STALL
+        self._was_slow = solve.is_slow
+        if not solve.is_slow:
+            return None
+        if is_flat:  # This adds a second factor to that of `_raise_penalty`.
+            self.penalty *= _GROWTH
+        return self._raise_penalty(Status.PRECISION_LIMIT if status is Status.CONVERGED else status)
+
+    def _raise_penalty(self, failure: Status) -> Status | None:
+        """Raise rho. Returns `failure` if the cost would now be lost in the penalty's rounding."""
+        self.penalty *= _GROWTH
+        return None if self.penalty * self._run.objective.eps < 1 else failure
+
+    def _lower_penalty(self, failure: Status) -> Status | None:
+        """Lower rho after a round that is feasible but stuck, or return `failure` at its floor.
+
+        The penalty magnifies rounding, and good multipliers need less of it. As in ALGENCAN, each
+        decrease raises the floor for the next.
+        """
+        if self.penalty <= self._least_penalty:
+            return failure
+        self.penalty /= _GROWTH
+        self._least_penalty *= math.sqrt(_GROWTH)
+        self._forget_progress()
+        return None
+
+    def _restore(self, share: float) -> Status | None:
+        """Take a round that minimizes the violation alone, down to this share of it."""
+        run = self._run
+        scales = self._run.scales
+        status = restore(run, self._start, share)
+        self._restoration_share = None
+        self._forget_progress()
+        if run.scales is not scales:  # The point has moved too far for its multipliers.
+            self._multipliers = np.zeros_like(self._multipliers)
+            self._tolerance = _FORCING * run.scales.gradient
+        return status
+
+    def _forget_progress(self) -> None:
+        """Keep the next round from being compared with the last."""
+        self._residuals = None
+        self._was_slow = False
