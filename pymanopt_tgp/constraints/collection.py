@@ -1,6 +1,5 @@
 """All constraints of a run: the forms in which users give them, and one flat array of entries."""
 
-import contextlib
 import inspect
 import math
 from typing import Any
@@ -48,16 +47,19 @@ def _is_pair(given: Any, arguments: int) -> bool:
     """Whether this is two functions, of which the second takes weights after the point's arrays."""
     if not _is_two_functions(given):
         return False
-    with contextlib.suppress(ValueError):  # A built-in function may have no signature.
+    try:
         parameters = list(inspect.signature(bridge.undecorated(given[1])).parameters.values())
-        # A further parameter with a default, as in `lambda x, k=k`, holds data and not weights.
-        takes_more = (
-            p.default in (p.empty, None)
-            for p in parameters[arguments:][:1]
-            if np.ndim(p.default) == 0
-        )
-        return any(takes_more) or any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return True
+    except ValueError:  # A built-in function may have no signature.
+        return True
+    if any(each.kind is each.VAR_POSITIONAL for each in parameters):
+        return True
+    by_name = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.VAR_KEYWORD
+    positional = [each for each in parameters if each.kind not in by_name]
+    if len(positional) <= arguments:
+        return False
+    # A further parameter with a default, as in `lambda x, k=k`, holds data and not weights.
+    default = positional[arguments].default
+    return default is inspect.Parameter.empty or default is None
 
 
 class Constraints:

@@ -20,7 +20,7 @@ from pymanopt_tgp.derivatives.checks import compare_quotients
 from pymanopt_tgp.derivatives.differences import ProbeFailed
 from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.geometry.bounds import bounds_of, interior
+from pymanopt_tgp.geometry.bounds import bounds_of, interior, within
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.domain import is_domain_error
@@ -83,7 +83,9 @@ class Constraint(abc.ABC):
         values = self.values(point).reshape(self.shape)
         if not arrays.is_finite(values):
             raise ValueError(_describe_non_finite(values, self.name))
-        point = interior(bounds_of(geometry), point)
+        bounds = bounds_of(geometry)
+        point = interior(bounds, point)
+        direction = within(bounds, point, direction)
         values = self.values(point)
         weights = np.random.default_rng(0).uniform(1, 2, values.size)
         weights[~(values > LOWEST)] = 0

@@ -10,6 +10,7 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.constraints.collection import Constraints
+from pymanopt_tgp.constraints.functions import LOWEST
 from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate, RoundRecorder
 from pymanopt_tgp.constraints.scales import Scales
 from pymanopt_tgp.constraints.subproblem import Subproblem
@@ -87,6 +88,7 @@ class ConstrainedRun:
             given = self.constraints.from_users(
                 [resumed.equality_multipliers, resumed.inequality_multipliers]
             )
+            given[estimate.values <= LOWEST] = 0  # An inequality at minus infinity is inactive.
             with contextlib.suppress(Halt):
                 estimate = self.estimate(first.point, given) or estimate
         self.least_infeasible = estimate
@@ -99,6 +101,8 @@ class ConstrainedRun:
 
     def _confirms(self, resumed: ConstrainedResult, now: Estimate, noise: float) -> bool:
         """Whether a result converged to these tolerances, and is as accurate on this problem."""
+        if self._own.leave_saddles or self._own.explore:
+            return False  # The earlier run may not have looked beyond its stationary point.
         tolerances = self.options.min_gradient_norm, self.options.constraint_tolerance
         errors = now.gradient_norm, now.violation, now.cost_error
         earlier = resumed.gradient_norm, resumed.constraint_violation, resumed._cost_error

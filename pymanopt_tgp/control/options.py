@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.support import checks
+from pymanopt_tgp.support import checks, seeding
 
 DEFAULT_TOLERANCE = 1e-6  # pymanopt's.
 
@@ -106,7 +106,8 @@ _CHECKS: dict[str, Any] = {
         ("min_step_size kappa theta", _within("[0, inf)")),
         ("verbosity log_verbosity", _level),
         ("callback scaling", checks.optional_function),
-        ("seed mininner max_backtracks", checks.count),
+        ("mininner max_backtracks", checks.count),
+        ("seed", seeding.checked),
         ("jit shrink_nonmonotonicity explore leave_saddles", checks.flag),
         ("gradient", _gradient),
         ("normal", _hooks),

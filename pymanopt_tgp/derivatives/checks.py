@@ -108,7 +108,8 @@ def check_slopes(
     def quotient(t: float) -> np.ndarray:
         ends = (objective.evaluate(objective.geometry.move(at.point, v, -t)) for at, v, _ in slopes)
         changes = np.array([end.cost for end in ends]) - [at.cost for at, _, _ in slopes]
-        if not np.isfinite(changes).all():
+        # A cost that does not change at all may be rounded more coarsely than its type shows.
+        if not (np.isfinite(changes).all() and changes.any()):
             raise ProbeFailed
         return changes / t
 

@@ -97,6 +97,8 @@ class Hessians:
         if norm(units.differences(iterate, G)(vector) - image) <= enough:
             return
         size = units.typical_length(iterate) / units.length(iterate.point, vector)
+        if objective.bounds:  # A clipped move would be no difference along this vector.
+            size = min(size, objective.bounds.longest_move(iterate.point, vector))
         mismatch = check_product(
             objective, iterate, vector * size, image * size, G, norm, enough * size
         )

@@ -4,8 +4,9 @@ Work is counted in gradients and Hessian products. After k estimates,
 
     budget = min(4 / (k + 2) * steady work, 0.4 * remaining work).
 
-The steady work is that since the curvature last changed by about a factor of 2: an estimate should
-stay valid about as long. The remaining work is predicted from the present rate of convergence. When
+The steady work is that since the curvature last changed by about a factor of 2, but at least a
+quarter of all work since the last estimate: the next should stay valid about as long.
+The remaining work is predicted from the present rate of convergence. When
 an estimate of the Hessian fits the budget, it is made, its inverse becomes the preconditioner (the
 "measured scaling"), and the count starts again. The k makes useless estimates ever rarer.
 
@@ -56,6 +57,9 @@ _NEWTON_FIXED_WORK = PLAIN_PRODUCTS + 1
 # The Hessian counts as steady over steps that drift this much in all, which is a change of the
 # curvature by about a factor of 2. With no limit, nonconvex runs take up to twice the work.
 _STEADY_DRIFT = 0.05
+# The share of the work that counts as steady whatever the drift. Noise in the cost looks like
+# drift, and would otherwise block every estimate.
+_LEAST_STEADY_SHARE = 0.25
 
 
 def adaptive_lbfgs(hessians: Hessians, options: Options) -> Direction:
@@ -108,7 +112,8 @@ class _History:
     def steady_work(self) -> float:
         """The work of the latest steps over which the Hessian was steady, plus one more step."""
         first = bisect.bisect_left(self._rows, (self._drift - _STEADY_DRIFT,))
-        return self.work - self._rows[max(first - 1, 0)][1]
+        steady = self.work - self._rows[max(first - 1, 0)][1]
+        return max(steady, _LEAST_STEADY_SHARE * self.work)
 
     def remaining_work(self, target: float, steady: float) -> float:
         """To this gradient norm, at the linear rate of the latter half of the steady steps."""

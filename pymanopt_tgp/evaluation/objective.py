@@ -17,6 +17,7 @@ from pymanopt import Problem
 
 from pymanopt_tgp.control.status import Halt, Status
 from pymanopt_tgp.evaluation.backends import backend_of
+from pymanopt_tgp.evaluation.backends.base import require_one_value
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.base import Geometry
@@ -228,6 +229,7 @@ class Objective:
         self.domain_error_serial = self.cost_evaluations
 
     def _to_real(self, value: object) -> float:
+        require_one_value(value)
         number, eps = to_scalar(value)
         self.eps = max(self.eps, eps)
         if not math.isfinite(abs(number)):

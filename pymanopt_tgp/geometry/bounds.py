@@ -70,6 +70,15 @@ class Bounds:
         """The vector, with zeros where t times it would take an entry to a bound."""
         return self._on_boxes(BoxGeometry.inward, point, vector, t)
 
+    def within(self, point: Point, vector: Vector) -> Vector:
+        """The vector, shortened entry by entry so that no step along or against it is clipped."""
+        return self._on_boxes(BoxGeometry.within, point, vector)
+
+    def longest_move(self, point: Point, vector: Vector) -> float:
+        """The largest t for which each entry can move by t times the vector, one way at least."""
+        points, parts = self._geometry.split(point), self._geometry.split(vector)
+        return min(box.longest_move(points[i], parts[i]) for i, box in self._boxes.items())
+
     def interior(self, point: Point) -> Point:
         """A point nearby, with room for differences on both sides of each entry."""
         parts = self._geometry.split(point)
@@ -93,3 +102,8 @@ def bounds_of(geometry: Geometry) -> Bounds | None:
 def interior(bounds: Bounds | None, point: Point) -> Point:
     """`Bounds.interior`, or the point itself if there are no bounds."""
     return point if bounds is None else bounds.interior(point)
+
+
+def within(bounds: Bounds | None, point: Point, vector: Vector) -> Vector:
+    """`Bounds.within`, or the vector itself if there are no bounds."""
+    return vector if bounds is None else bounds.within(point, vector)

@@ -87,6 +87,17 @@ class BoxGeometry(EuclideanGeometry):
         moved = point + t * vector
         return np.where((self._lower < moved) & (moved < self._upper), vector, 0.0)
 
+    def within(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The vector, with each entry cut to its distance from the nearer bound."""
+        room = np.minimum(point - self._lower, self._upper - point)
+        return np.asarray(np.clip(vector, -room, room))
+
+    def longest_move(self, point: np.ndarray, vector: np.ndarray) -> float:
+        """The largest t for which each entry can move by t times the vector, one way at least."""
+        room = np.maximum(point - self._lower, self._upper - point)
+        is_moved = vector != 0
+        return float(np.min(room[is_moved] / np.abs(vector[is_moved]), initial=np.inf))
+
     def interior(self, point: np.ndarray) -> np.ndarray:
         """A point nearby, with room for differences on both sides of each entry."""
         margin = _MARGIN * np.minimum(np.maximum(np.abs(point), 1), self._upper - self._lower)

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
@@ -65,6 +65,12 @@ class SeededOptimizer(Optimizer):
         self._seed = settings.pop("seed")
         self._settings = settings
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass of the user's may keep its own attributes under such names.
+        if name in self._keywords and type(self).__module__.startswith("pymanopt_tgp."):
+            checks.warn(f"Setting {name} on an optimizer has no effect: write {self}({name}=...)")
+        super().__setattr__(name, value)
+
     @property
     @abc.abstractmethod
     def draws_for_exploration(self) -> bool:
@@ -107,7 +113,8 @@ class TGPOptimizer(SeededOptimizer):
             the search direction. On a product, also a list with a function or None for each factor.
         callback: Called with the state after each step. Returning True or raising StopIteration
             ends the run.
-        seed: For the random start and exploration. Without it, `np.random.seed` governs.
+        seed: For the random start and exploration: a number, or a numpy generator from which each
+            run draws one. Without it, `np.random.seed` governs.
         jit: For a JAX cost. By default it is compiled, and compared with fresh calls. False never
             compiles it. True promises that it is pure, so it is traced once for each run.
         max_time: The limit in seconds, checked between steps and between probes of curvature.
@@ -133,22 +140,26 @@ class TGPOptimizer(SeededOptimizer):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        self.options()  # This checks the trial step.
+        self._trial_step(self._stored_options())  # This checks it.
 
     def options(self, **changes: Any) -> Options:
-        """Those of a run, in which `trial_step` is a `TrialStep`."""
-        options = self._stored_options()
-        trial = options.trial_step
+        """The options of one run: `trial_step` is a `TrialStep`, and `seed` a number or None."""
+        stored = self._stored_options()
+        seed = seeding.checked_seed(stored.seed)
+        return dataclasses.replace(
+            stored, trial_step=self._trial_step(stored), seed=seed, **changes
+        )
+
+    def _trial_step(self, stored: Options) -> TrialStep:
+        trial = stored.trial_step
         if "step_size" in self._keywords:
-            trial = Schedule(options.step_size, "step_size")
-        elif trial is None:
+            return Schedule(stored.step_size, "step_size")
+        if trial is None:
             # With a normal component, whose size the user chose for tau near 1, trials start at 1.
-            trial = self._default_trial if options.normal is None else GrowShrink(1.0)
-        elif isinstance(trial, type):
+            return self._default_trial if stored.normal is None else GrowShrink(1.0)
+        if isinstance(trial, type):
             raise TypeError(f"trial_step must be an instance: write {trial.__name__}()")
-        elif not isinstance(trial, TrialStep):
-            trial = Schedule(trial, "trial_step")
-        return dataclasses.replace(options, trial_step=trial, **changes)
+        return trial if isinstance(trial, TrialStep) else Schedule(trial, "trial_step")
 
     def _geometry(self, manifold: Manifold) -> Geometry:
         return geometry_of(manifold)
@@ -227,6 +238,11 @@ def first_point(problem: Problem, given: Any, seed: int | None) -> Any:
     """The start that the user's `initial_point` stands for."""
     if given is None:
         return seeding.random_point(problem.manifold, seed)
+    if isinstance(given, Mapping) and geometry_of(problem.manifold).is_plain:
+        raise ValueError(
+            "initial_point must be an array, or on a Product a list with an entry for each factor, "
+            f"but is a {type(given).__name__}"
+        )
     return given.point if isinstance(given, OptimizerResult) else given
 
 

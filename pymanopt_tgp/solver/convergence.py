@@ -17,6 +17,7 @@ from pymanopt_tgp.control.status import STUCK, Status
 from pymanopt_tgp.derivatives.checks import check_slopes
 from pymanopt_tgp.derivatives.differences import random_tangent
 from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.geometry.bounds import within
 from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Examiner, Goal
 from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.solver.newton_check import Finding, NewtonCheck
@@ -163,6 +164,7 @@ class Convergence(Examiner):
         for at, vector, allowed in lines:
             length = objective.lengths.difference_scale(at.point)
             direction = vector * (length / (geometry.norm(at.point, vector) or 1))
+            direction = within(objective.bounds, at.point, direction)
             slope = geometry.inner(at.point, at.gradient, direction)
             if check_slopes(objective, [(at, direction, slope)], length * allowed).is_wrong:
                 return True

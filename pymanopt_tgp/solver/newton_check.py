@@ -149,8 +149,10 @@ class NewtonCheck:
         least_gain = self._least_gain(current, newton, typical)
         share = DEFAULT_TOLERANCE if has_small_gradient else 0.0
         is_short = self._is_short(current, newton, share)
-        # A line search sees only a part of the gain, so it needs one well above the noise.
-        is_at_rounding = is_short or newton.gain <= 10 * current.cost_noise
+        # A line search follows the slope, so a gain from negative curvature does not help it. And
+        # it sees only a part of the gain, so it needs one well above the noise.
+        by_slope = self._objective.geometry.inner(current.point, current.gradient, newton.direction)
+        is_at_rounding = is_short or min(newton.gain, by_slope) <= 10 * current.cost_noise
         step = None
         with contextlib.suppress(NoStep):  # Only rounding can turn the step uphill.
             step = self._backtrack(current, newton, solve, least_gain, share)

@@ -148,7 +148,8 @@ class Recorder:
         seconds = time.perf_counter() - self._start_time
         message = describe(status, options, self.iterations, seconds, current.point) + remark
         if options.verbosity >= 1:
-            print(message, end="\n\n")
+            print(message)
+            print(f"Status: {status.value}. Cost: {current.cost:.12g}", end="\n\n")
         criteria = {name: getattr(options, name) for name in bridge.STOPPING_OPTIONS}
         if options.min_gradient_norm is None:
             criteria["min_gradient_norm"] = DEFAULT_TOLERANCE

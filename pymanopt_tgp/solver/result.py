@@ -1,5 +1,6 @@
 """The result of a run, the message that says why it ended, and the state that a callback gets."""
 
+import pickle
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,6 +85,15 @@ class TGPResult(OptimizerResult):
     gradient_evaluations: int
     hessian_evaluations: int = 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the text of any option in the log that does not pickle, like a lambda."""
+        state = dict(vars(self))
+        if self.log and "optimizer_parameters" in self.log:
+            options = self.log["optimizer_parameters"].items()
+            stored = {name: _itself_or_text(value) for name, value in options}
+            state["log"] = self.log | {"optimizer_parameters": stored}
+        return state
+
     def _summary(self) -> dict[str, str]:
         """The rows that a result prints as."""
         counts = self.cost_evaluations, self.gradient_evaluations, self.hessian_evaluations
@@ -102,6 +112,14 @@ class TGPResult(OptimizerResult):
         rows = self._summary()
         width = max(map(len, rows))
         return "\n".join(f"{name:>{width}}: {value}" for name, value in rows.items())
+
+
+def _itself_or_text(value: Any) -> Any:
+    try:
+        pickle.dumps(value)
+    except Exception:  # Objects refuse with errors of many kinds.
+        return repr(value)
+    return value
 
 
 def _outline(point: Point) -> str:

@@ -5,7 +5,7 @@ import copy
 import pickle
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -13,13 +13,27 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_tgp.support import checks
 from pymanopt_tgp.support.arrays import Point
 
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState
+
 _SEEDS = 2**31 - 1
 _LOCK = threading.RLock()
 # The user's state, once for each `seeded` block that is open in any thread.
 _borrowed: list[Any] = []
 
 
-def checked_seed(seed: int | None) -> int | None:
+def checked(name: str, seed: Any) -> Seed:
+    """A whole number or one of numpy's generators. An error calls it `name`."""
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return seed
+    return checks.count(name, seed)
+
+
+def checked_seed(seed: Any) -> int | None:
+    """The seed as a number. A generator is advanced, so each call gives another."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(_SEEDS))
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(_SEEDS))
     return None if seed is None else checks.count("seed", seed)
 
 
@@ -54,8 +68,9 @@ def seeded(seed: int) -> Iterator[None]:
             np.random.set_state(outer if _borrowed else users)
 
 
-def random_point(manifold: Manifold, seed: int | None) -> Point:
-    if seed is None:
+def random_point(manifold: Manifold, seed: Seed | None) -> Point:
+    number = checked_seed(seed)
+    if number is None:
         return manifold.random_point()
-    with _LOCK, seeded(seed):
+    with _LOCK, seeded(number):
         return manifold.random_point()

@@ -24,6 +24,7 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.evaluation.start import NEGLIGIBLE_OFFSET, offset_from_manifold
+from pymanopt_tgp.geometry.bounds import within
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.solver.escapes.saddles import MOST_PRODUCTS, SaddleEscape
 from pymanopt_tgp.support import arrays, bridge, checks
@@ -75,8 +76,8 @@ class Diagnosis:
 def diagnose(problem: Problem, point: Any) -> Diagnosis:
     """Check a problem's derivatives at a point, and find out what kind of point it is.
 
-    The result prints as a report in words. This takes about 150 costs, and from 20 to about 1,000
-    gradients or Hessian products, fewer on a very large point.
+    The result prints as a report in words. The checks take about 150 costs, and the curvatures up
+    to about 1,000 Hessian products. Without a Hessian, each product takes a cost and a gradient.
 
     Args:
         problem: The problem.
@@ -92,13 +93,8 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
         if offset > NEGLIGIBLE_OFFSET:
             raise ValueError(f"The point is not on the manifold: an entry is off by {offset:.1e}")
         iterate = objective.first_iterate(settled, "the point")
-        anywhere = random_tangent(objective, iterate, np.random.default_rng(0))
-        if not problem.manifold.dim or (objective.bounds and not arrays.norm(anywhere)):
-            words = (
-                "The point cannot move: the manifold has no dimension, or a bound holds each entry."
-            )
-            zero = objective.geometry.to_native(iterate.point, iterate.gradient * 0.0)
-            return Diagnosis(0.0, 0.0, None, 0.0, 0.0, zero, False, (words,))
+        if not problem.manifold.dim:
+            return _without_curvature(objective, iterate, 0.0, ["The manifold has no dimension."])
         try:
             return _Diagnostician(objective, iterate).diagnosis()
         except ProbeFailed:
@@ -106,6 +102,14 @@ def diagnose(problem: Problem, point: Any) -> Diagnosis:
                 "The cost or the gradient is not finite right beside the point, which must lie "
                 "on the boundary of the cost's domain. No differences can be taken there"
             ) from None
+
+
+def _without_curvature(
+    objective: Objective, at: Iterate, gradient_error: float, findings: list[str]
+) -> Diagnosis:
+    zero = objective.geometry.to_native(at.point, at.gradient * 0.0)
+    words = (*findings, "The point cannot move.")
+    return Diagnosis(0.0, gradient_error, None, 0.0, 0.0, zero, False, words)
 
 
 class _Diagnostician:
@@ -137,6 +141,9 @@ class _Diagnostician:
         at = self._at
         units = self._units
         gradient = self._check_gradient()
+        if at.held and not arrays.norm(random_tangent(self._objective, at, self._random)):
+            findings = [*self._findings, "The gradient holds each entry at a bound."]
+            return _without_curvature(self._objective, at, gradient.error, findings)
         G = gradient_for_differences(self._objective, at)
         product = units.differences(at, G)
         error = 4 * units.error(at)
@@ -194,14 +201,19 @@ class _Diagnostician:
         """At a stationary point every multiple of it is right, so a point nearby is checked too."""
         objective = self._objective
         geometry = self._geometry
-        away = self._direction(self._at)
-        nearby = (
-            objective.probe(geometry.move(self._at.point, away, t)) for t in (0.03, -0.03, 1e-4)
-        )
-        points = [self._at, next(filter(None, nearby), self._at)]
+        centre = self._at
         if objective.bounds:
-            points = [objective.probe(objective.bounds.interior(at.point)) or at for at in points]
-        lines = [(at, self._direction(at)) for at in points for _ in range(_DIRECTIONS)]
+            centre = objective.probe(objective.bounds.interior(centre.point)) or centre
+        away = within(objective.bounds, centre.point, self._direction(centre))
+        nearby = (
+            objective.probe(geometry.move(centre.point, away, t)) for t in (0.03, -0.03, 1e-4)
+        )
+        points = [centre, next(filter(None, nearby), centre)]
+        lines = [
+            (at, within(objective.bounds, at.point, self._direction(at)))
+            for at in points
+            for _ in range(_DIRECTIONS)
+        ]
 
         def mismatch(gradient_at: Callable[[Iterate], Vector]) -> Mismatch:
             slopes = [(at, v, geometry.inner(at.point, gradient_at(at), v)) for at, v in lines]
@@ -222,7 +234,9 @@ class _Diagnostician:
         """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
         objective = self._objective
         at = self._at
-        vector = self._direction(self._at)
+        vector = self._direction(at)
+        if objective.bounds:
+            vector = vector * min(objective.bounds.longest_move(at.point, vector), 1.0)
         try:
             image = exact_hessian(objective, at)(vector)
         except Exception as error:

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -103,6 +104,22 @@ class WrappedBackend(Backend):
         return self.inner.for_function(function, name)
 
 
+def require_one_value(returned: Any) -> None:
+    """Raise an error that names the cause if a cost has returned something like `(loss, aux)`."""
+    if isinstance(returned, tuple | list | dict) and len(returned) > 1:
+        raise ValueError(
+            f"The cost must return a real scalar, but returned a {type(returned).__name__} of "
+            f"{len(returned)} values. Return the loss alone. For a function that returns the cost "
+            "and its gradient, use fused_problem"
+        )
+
+
+def _call_for_one_value(cost: Callable, *arguments: Any) -> Any:
+    returned = cost(*arguments)
+    require_one_value(returned)
+    return returned
+
+
 class Autodiff(Backend):
     """One forward pass for cost and gradient, on the arrays that make up the point."""
 
@@ -110,7 +127,8 @@ class Autodiff(Backend):
 
     def __init__(self, problem: Problem) -> None:
         self._manifold = problem.manifold
-        _, self._function = bridge.undecorated_cost(problem)
+        _, cost = bridge.undecorated_cost(problem)
+        self._function: Callable = functools.partial(_call_for_one_value, cost)
         self._name = "cost"
 
     def for_function(self, function: Callable, name: str) -> "Autodiff":
