@@ -19,7 +19,8 @@ def quadratic(A: Any, target: Any) -> Problem:
         A: An n x n matrix. Only its symmetric part matters.
         target: An n x r matrix, or an n-vector for the same problem on the sphere.
     """
-    A, target = _symmetrized("A", A, order=2), checks.array("target", target, real=True)
+    A = _symmetrized("A", A, order=2)
+    target = checks.array("target", target, real=True)
     n = len(A)
     if target.ndim not in (1, 2) or len(target) != n or not 0 < target.size <= n * n:
         raise ValueError(f"target must have shape ({n},) or ({n}, r <= {n}), got {target.shape}")

@@ -17,7 +17,8 @@ class PointCache:
         return None if entry is None else entry[1]
 
     def put(self, array: np.ndarray, value: Any) -> Any:
-        key, table = id(array), weakref.ref(self)  # A cycle would keep large factors alive.
+        key = id(array)
+        table = weakref.ref(self)  # A cycle would keep large factors alive.
 
         def forget(_: weakref.ref) -> None:
             if (alive := table()) is not None:

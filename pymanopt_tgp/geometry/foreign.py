@@ -52,7 +52,7 @@ class ForeignGeometry(Geometry):
         self._missing: set[str] = set()
 
     def _optional(self, name: str, *arguments: Any) -> Any:
-        """The result of a method that the manifold may lack, or None."""
+        """The result of a method that the manifold may lack, or None. A lack is remembered."""
         if name in self._missing:
             return None
         result = attempt(getattr(self.manifold, name), *arguments)
@@ -77,7 +77,9 @@ class ForeignGeometry(Geometry):
         return point
 
     def contains(self, point: Point) -> bool:
-        return not (self._parent and type(point) is np.ndarray) or self._parent.contains(point)
+        if self._parent and type(point) is np.ndarray:
+            return self._parent.contains(point)
+        return True
 
     def read_gradient(
         self, point: Point, returned: Any, name: str = "The Euclidean gradient"
@@ -102,7 +104,7 @@ class ForeignGeometry(Geometry):
         if value is not None:
             return float(np.real(value))
         size_a, size_b = self.norm(point, a), self.norm(point, b)
-        if not size_a * size_b:
+        if size_a * size_b == 0:
             return 0.0
         a, b = a * (1 / size_a), b * (1 / size_b)
         return size_a * size_b * (self.norm(point, a + b) ** 2 - self.norm(point, a - b) ** 2) / 4
@@ -113,8 +115,10 @@ class ForeignGeometry(Geometry):
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
         native = self.to_native(source, vector)
         carried = self._optional("transport", source, target, native)
-        if carried is None and (ambient := self._optional("embedding", source, native)) is not None:
-            carried = self._optional("projection", target, ambient)
+        if carried is None:
+            ambient = self._optional("embedding", source, native)
+            if ambient is not None:
+                carried = self._optional("projection", target, ambient)
         return vector if carried is None else _boxed(carried)
 
     def to_native(self, point: Point, vector: Vector) -> Vector:

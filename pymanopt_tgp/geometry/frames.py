@@ -66,12 +66,14 @@ class StiefelGeometry(ProjectedGeometry):
 
     def tangent_basis(self, point: np.ndarray) -> np.ndarray | None:
         """X W on square blocks, for W in the standard basis of the skew-Hermitian matrices."""
-        X, size = self.coordinates(point), point.shape[-1]
+        X = self.coordinates(point)
+        size = point.shape[-1]
         if X.shape[-2] != size or self.manifold.dim == 0:
             return None
         phases = (1, 1j) if self.is_complex else (1,)
         entries = list(itertools.product(itertools.combinations(range(size), 2), phases))
-        basis = np.zeros((len(entries) + size * self.is_complex, *X.shape), X.dtype)
+        on_diagonal = size if self.is_complex else 0
+        basis = np.zeros((len(entries) + on_diagonal, *X.shape), X.dtype)
         scaled = X * math.sqrt(0.5)
         for vector, ((i, j), phase) in zip(basis, entries, strict=False):
             vector[..., i] = scaled[..., j] * phase
@@ -116,7 +118,7 @@ class GrassmannGeometry(StiefelGeometry):
         return np.subtract(ambient, vertical, out=vertical)
 
     def tangent_basis(self, point: np.ndarray) -> None:
-        """The vectors X W of the Stiefel manifold do not change the subspace."""
+        """None, since the basis X W of the Stiefel manifold does not change the subspace."""
         return None
 
 

@@ -106,8 +106,9 @@ class FixedRankGeometry(_ConeGeometry):
         return np.concatenate([(left + point[0] @ middle) @ Qv, right @ Qu])
 
     def _split(self, point: Point, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The inverse of `_join`, for the tangent part."""
-        (u, _, vt), (Qu, Qv) = point, self._rotations_of(point)
+        """pymanopt's (Up, M, Vp) for the tangent part of a working vector."""
+        u, _, vt = point
+        Qu, Qv = self._rotations_of(point)
         left, right = vector[: self._rows] @ Qv.T, vector[self._rows :] @ Qu.T
         middle = u.T @ left
         return left - u @ middle, middle, right - vt.T @ (vt @ right)
@@ -123,7 +124,8 @@ class FixedRankGeometry(_ConeGeometry):
 
     def make_feasible(self, point: Point, name: str) -> Point:
         u, s, vt = point
-        (left, left_rest), (right, right_rest) = np.linalg.qr(u), np.linalg.qr(vt.T)
+        left, left_rest = np.linalg.qr(u)
+        right, right_rest = np.linalg.qr(vt.T)
         core = (left_rest * s) @ right_rest.T
         departure = np.abs(np.stack([u.T @ u, vt @ vt.T]) - np.eye(len(s))).max()
         is_svd = departure <= 1e3 * arrays.epsilon(point) and (s > 0).all()
@@ -134,12 +136,14 @@ class FixedRankGeometry(_ConeGeometry):
         return bridge.FixedRankPoint(left @ core_u, core_s, core_vt @ right.T)
 
     def tangent(self, point: Point, ambient: np.ndarray) -> np.ndarray:
-        vt, tangent = point[2], ambient.copy()
+        vt = point[2]
+        tangent = ambient.copy()
         tangent[self._rows :] -= vt.T @ (vt @ ambient[self._rows :])
         return tangent
 
     def gradient(self, point: Point, euclidean_gradient: Vector) -> np.ndarray:
-        (u, s, vt), (du, ds, dvt) = point, euclidean_gradient
+        u, s, vt = point
+        du, ds, dvt = euclidean_gradient
         left, right = u.T @ du, vt @ dvt.T
         turn_left, turn_right = left - left.T, right - right.T
         middle = _symmetric_middle(s, left, ds, right)
@@ -152,7 +156,8 @@ class FixedRankGeometry(_ConeGeometry):
 
     def move(self, point: Point, direction: np.ndarray, tau: float) -> Point | None:
         """The truncated SVD of X - tau H, from that of a 2k x 2k matrix."""
-        (u, s, vt), rank = point, self._rank
+        u, s, vt = point
+        rank = self._rank
         left, middle, right = self._split(point, direction * -tau)
         grams = np.array([left.T @ left, right.T @ right])
         if not (np.isfinite(grams).all() and np.isfinite(middle).all()):
@@ -161,7 +166,8 @@ class FixedRankGeometry(_ConeGeometry):
         roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
         core = np.zeros((2 * rank, 2 * rank), s.dtype)
         core[:rank, :rank] = middle + np.diag(s)
-        core[rank:, :rank], core[:rank, rank:] = roots[0].T, roots[1]
+        core[rank:, :rank] = roots[0].T
+        core[:rank, rank:] = roots[1]
         core_u, new_s, core_vt = np.linalg.svd(core)
         new_s = new_s[:rank]
         if not new_s[-1] > 0:
@@ -205,7 +211,8 @@ def _symmetric_middle(
     estimate = arrays.hermitian_part((left, right)[np.argmin(misfits)] / s)
     numerators = (left - left.T + right - right.T) / 2
     residuals = np.abs(numerators - gaps * estimate)
-    eps, closeness = arrays.epsilon_of(s.dtype), np.abs(gaps) / sums
+    eps = arrays.epsilon_of(s.dtype)
+    closeness = np.abs(gaps) / sums
     is_rounding = residuals <= eps * (arrays.norm(left) + arrays.norm(right))
     # A true residual is about closeness times the misfit. One far above that is noise.
     is_noise = (closeness <= eps**_TIE) & (residuals >= np.sqrt(closeness) * min(misfits))

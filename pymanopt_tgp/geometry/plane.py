@@ -13,7 +13,7 @@ import numpy as np
 _J = np.array([[0, -1], [1, 0]], np.float32)
 _TIMES_J = np.kron(np.eye(2, dtype=np.float32), _J)
 _COFACTORS = np.kron(_J, _J)
-# It puts half the sum of a block's entries in each of them.
+# The map that puts half the sum of a block's entries in each of them.
 _HALF_SUM = np.full((4, 4), 0.5, np.float32)
 
 
@@ -22,7 +22,7 @@ def is_planar(array: np.ndarray) -> bool:
 
 
 def tangent(point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
-    """X J <X J, V> / 2."""
+    """The tangent part of V at X, which is X J <X J, V> / 2."""
     turned = point.reshape(-1, 4).dot(_TIMES_J)
     result = (turned * ambient.reshape(-1, 4)).dot(_HALF_SUM)
     result *= turned

@@ -73,7 +73,10 @@ def special_polar(matrices: np.ndarray) -> np.ndarray | None:
 
 @in_chunks
 def _polar_of_stack(stack: np.ndarray, *, special: bool) -> np.ndarray | None:
-    """`special` asks for rotations, and needs `has_direct_rotations(stack)`."""
+    """The polar factors of a stack, or with `special` its nearest rotations.
+
+    `special` needs `has_direct_rotations(stack)`.
+    """
     if plane.is_planar(stack):
         factors = plane.nearest(stack, special)
         return _polar_by_svd(stack, special) if factors is None else factors
@@ -92,7 +95,9 @@ def _series_degree(size: float, eps: float) -> int:
     """The degree at which the series is exact to rounding, for an excess of this size."""
     if size * size <= eps:
         return 1
-    return math.ceil(math.log(eps) / math.log(size)) - 1 if size < 0.5 else len(_SERIES)
+    if size < 0.5:
+        return math.ceil(math.log(eps) / math.log(size)) - 1
+    return len(_SERIES)
 
 
 def _inverse_root(
@@ -108,6 +113,7 @@ def _inverse_root(
 
 
 def _polar_from_gram(matrix: np.ndarray) -> np.ndarray | None:
+    """The polar factor of one matrix Y, from Y'Y unless that is ill conditioned."""
     eps = epsilon_of(matrix.dtype)
     identity = _identity(matrix.shape[1], matrix.dtype)
     gram = matrix.conj().T.dot(matrix)
@@ -139,9 +145,11 @@ def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
     """Repeat a short series on all blocks at once: LAPACK's overhead is paid per block."""
     columns = stack.shape[2]
     eps = epsilon_of(stack.dtype)
-    current, multiply = stack, _multiply_by_block
+    current = stack
+    multiply = _multiply_by_block
     if has_many_small_blocks(stack):
-        current, multiply = np.asfortranarray(stack), _multiply_in_fortran_order
+        current = np.asfortranarray(stack)
+        multiply = _multiply_in_fortran_order
     identity = np.empty_like(current[:, :columns])  # Broadcasting over small blocks is slow.
     identity[:] = _identity(columns, stack.dtype)
     for sweep in range(_MAX_SWEEPS):
@@ -162,7 +170,8 @@ def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
         if sweep == 0 and size > 1:
             # The iteration needs eigenvalues below 7/3, and a scale leaves the factor alone.
             shrink = (2 / np.maximum(1 + np.sqrt(squared_sizes), 2))[:, None, None]
-            current, excess = current * np.sqrt(shrink), (excess + identity) * shrink - identity
+            current = current * np.sqrt(shrink)
+            excess = (excess + identity) * shrink - identity
         current = multiply(current, _inverse_root(excess, identity, 2, multiply))
     return _polar_by_svd(stack)
 

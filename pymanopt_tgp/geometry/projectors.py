@@ -24,7 +24,7 @@ def nearest_projector(matrix: np.ndarray, rank: int) -> np.ndarray:
 
 
 def projector_tangent(projector: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """2 sym(X sym(Y) (I - X))."""
+    """The tangent part of Y at the projector X, which is 2 sym(X sym(Y) (I - X))."""
     half = projector @ hermitian_part(matrix)
     half -= half @ projector
     return half + half.T

@@ -29,7 +29,8 @@ class RegisteredGeometry(ProjectedGeometry):
             raise ValueError(
                 f"A registered projection needs single-array points, unlike {manifold}"
             )
-        self._nearest_point, self._parent = nearest_point, parent
+        self._nearest_point = nearest_point
+        self._parent = parent
 
     def read(self, given: Any, name: str) -> np.ndarray:
         point = read_array(given, name, np.iscomplexobj(given))

@@ -73,7 +73,7 @@ class SubspaceSphereGeometry(SphereGeometry):
 
 
 class ObliqueGeometry(ProjectedGeometry):
-    """Unit columns."""
+    """Matrices with unit columns."""
 
     block_axes: tuple[int, ...] = (0,)
 
@@ -89,7 +89,8 @@ class ObliqueGeometry(ProjectedGeometry):
         if not (squares.min() > 1e-30 and squares.max() < 1e30):
             if not np.isfinite(ambient).all():
                 return None
-            ambient += self._largest(ambient) == 0  # Every unit vector is equally near to zero.
+            # Every unit vector is equally near to a zero one, which so may become all ones.
+            np.copyto(ambient, 1, where=self._largest(ambient) == 0)
             ambient /= self._largest(ambient)
             squares = self._dots(ambient, ambient)
         ambient *= 1 / np.sqrt(squares)
@@ -128,7 +129,7 @@ class ObliqueGeometry(ProjectedGeometry):
 
 
 class ElliptopeGeometry(ObliqueGeometry):
-    """Unit rows."""
+    """Matrices with unit rows."""
 
     block_axes = (1,)
 
@@ -152,7 +153,7 @@ class CircleGeometry(ObliqueGeometry):
         return (a.conj() * b).real
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
-        """i Im(conj(x) v) x."""
+        """The tangent part of v at x, which is i Im(conj(x) v) x."""
         tangent = point.conj() * ambient
         tangent.real = 0
         tangent *= point

@@ -15,7 +15,10 @@ from pymanopt_tgp.support.arrays import CACHED_ENTRIES
 
 def has_many_small_blocks(array: np.ndarray) -> bool:
     """Whether a series of products is faster across the blocks, by measured break-even points."""
-    return array.ndim == 3 and array.shape[1] * array.shape[2] ** 2 < 64 <= len(array)
+    if array.ndim != 3:
+        return False
+    count, rows, columns = array.shape
+    return count >= 64 and rows * columns**2 < 64
 
 
 def one_product_pays(array: np.ndarray) -> bool:
@@ -24,7 +27,7 @@ def one_product_pays(array: np.ndarray) -> bool:
 
 
 def blocks_last(stack: np.ndarray) -> np.ndarray:
-    """A copy of shape (rows, columns, blocks)."""
+    """A copy of a stack, with the shape (rows, columns, blocks)."""
     return stack.transpose(1, 2, 0).copy()
 
 

@@ -7,6 +7,7 @@ from pymanopt_tgp.support import arrays, checks
 
 
 def checked_sizes(n: int, p: int) -> tuple[int, int]:
+    """The numbers of rows and columns as ints, if n >= p >= 1."""
     n, p = checks.count("n", n, 1), checks.count("p", p, 1)
     if p > n:
         raise ValueError(f"Need n >= p, got n = {n} and p = {p}")

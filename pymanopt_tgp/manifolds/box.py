@@ -20,7 +20,7 @@ class Box(MatrixSubmanifold):
     Args:
         lower: The lower bounds. They may be minus infinity, or equal to the upper ones.
         upper: The upper bounds. They may be infinite.
-        shape: That of a point. The bounds broadcast against each other and against it.
+        shape: The shape of a point. The bounds broadcast against each other and against it.
     """
 
     def __init__(self, lower: Any, upper: Any, shape: int | tuple[int, ...] | None = None) -> None:
@@ -74,7 +74,7 @@ class Box(MatrixSubmanifold):
         euclidean_hessian: np.ndarray,
         tangent_vector: np.ndarray,
     ) -> np.ndarray:
-        """Zero on the entries that the projected gradient leaves out."""
+        """The Euclidean product, but zero on the entries that the projected gradient leaves out."""
         projected = self.euclidean_to_riemannian_gradient(point, euclidean_gradient)
         is_free = projected == euclidean_gradient
         return self.projection(point, np.where(is_free, euclidean_hessian, 0.0))
@@ -91,8 +91,9 @@ class Box(MatrixSubmanifold):
         return np.asarray(np.clip(point + step, self.lower, self.upper))
 
     def random_point(self) -> np.ndarray:
-        """Uniform between two bounds. Else normal, and reflected into the box at a single bound."""
-        share, draw = np.random.uniform(size=self._shape), self._gaussian()
+        """Each entry is uniform between two bounds, half-normal from one, or else normal."""
+        share = np.random.uniform(size=self._shape)
+        draw = self._gaussian()
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         low, high = np.where(has_lower, self.lower, 0), np.where(has_upper, self.upper, 0)
         point = np.select(

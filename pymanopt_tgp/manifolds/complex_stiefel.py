@@ -22,9 +22,11 @@ class ComplexStiefel(MatrixSubmanifold):
     """
 
     def __init__(self, n: int, p: int, k: int = 1) -> None:
-        (n, p), k = checked_sizes(n, p), checks.count("k", k, 1)
+        n, p = checked_sizes(n, p)
+        k = checks.count("k", k, 1)
         name = f"Complex Stiefel manifold St({n},{p})" + (f"^{k}" if k > 1 else "")
-        super().__init__(name, k * (2 * n * p - p * p), (k, n, p) if k > 1 else (n, p), complex)
+        shape = (k, n, p) if k > 1 else (n, p)
+        super().__init__(name, k * (2 * n * p - p * p), shape, complex)
         self._columns = k * p
 
     @property

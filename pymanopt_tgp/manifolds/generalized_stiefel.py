@@ -35,7 +35,7 @@ class GeneralizedStiefel(MatrixSubmanifold):
             raise ValueError("B must be positive definite, but is indefinite or singular") from None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A sparse factor cannot be pickled."""
+        """The state without the factor of B, since a sparse one cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "whitening"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -58,6 +58,7 @@ class GeneralizedStiefel(MatrixSubmanifold):
         return vector - point @ hermitian_part(point.T @ (self.metric_matrix @ vector))
 
     def _solve(self, array: np.ndarray) -> np.ndarray:
+        """The product of the inverse of B with an array."""
         return self.whitening.users_vector(self.whitening.gradient(array))
 
     def euclidean_to_riemannian_gradient(
@@ -84,9 +85,9 @@ class GeneralizedStiefel(MatrixSubmanifold):
 
     def _nearest(self, working: np.ndarray) -> np.ndarray:
         frame = polar(working)
-        return (
-            np.full_like(working, np.nan) if frame is None else self.whitening.users_vector(frame)
-        )
+        if frame is None:
+            return np.full_like(working, np.nan)
+        return self.whitening.users_vector(frame)
 
 
 def _checked_matrix(B: Any, n: int) -> Any:

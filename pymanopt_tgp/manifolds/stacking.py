@@ -52,7 +52,12 @@ class _UnitRows(MatrixSubmanifold):
 
 
 def _with_k(axes: int, sizes: int) -> Callable:
-    """For a class whose blocks have this many axes, and which takes this many sizes before `k`."""
+    """The function that builds a stack of a class with the keyword `k`.
+
+    Args:
+        axes: The number of axes of one block.
+        sizes: The number of sizes that the constructor takes before `k`.
+    """
 
     def stack(kind: type, count: int, shape: tuple[int, ...]) -> Manifold:
         return kind(*shape[-sizes:], k=count * math.prod(shape[:-axes]))
@@ -92,6 +97,7 @@ def _like_factors(factors: Sequence[Manifold], traits: Sequence[Any]) -> list[li
 
 
 def has_like_factors(manifold: Manifold) -> bool:
+    """Whether this is a product with some factors that are worth stacking."""
     if type(manifold) is not manifolds.Product or any(map(callable, vars(manifold).values())):
         return False  # A subclass, or a method replaced on the object, may expect its own factors.
     factors = manifold.manifolds
@@ -106,7 +112,7 @@ class _Group(NamedTuple):
     shape: tuple[int, ...]
 
     def stack(self, values: Sequence, name: str) -> np.ndarray:
-        """The values keep their type, from which the run learns their precision."""
+        """This group's values as one array. It keeps their type, which shows their precision."""
         like = self.template
         given = (to_array(values[index]) for index in self.indices)
         parts = [v if v.shape == like.shape else to_vector(v, like, name) for v in given]
@@ -131,15 +137,16 @@ class Stacking:
     def __init__(self, product: manifolds.Product, point: list) -> None:
         factors = product.manifolds
         traits = [(getattr(part, "dtype", None), getattr(part, "shape", None)) for part in point]
-        self._groups, stacks = [], []
+        self._groups: list[_Group] = []
+        stacks = []
         for indices in _like_factors(factors, traits):
             first = factors[indices[0]]
-            stacks.append(
-                _STACKS[type(first)](type(first), len(indices), bridge.point_shape(first))
-            )
-            self._groups.append(_Group(indices, point[indices[0]], bridge.point_shape(stacks[-1])))
+            kind = type(first)
+            stack = _STACKS[kind](kind, len(indices), bridge.point_shape(first))
+            stacks.append(stack)
+            self._groups.append(_Group(indices, point[indices[0]], bridge.point_shape(stack)))
         stacked = [index for group in self._groups for index in group.indices]
-        self._others = sorted({*range(len(factors))} - {*stacked})
+        self._others = sorted(set(range(len(factors))) - set(stacked))
         self._places = np.argsort(stacked + self._others).tolist()
         parts = stacks + [factors[index] for index in self._others]
         self._is_single = len(parts) == 1

@@ -126,7 +126,7 @@ class MatrixScaling(Scaling):
 
     Args:
         left: L, as a number, a matrix or a function of the point. None is the identity.
-        right: R, likewise.
+        right: R, in the same forms as `left`.
     """
 
     def __init__(self, left: Any = None, right: Any = None) -> None:
@@ -152,7 +152,8 @@ def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
 
 def _times(a: np.ndarray, b: np.ndarray, name: str, *, left: bool = False) -> np.ndarray:
     """a @ b, where the factor `name` (the left one if `left`) may be a number."""
-    factor, size = (a, b.shape[-2]) if left else (b, a.shape[-1])
+    factor = a if left else b
+    size = b.shape[-2] if left else a.shape[-1]
     if factor.ndim == 0:
         return a * b
     if factor.shape[-2:] != (size, size):

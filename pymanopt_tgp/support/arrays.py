@@ -49,9 +49,9 @@ def is_numeric(value: Any) -> bool:
     """Whether this is a number or an array of numpy or JAX, and not an object of the user's."""
     if type(value) in (np.ndarray, np.matrix, np.memmap):
         return value.dtype != object
-    return isinstance(value, numbers.Number | np.generic) or type(value).__module__.startswith(
-        "jax"
-    )
+    if isinstance(value, numbers.Number | np.generic):
+        return True
+    return type(value).__module__.startswith("jax")
 
 
 def leaves(value: Any) -> Iterator[np.ndarray]:
@@ -82,7 +82,7 @@ def map_leaves(function: Callable, value: Any, *others: Any) -> Any:
 
 
 def copied(value: Any, eps: float = 0.0) -> Any:
-    """A copy in C order, in single precision if `eps` is the machine epsilon of that."""
+    """A copy of a point or a vector in C order. A large `eps` asks for single precision."""
 
     def copy_leaf(leaf: Any) -> Any:
         if type(leaf) is np.ndarray and not eps:  # The usual case, at every step of a run.
@@ -176,9 +176,11 @@ def flatten(vector: Vector) -> np.ndarray:
 def unflatten(flat: np.ndarray, template: Vector) -> Vector:
     """The inverse of `flatten`, for a vector laid out like `template`."""
     if isinstance(template, list):
-        blocks, end = Blocks(), 0
+        blocks = Blocks()
+        end = 0
         for block in template:
-            start, end = end, end + block.size * (2 if block.dtype.kind == "c" else 1)
+            start = end
+            end += 2 * block.size if block.dtype.kind == "c" else block.size
             blocks.append(unflatten(flat[start:end], block))
         return blocks
     if flat.dtype != template.dtype:

@@ -14,9 +14,11 @@ from pymanopt_tgp.support.returned import to_array
 
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep in this package it arises."""
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("pymanopt_tgp."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, stacklevel=depth)
 
 
@@ -80,8 +82,9 @@ def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
         raise ValueError(f"{name} is complex, but must be real")
     if not np.isfinite(given).all():
         raise ValueError(f"{name} is not finite: it holds NaN or infinity")
-    single = given.dtype in (np.float32, np.complex64)
-    return np.array(given, given.dtype if single else complex if is_complex else float, order="C")
+    if given.dtype in (np.float32, np.complex64):
+        return np.array(given, order="C")
+    return np.array(given, complex if is_complex else float, order="C")
 
 
 def square(name: str, value: Any) -> np.ndarray:

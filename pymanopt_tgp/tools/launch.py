@@ -44,18 +44,12 @@ def plan_starts(problem: Problem, starts: Any, seed: int | None) -> list[Start]:
         # With given starts, the seed is read without using it up. If a run does draw random
         # numbers, `advance_generator` uses it up later.
         seed = seeding.draw_seed() if is_random else seeding.peek_seed()
-    seeds = (
-        np.random.SeedSequence(seeding.checked_seed(seed))
-        .generate_state(2 * len(points))
-        .reshape(-1, 2)
-        .tolist()
-    )
-    return [
-        Start(
-            seeding.random_point(problem.manifold, first) if is_random else point, second, is_random
-        )
-        for point, (first, second) in zip(points, seeds, strict=True)
-    ]
+    sequence = np.random.SeedSequence(seeding.checked_seed(seed))
+    seeds = sequence.generate_state(2 * len(points)).tolist()
+    point_seeds, run_seeds = seeds[::2], seeds[1::2]
+    if is_random:
+        points = [seeding.random_point(problem.manifold, each) for each in point_seeds]
+    return [Start(point, each, is_random) for point, each in zip(points, run_seeds, strict=True)]
 
 
 def checked_optimizer(optimizer: Any) -> Optimizer:

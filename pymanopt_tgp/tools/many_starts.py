@@ -120,7 +120,8 @@ def multistart(
         with tqdm(total=len(planned), disable=not progress, unit="start") as bar:
             for index, outcome, drew in parallel(tasks):
                 outcomes[index] = outcome
-                any_drew |= drew
+                if drew:
+                    any_drew = True
                 bar.update()
     except BaseException as error:
         attach_partial_result(error, _gather(outcomes, cost_tolerance))
@@ -145,7 +146,7 @@ def _return_mode() -> str:
 
 
 def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[int, Any, bool]:
-    """The index, the result or the failure, and whether the run drew random numbers."""
+    """Run one start. Gives its index, its result or failure, and whether it drew random numbers."""
     with serialized.opened() as (optimizer, problem), seeded_run(optimizer, start) as has_drawn:
         try:
             optimizer, point = prepare(optimizer, problem, start)

@@ -15,8 +15,9 @@ from pymanopt_tgp.geometry.positive import RelativeGeometry
 from pymanopt_tgp.scalings.learned.weights import DECAY, BlockWeights, Weights
 from pymanopt_tgp.support.arrays import Point, adjoint, cast_like
 
-# This takes the place of `weights.PRIOR` on a frame, whose curvature can span eight decades.
-# With that one, a PCA or a joint diagonalization of unscaled data takes four times the work.
+# The share of the mean that is added to each sum on a frame, whose curvature can span eight
+# decades. With `weights.PRIOR`, a PCA or a joint diagonalization of unscaled data takes four times
+# the work.
 _FRAME_PRIOR = 1.5e-9
 
 
@@ -44,12 +45,14 @@ class _FrameWeights(Weights):
         rows, columns = point.shape
         self._rotates = not isinstance(geometry, GrassmannGeometry)
         self._outside_rows = rows - columns
-        self._dimension = self._outside_rows * columns + self._rotates * columns**2 / 2 or 1
+        planes = columns**2 / 2 if self._rotates else 0
+        self._dimension = (self._outside_rows * columns + planes) or 1
         self._padding = np.eye(columns) * self._outside_rows
         # The sums for s and for y, within the span and outside it.
         self._inside: np.ndarray | float = 0.0
         self._outside: np.ndarray | float = 0.0
-        self._half_W, self._R = np.full((), 0.5, np.float32), np.eye(columns, dtype=point.dtype)
+        self._half_W = np.full((), 0.5, np.float32)
+        self._R = np.eye(columns, dtype=point.dtype)
 
     def update(self, point: np.ndarray, s: np.ndarray, y: np.ndarray, sy: float) -> None:
         point = self._frame(point)
@@ -57,7 +60,8 @@ class _FrameWeights(Weights):
         within = adjoint(point) @ pair
         turned = adjoint(within)
         grams = adjoint(pair) @ pair - turned @ within
-        planes = np.abs(within - turned) ** 2 * (0.25 * self._rotates)
+        plane_weight = 0.25 if self._rotates else 0.0
+        planes = np.abs(within - turned) ** 2 * plane_weight
         inside = DECAY * self._inside + planes / np.float64(sy)
         outside = DECAY * self._outside + grams / np.float64(sy)
         self._inside, self._outside = inside, outside
@@ -173,5 +177,6 @@ class _PolarWeights(Weights):
 
 
 def _along(point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """The radial part of each vector, which is zero at the origin."""
     squares = (point * point).sum(axis=-1, keepdims=True)
     return point * ((point * vector).sum(axis=-1, keepdims=True) / np.where(squares, squares, 1))

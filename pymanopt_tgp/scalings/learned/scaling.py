@@ -17,8 +17,11 @@ from pymanopt_tgp.support.arrays import Point, Vector
 # W is used while its `score` is below this. With log(1), weights fitted to noise get used, which
 # triples the work of matrix completion. With log(0.7), real gains of 10% are missed.
 _USEFUL_SCORE = math.log(0.85)
-# The values of `period`. The longer adds 3% to the steps below this dimension, and saves time.
-_PERIOD, _SLOW_PERIOD, _SMALL = 3, 7, 1000
+# The least number of L-BFGS steps from one update to the next.
+_PERIOD = 3
+# Frames below the dimension `_SMALL` have a longer period, for 3% more steps in less time.
+_SLOW_PERIOD = 7
+_SMALL = 1000
 
 
 class LearnedScaling(Weights):

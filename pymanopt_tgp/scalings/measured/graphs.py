@@ -40,7 +40,7 @@ def colour(pattern: Any) -> np.ndarray:
 
 
 def estimate_fill(pattern: Any, most_entries: float, negligible: float = 0.0) -> Fill | None:
-    """None as soon as it is clear that the factor has more than `most_entries`.
+    """The fill of the Cholesky factor, or None once it is clear that it exceeds `most_entries`.
 
     Nodes of low degree are eliminated in rounds, as a minimum-degree order would do. The band of
     what remains bounds the rest. A bound below `negligible` multiplications is not refined.
@@ -48,7 +48,8 @@ def estimate_fill(pattern: Any, most_entries: float, negligible: float = 0.0) ->
     band = _fill_of_band(pattern)
     if band.products <= negligible and band.entries <= most_entries:
         return band
-    entries, products = 0.0, 0.0
+    entries = 0.0
+    products = 0.0
     random = np.random.default_rng(0)
     while pattern.shape[0] ** 3 / 3 > max(negligible, 1):
         degrees = np.diff(pattern.indptr).astype(float)
@@ -70,6 +71,7 @@ def estimate_fill(pattern: Any, most_entries: float, negligible: float = 0.0) ->
 
 
 def _fill_of_band(pattern: Any) -> Fill:
+    """The fill of a minimum-degree factor, from the band in the reverse Cuthill-McKee order."""
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     widths = 1.0 + place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
     entries = max(_SHARE_OF_BAND * widths.sum(), pattern.nnz / 2)

@@ -35,7 +35,7 @@ _CHUNK = 2048
 
 
 class _Round(NamedTuple):
-    group: np.ndarray  # Of each bucket.
+    group: np.ndarray  # The group of each bucket.
     changed: np.ndarray  # By group and node: whether the group's move changed the node's gradient.
     bucket_size: int
 
@@ -57,14 +57,17 @@ class Sample(NamedTuple):
 
 
 def sample(test: Test, count: int, random: np.random.Generator) -> Sample:
-    degree, offsets = 0, np.zeros(0, int)
+    """Move a few of the `count` nodes, one at a time."""
+    degree = 0
+    offsets = np.zeros(0, int)
     for node in random.permutation(count)[:_SAMPLES]:
         changed = np.flatnonzero(test(np.arange(count) == node))
         degree = max(degree, len(changed))
         offsets = np.union1d(offsets, np.abs(changed - node))
         if 2 * degree > count:
             break
-    return Sample(degree, offsets[1:] if 2 * len(offsets) - 1 <= degree else None)
+    is_stencil = 2 * len(offsets) - 1 <= degree
+    return Sample(degree, offsets[1:] if is_stencil else None)
 
 
 def widest_layer(test: Test, count: int, random: np.random.Generator) -> int:
@@ -73,9 +76,11 @@ def widest_layer(test: Test, count: int, random: np.random.Generator) -> int:
     In a random graph they do so until they hold most nodes, and its factor fills in. In a mesh
     they stop after a few tests.
     """
-    reached, widest = np.arange(count) == random.integers(count), 1
+    reached = np.arange(count) == random.integers(count)
+    widest = 1
     while True:
-        before, reached = int(reached.sum()), test(reached)
+        before = int(reached.sum())
+        reached = test(reached)
         layer = int(reached.sum()) - before
         if layer < _GEOMETRIC * widest:
             return widest
@@ -92,6 +97,7 @@ def _plan(count: int, degree: int) -> tuple[int, list[int]]:
 
 
 def probes_needed(count: int, seen: Sample) -> int:
+    """About how many tests `find_pattern` will make."""
     groups, sizes = _plan(count, seen.degree)
     return groups * (1 if seen.stencil is not None else len(sizes) + 1)
 
@@ -111,14 +117,16 @@ def find_pattern(
 def _confirmed_stencil(
     test: Test, count: int, seen: Sample, stencil: np.ndarray, random: np.random.Generator
 ) -> Any:
-    """A chain or a grid that is numbered in order takes only one round, to check the guess."""
+    """The pattern of a chain or a grid that is numbered in order; None if one round refutes it."""
     i = np.repeat(np.arange(count), len(stencil))
     j = i + np.tile(stencil, count)
     guess = _symmetric(i[j < count], j[j < count], count)
     groups, _ = _plan(count, seen.degree)
     group = random.integers(groups, size=count)
     for index in range(groups):
-        if (test(group == index) > guess @ (group == index)).any():
+        is_moved = group == index
+        is_expected = guess @ is_moved
+        if (test(is_moved) & ~is_expected).any():
             return None
     return guess
 
@@ -126,30 +134,31 @@ def _confirmed_stencil(
 def _by_groups(
     test: Test, count: int, degree: int, most_degree: float, random: np.random.Generator
 ) -> Any:
+    """The pattern by rounds of group tests; None if `degree` was far too low a guess."""
+
     def test_round(groups: int, bucket_size: int) -> _Round:
-        group = random.permutation(-(-count // bucket_size)) % groups
+        group = random.permutation(math.ceil(count / bucket_size)) % groups
         of_node = np.repeat(group, bucket_size)[:count]
         return _Round(group, np.array([test(of_node == g) for g in range(groups)]), bucket_size)
-
-    def largest_degree() -> int:
-        return int(np.bincount(np.concatenate([i, j]), minlength=count).max())
 
     groups, sizes = _plan(count, degree)
     rounds = [test_round(groups, size) for size in sizes]
     survival = np.prod([each.changed.mean(axis=0) for each in rounds], axis=0).mean()
     if count * survival > 10 * _CANDIDATES:
         return None
-    chunks = np.array_split(np.arange(count), -(-count // _CHUNK))
+    chunks = np.array_split(np.arange(count), math.ceil(count / _CHUNK))
     i, j = np.concatenate([_candidates(chunk, rounds) for chunk in chunks], axis=1)
     # A colouring takes about as many tests as the largest degree. More rounds follow for as long
     # as they lower that by a good part of their own tests.
-    earlier, degree = math.inf, largest_degree()
+    earlier = math.inf
+    degree = _largest_degree(i, j, count)
     while degree > groups and earlier - degree > groups / 2:
         groups = math.ceil(1.3 * groups)
         further = test_round(groups, 1)
         is_kept = further.allows(i, j) & further.allows(j, i)
         i, j = i[is_kept], j[is_kept]
-        earlier, degree = degree, largest_degree()
+        earlier = degree
+        degree = _largest_degree(i, j, count)
     if degree < most_degree:
         colours = colour(_symmetric(i, j, count))
         changed = np.array([test(colours == c) for c in range(colours.max() + 1)])
@@ -158,7 +167,13 @@ def _by_groups(
     return _symmetric(i, j, count)
 
 
+def _largest_degree(i: np.ndarray, j: np.ndarray, count: int) -> int:
+    """The most pairs (i, j) that one node is in."""
+    return int(np.bincount(np.concatenate([i, j]), minlength=count).max())
+
+
 def _symmetric(i: np.ndarray, j: np.ndarray, count: int) -> Any:
+    """The pattern with the pairs (i, j) and (j, i), and the diagonal."""
     nodes = np.arange(count)
     rows, columns = np.concatenate([i, j, nodes]), np.concatenate([j, i, nodes])
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(count, count))
@@ -169,7 +184,8 @@ def _candidates(nodes: np.ndarray, rounds: list[_Round]) -> np.ndarray:
     i, buckets = nodes, np.zeros_like(nodes)
     size = len(rounds[0].group) * rounds[0].bucket_size
     for each in rounds:
-        branching, size = size // each.bucket_size, each.bucket_size
+        branching = size // each.bucket_size
+        size = each.bucket_size
         buckets = (buckets[:, None] * branching + np.arange(branching)).ravel()
         i = np.repeat(i, branching)
         is_kept = (buckets < len(each.group)) & (buckets >= i // size)

@@ -45,7 +45,8 @@ class _FrameShift:
         multiplier = hermitian_part(adjoint(X) @ G) / np.sqrt(np.outer(weights, weights))
         values = np.linalg.eigvalsh(multiplier)
         residual = arrays.norm(factor.geometry.gradient(X, G) / weights)
-        self._bound, self._margin = values[0], (values[-1] - values[0] + residual) / 2
+        self._bound = values[0]
+        self._margin = (values[-1] - values[0] + residual) / 2
         metric = getattr(factor.geometry.manifold, "metric_matrix", scipy.sparse.identity(rows))
         block = scipy.sparse.kron(
             metric, scipy.sparse.diags(np.repeat(weights, width // len(weights))), "coo"
@@ -55,7 +56,9 @@ class _FrameShift:
         )
 
     def _sigma(self, level: int) -> float:
-        return self._bound - (self._margin * _MARGIN_GROWTH**level if level >= 0 else 0.0)
+        if level < 0:
+            return self._bound
+        return self._bound - self._margin * _MARGIN_GROWTH**level
 
     def term(self, level: int) -> Any:
         sigma = self._sigma(level)
@@ -80,7 +83,6 @@ class ShiftedHessians:
 
     def matrix(self, level: int) -> Any:
         is_rounding = self.has_only_frames and level < LEVELS - 1
-        shift = scipy.sparse.diags(
-            self._diagonal * (_ROUNDING_SHIFT if is_rounding else _SHIFTS[level])
-        )
+        t = _ROUNDING_SHIFT if is_rounding else _SHIFTS[level]
+        shift = scipy.sparse.diags(self._diagonal * t)
         return sum((frame.term(level) for frame in self._frames), self._hessian + shift)

@@ -5,8 +5,10 @@ user's function to be cheap: an expensive one only makes a factorization more wo
 """
 
 # A step takes as long as this many multiplications within a factorization, for each entry of the
-# point. The overhead of its calls counts as this many more entries.
-_PRODUCTS_PER_ENTRY, _OVERHEAD_ENTRIES = 300, 2300
+# point.
+_PRODUCTS_PER_ENTRY = 300
+# The overhead of a step's calls counts as this many more entries.
+_OVERHEAD_ENTRIES = 2300
 
 
 def in_steps(products: float, entries: int) -> float:
