@@ -8,9 +8,10 @@ from pymanopt_tgp.support.arrays import Vector, cast_like, epsilon_of
 
 
 def to_array(value: Any) -> np.ndarray:
+    """An array of any backend, dense or sparse, as a numpy array. It may share the memory."""
     if type(value) is np.ndarray:
         return value
-    if hasattr(value, "detach"):
+    if hasattr(value, "detach"):  # A tensor of PyTorch.
         value = value.detach().cpu().to_dense().resolve_conj().resolve_neg().numpy()
     elif hasattr(value, "todense"):  # A sparse matrix of scipy or JAX.
         value = value.todense()
@@ -28,11 +29,17 @@ def to_scalar(value: Any) -> tuple[complex, float]:
 
 
 def to_vector(value: Any, template: Vector, name: str) -> Vector:
-    """What a user's function returned, as arrays of the shapes and types in `template`."""
+    """What a user's function returned, as arrays of the shapes and types in `template`.
+
+    An error calls the value `name`.
+    """
     if type(value) is type(template) is np.ndarray and value.shape == template.shape:
         # Mixed memory orders would slow every later pass over the array.
-        value = value if value.flags.c_contiguous else value.copy()
-        return value if value.dtype is template.dtype else cast_like(value, template)
+        if not value.flags.c_contiguous:
+            value = value.copy()
+        if value.dtype is not template.dtype:
+            value = cast_like(value, template)
+        return value
     if not isinstance(template, np.ndarray):
         if not isinstance(value, list | tuple) or len(value) != len(template):
             raise ValueError(f"{name} must be a list of {len(template)} arrays, like the point")

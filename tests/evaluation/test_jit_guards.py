@@ -175,7 +175,7 @@ def test_an_error_in_one_traced_call_is_raised(kind):
 def test_a_timeout_in_compiled_code_is_raised():
     problem, calls = decorated(lambda x: jnp.sum(D * x * x)), []
     lbfgs(jit=True).run(problem)
-    [(key, (code, executable))] = problem._tgp_executables.items()
+    [(key, (code, executable))] = problem._tgp_executables.compiled.items()
 
     def interrupted(*arguments):
         calls.append(None)
@@ -183,7 +183,7 @@ def test_a_timeout_in_compiled_code_is_raised():
             raise TimeoutError
         return executable(*arguments)
 
-    problem._tgp_executables[key] = code, interrupted
+    problem._tgp_executables.compiled[key] = code, interrupted
     with pytest.raises(TimeoutError) as raised:
         lbfgs().run(problem, initial_point=START)
     assert raised.value.partial_result.iterations > 0

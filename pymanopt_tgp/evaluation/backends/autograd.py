@@ -13,7 +13,10 @@ from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pend
 
 class AutogradBackend(Autodiff):
     def _call(self, packed: Any) -> Any:
-        return self._function(*packed) if type(getval(packed)) is tuple else self._function(packed)
+        """The user's function, on the arguments as `_pack` has joined them."""
+        if type(getval(packed)) is tuple:
+            return self._function(*packed)
+        return self._function(packed)
 
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
         pullback, value = make_vjp(self._call, _pack(arguments))
@@ -36,7 +39,9 @@ def _pack(parts: Sequence[np.ndarray]) -> Any:
 
 
 def _conjugates(packed: Any) -> list[np.ndarray]:
-    return [part.conj() for part in packed] if type(packed) is tuple else [packed.conj()]
+    """autograd's gradient as a list. For complex arguments, it is the conjugate of pymanopt's."""
+    parts = packed if type(packed) is tuple else [packed]
+    return [part.conj() for part in parts]
 
 
 def _unit(cost: Any) -> Any:

@@ -5,10 +5,11 @@ its first evaluations anew, which is one ordinary call of the function each, and
 traces. If they agree, later evaluations skip the call. If only the data changes, as with
 mini-batches, every evaluation is traced. If the code changes, or cannot be traced or compiled, the
 rest of the run is uncompiled. At the end, `is_outdated` traces once more, and compares the compiled
-cost with that of an uncompiled call.
+cost with that of an uncompiled call. `docs/jax_internals.md` has the rules in full.
 """
 
 import contextlib
+import enum
 import functools
 import gc
 import importlib
@@ -21,49 +22,57 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
+from pymanopt_tgp.evaluation.backends.jax_executables import executables_of
 from pymanopt_tgp.evaluation.backends.jax_leaks import refusing_leaks
 from pymanopt_tgp.evaluation.backends.jax_traces import Trace, converts_arrays, is_tracing_error
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point
 
-# A cost may keep one batch for many calls, so a run with fixed steps traces this many evaluations.
-# With a line search it traces 2, or on a new problem as many as fit in `_TRACED_OPERATIONS`, up to
-# this number. Tracing that many operations takes about as long as the shortest compilation.
-_FIRST_TRACES = 48
+# A cost may keep one batch for many calls, so a run with fixed steps traces the most evaluations.
+# With a line search it traces the fewest, or on a new problem as many as fit in
+# `_TRACED_OPERATIONS`. Tracing that many takes about as long as the shortest compilation.
+_FEWEST_TRACES = 2
+_MOST_TRACES = 48
 _TRACED_OPERATIONS = 500
 
 
-class _Executables(dict):
-    """A problem's compiled code. The problem holds it, so both are freed together.
+class _Mode(enum.Enum):
+    """How a run evaluates the user's function."""
 
-    Under a function's name alone, it holds the code that last agreed with an uncompiled call.
-    """
-
-    def __reduce__(self) -> tuple:
-        return dict, ()  # Compiled code does not pickle, and a worker compiles for itself.
+    UNCOMPILED = enum.auto()  # Every evaluation is a plain call.
+    TRUSTED = enum.auto()  # With `jit=True`, only the first evaluation is traced.
+    CHECKED = enum.auto()  # The first evaluations are traced, and one more at the end.
+    WATCHED = enum.auto()  # A hook may change the data, so every evaluation is traced.
+    CHANGING = enum.auto()  # The data has changed. As WATCHED, but with no check at the end.
 
 
 class JaxBackend(Autodiff):
     keeps_gradients = True
 
+    # The trace that the compiled derivatives compute, which the run's first evaluation sets.
+    _cost_trace: Trace
+    # What later traces are compared with: `_cost_trace` with the user's derivative rules.
+    _reference: Trace
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        if not isinstance(vars(problem).get("_tgp_executables"), _Executables):
-            problem._tgp_executables = _Executables()
-        self._executables = problem._tgp_executables
+        self._executables = executables_of(problem)
         self.begin(jit=False)  # Outside a run, nothing is compiled.
 
     def begin(
         self, jit: bool | None, data_may_change: bool = False, fixed_steps: bool = False
     ) -> None:
-        self._compiles = jit is not False and not jax.config.jax_disable_jit
-        self._is_pure = jit is True
-        self._always_traces, self._fixed_steps = data_may_change, fixed_steps
-        self._traces_left: float = 0
-        self._has_changed = False
-        self._types: list[np.dtype] = []
-        self._trace_of_cost: Trace  # The latest. Those of its derivatives are made on demand.
-        self._identity: tuple = ()
+        if jit is False or jax.config.jax_disable_jit:
+            self._mode = _Mode.UNCOMPILED
+        elif jit:
+            self._mode = _Mode.TRUSTED
+        elif data_may_change:
+            self._mode = _Mode.WATCHED
+        else:
+            self._mode = _Mode.CHECKED
+        self._fixed_steps = fixed_steps
+        self._traces_left = 0
+        self._traced_types: list[np.dtype] = []
         self._derivatives: dict[Callable, Callable] = {}
 
     @staticmethod
@@ -76,116 +85,146 @@ class JaxBackend(Autodiff):
         return module.enable_x64(precision)
 
     def _trace(self, arguments: Sequence[np.ndarray]) -> Pending:
-        cost = self._next_call(arguments)
-        if self._compiles:
-            value, gradient = self._derivatives[_value_and_gradient](*arguments)
-            return np.asarray(value)[()], lambda: _to_numpy(gradient)
-        value, pullback = jax.vjp(cost, *arguments)
-        return value, lambda: _to_numpy(pullback(np.ones_like(value)))
+        cost = self._prepare_call(arguments)
+        if self._mode is _Mode.UNCOMPILED:
+            value, pullback = jax.vjp(cost, *arguments)
+            return value, lambda: _to_numpy(pullback(np.ones_like(value)))
+        value, gradient = self._derivatives[_value_and_gradient](*arguments)
+        return np.asarray(value)[()], lambda: _to_numpy(gradient)
 
     def _hessian_operator(self, arguments: Sequence[np.ndarray]) -> HessianProduct:
-        cost = self._next_call(arguments)
-        if self._compiles:
-            if _hessian_product not in self._derivatives:
-                both = [*arguments, *arguments]
-                with refusing_leaks(self._function):
-                    whole = self._trace_of_cost.with_rules(_hessian_product, both)
-                self._compile(_hessian_product, whole, both)
-            compiled = self._derivatives[_hessian_product]
-            product = functools.partial(compiled, *jax.device_put(arguments))
-        else:
+        cost = self._prepare_call(arguments)
+        if self._mode is _Mode.UNCOMPILED:
             # Even uncompiled, a second derivative passes tracers to the backward rules.
             with refusing_leaks(self._function):
-                _, product = jax.linearize(lambda *a: _value_and_gradient(cost, *a)[1], *arguments)
-        return lambda vectors: _to_numpy(product(*vectors))
+                _, product = jax.linearize(functools.partial(_gradient, cost), *arguments)
+            return lambda vectors: _to_numpy(product(*vectors))
+        if _hessian_product not in self._derivatives:
+            point_and_vector = [*arguments, *arguments]
+            with refusing_leaks(self._function):
+                trace = self._cost_trace.with_rules(_hessian_product, point_and_vector)
+            self._compile(_hessian_product, trace, point_and_vector)
+        compiled = self._derivatives[_hessian_product]
+        point = jax.device_put(arguments)
+        return lambda vectors: _to_numpy(compiled(*point, *vectors))
 
     def is_outdated(self, point: Point) -> bool:
-        if self._is_pure or self._has_changed or not self._compiles:
+        """Trace the function once more, and call it uncompiled. True if either shows a change."""
+        mode = self._mode
+        if mode not in (_Mode.CHECKED, _Mode.WATCHED):
             return False
         arguments = bridge.to_arguments(self._manifold, point)
         self._traces_left = 1
         value, gradient = self._trace(arguments)
-        if self._has_changed or not self._compiles:
+        if self._mode is not mode:
             return True
-        code = self._identity[0]
-        if self._trace_of_cost.has_control_flow and self._executables.get(self._name) == code:
+        code = self._reference.code
+        verified = self._executables.verified
+        if self._cost_trace.has_control_flow and verified.get(self._name) == code:
             return False  # This code has passed, and JAX would compile its loops for each call.
-        # Compiling reorders the arithmetic, so only half of the digits must agree. Rounding in the
-        # point acts on the cost through the gradient.
-        size = abs(value) + arrays.norm(gradient()) * arrays.norm(arguments)
-        error = abs(np.asarray(self._function(*jax.device_put(arguments))) - value)
-        self._compiles = (error <= math.sqrt(arrays.epsilon(value)) * size).all()
-        self._executables[self._name] = self._compiles and code
-        return not self._compiles
+        uncompiled = np.asarray(self._function(*jax.device_put(arguments)))
+        if _agree(value, uncompiled, gradient(), arguments):
+            verified[self._name] = code
+            return False
+        verified.pop(self._name, None)
+        self._mode = _Mode.UNCOMPILED
+        return True
 
-    def _next_call(self, arguments: Sequence[np.ndarray]) -> Callable:
-        """Trace the user's function if that is due. Returns what to run if it is not compiled."""
-        types = [argument.dtype for argument in arguments]
-        is_first = types != self._types  # A start in single precision may be widened.
-        self._types = types
-        if self._compiles and (is_first or self._traces_left > 0):
-            try:
-                return self._fresh_trace(arguments, is_first)
-            except Exception as error:
-                if not is_tracing_error(error):
-                    raise
-                self._compiles = False
-            if converts_arrays():
-                gc.collect()  # The abandoned trace holds JAX's copies in reference cycles.
+    def _prepare_call(self, arguments: Sequence[np.ndarray]) -> Callable:
+        """Trace the user's function if that is due, which may change the mode.
+
+        Returns:
+            What to run if the mode is now UNCOMPILED. After a trace it is that trace, so that one
+            evaluation does not call the user's function twice.
+        """
+        if self._mode is _Mode.UNCOMPILED or not self._is_trace_due(arguments):
+            return self._function
+        try:
+            return self._trace_anew(arguments)
+        except Exception as error:
+            if not is_tracing_error(error):
+                raise
+        self._mode = _Mode.UNCOMPILED
+        if converts_arrays():
+            gc.collect()  # The abandoned trace holds JAX's copies in reference cycles.
         return self._function
 
-    def _fresh_trace(self, arguments: Sequence[np.ndarray], is_first: bool) -> Trace:
+    def _has_new_types(self, arguments: Sequence[np.ndarray]) -> bool:
+        """True at a run's first evaluation, and when a start in single precision is widened."""
+        return [argument.dtype for argument in arguments] != self._traced_types
+
+    def _is_trace_due(self, arguments: Sequence[np.ndarray]) -> bool:
+        if self._mode in (_Mode.WATCHED, _Mode.CHANGING):
+            return True
+        return self._traces_left > 0 or self._has_new_types(arguments)
+
+    def _trace_anew(self, arguments: Sequence[np.ndarray]) -> Trace:
+        """Trace the user's function, and set the mode and the compiled gradient by what it did."""
         with refusing_leaks(self._function):
             trace = Trace(self._call, arguments)
-            whole = trace.with_rules(_value_and_gradient, arguments)
-        if is_first:
-            self._traces_left = self._traces_needed(whole)
-        elif whole.identity == self._identity:
+            with_rules = trace.with_rules(_value_and_gradient, arguments)
+        if self._has_new_types(arguments):
+            self._traced_types = [argument.dtype for argument in arguments]
+            self._traces_left = self._traces_needed(with_rules) - 1
+        elif with_rules.code != self._reference.code:
+            self._mode = _Mode.UNCOMPILED
+            return trace
+        elif with_rules.data_checksums != self._reference.data_checksums:
+            self._mode = _Mode.CHANGING
+        else:
             self._traces_left -= 1
             return trace
-        else:
-            self._has_changed, self._traces_left = True, math.inf
-            self._compiles = whole.code == self._identity[0]
-        self._trace_of_cost, self._identity, self._derivatives = trace, whole.identity, {}
-        if self._compiles:
-            self._compile(_value_and_gradient, whole, arguments)
+        self._cost_trace = trace
+        self._reference = with_rules
+        self._derivatives = {}
+        self._compile(_value_and_gradient, with_rules, arguments)
         return trace
 
     def _call(self, *arguments: Any) -> Any:
-        """Work that does not depend on the point, such as splitting a key, is done untraced."""
+        """The user's function. What does not depend on the point is computed, and not traced.
+
+        So a random key that the function splits and stores stays a key.
+        """
         with jax.ensure_compile_time_eval():
             return self._function(*arguments)
 
-    def _traces_needed(self, trace: Trace) -> float:
-        """How many more evaluations to trace after the first."""
-        if self._is_pure:
-            return 0
-        if self._always_traces or self._has_changed:
-            return math.inf
+    def _traces_needed(self, trace: Trace) -> int:
+        """How many evaluations at the start of a run are traced, given the trace of the first."""
+        if self._mode is _Mode.TRUSTED:
+            return 1
         if self._fixed_steps:
-            return _FIRST_TRACES - 1
-        affordable = 0 if self._executables else _TRACED_OPERATIONS // max(trace.size, 1)
-        return min(max(affordable, 2), _FIRST_TRACES) - 1
+            return _MOST_TRACES
+        if not self._executables.is_empty():
+            return _FEWEST_TRACES
+        affordable = _TRACED_OPERATIONS // max(trace.size, 1)
+        return min(max(affordable, _FEWEST_TRACES), _MOST_TRACES)
 
     def _compile(self, derivative: Callable, trace: Trace, arguments: Sequence[np.ndarray]) -> None:
-        """From the trace of the cost or, if that has custom rules, from the derivative's own."""
-        key, data = (self._name, derivative, *self._types), trace.copy_of_data()
-        code, executable = self._executables.get(key, (None, None))
-        if code != trace.code:
-            function = trace.as_function()
-            if trace is self._trace_of_cost:
-                function = functools.partial(_with_data, derivative, function)
-            executable = _compiled(function, data, *arguments)
-            self._executables[key] = trace.code, executable
+        """Store a compiled derivative, bound to the trace's data, in `_derivatives`.
+
+        Args:
+            derivative: `_value_and_gradient` or `_hessian_product`.
+            trace: That of the cost or, if the user has derivative rules, that of the derivative.
+            arguments: Arrays of the shapes and types that the derivative takes.
+        """
+        function = trace.as_function()
+        if trace is self._cost_trace:
+            function = functools.partial(_with_data, derivative, function)
+        key = (self._name, derivative, *self._traced_types)
+        data = trace.copy_of_data()
+        executable = self._executables.reuse_or_compile(key, trace.code, function, data, *arguments)
         self._derivatives[derivative] = functools.partial(executable, data)
 
 
-def _compiled(function: Callable, *arguments: Any) -> Callable:
-    """Compile ahead of time, since JAX's cache of jitted functions would keep the problem alive."""
-    try:
-        return jax.jit(function).lower(*arguments).compile()
-    except ValueError as error:  # Some operations can be traced but not compiled, as `checkify`'s.
-        raise NotImplementedError("The function does not compile") from error
+def _agree(compiled: Any, uncompiled: Any, gradient: list, point: Sequence[np.ndarray]) -> bool:
+    """Whether two values of a function agree to half of their digits.
+
+    More cannot be asked, since compiling reorders the arithmetic. Rounding in the point acts on
+    the value through the gradient.
+    """
+    size = abs(compiled) + arrays.norm(gradient) * arrays.norm(point)
+    tolerance = math.sqrt(arrays.epsilon(compiled)) * size
+    return bool(np.all(abs(uncompiled - compiled) <= tolerance))
 
 
 def _value_and_gradient(cost: Callable, *arguments: Any) -> Any:
@@ -193,15 +232,21 @@ def _value_and_gradient(cost: Callable, *arguments: Any) -> Any:
     return value, pullback(np.ones(value.shape, value.dtype))
 
 
+def _gradient(cost: Callable, *arguments: Any) -> Any:
+    return _value_and_gradient(cost, *arguments)[1]
+
+
 def _hessian_product(cost: Callable, *point_and_vector: Any) -> Any:
     half = len(point_and_vector) // 2
     point, vector = point_and_vector[:half], point_and_vector[half:]
-    return jax.jvp(lambda *a: _value_and_gradient(cost, *a)[1], point, vector)[1]
+    return jax.jvp(functools.partial(_gradient, cost), point, vector)[1]
 
 
 def _with_data(derivative: Callable, cost: Callable, data: list, *arguments: Any) -> Any:
+    """A derivative of `cost(data, *arguments)` by the arguments alone."""
     return derivative(functools.partial(cost, data), *arguments)
 
 
 def _to_numpy(parts: Sequence) -> list[np.ndarray]:
+    """JAX's gradient as numpy arrays. For complex arguments, it is the conjugate of pymanopt's."""
     return [np.asarray(part).conj() for part in parts]

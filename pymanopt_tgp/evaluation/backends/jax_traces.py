@@ -7,7 +7,7 @@ which are passed to the compiled code as arguments. So new data needs no new com
 import functools
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,33 +25,43 @@ _MESSAGES = "Tracer", "Traced<", "traced array", "dynamic start/stop"
 _CONTROL_FLOW = "scan", "while", "cond"
 
 
+class Code(NamedTuple):
+    """Equal for traces that compute the same from the same arguments and data.
+
+    Attributes:
+        text: The jaxpr, printed.
+        checksums: Of the constants that are compiled in, which the text may round or leave out.
+        callbacks: The host callbacks. The text has only their `repr`, which two objects may share.
+    """
+
+    text: str
+    checksums: list[int]
+    callbacks: list
+
+
 class Trace:
     """What one call of a function computed from its arguments. Calling it computes that again.
 
     Attributes:
-        code: Equal for traces that compute the same from the same arguments and data.
-        identity: The code, and a checksum of the data.
+        code: What it computes, in a form that can be compared.
+        data: The arrays that the function read.
+        data_checksums: Of those arrays, at the time of the call.
         size: The number of operations.
         has_control_flow: Whether it has a loop or a branch of `jax.lax`.
     """
 
     def __init__(self, function: Callable, arguments: Sequence[np.ndarray]) -> None:
         # Given the same function object again, JAX would return its cached trace.
-        closed, self._shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(
-            *arguments
-        )
+        record = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)
+        closed, shapes = record(*arguments)
         if converts_arrays():
             _release_conversions(closed)
-        self.jaxpr = closed.jaxpr
+        self._jaxpr = closed.jaxpr
+        self._output_structure = jax.tree_util.tree_structure(shapes)
+        self.code = _code_of(closed.jaxpr)
         self.data = closed.consts
-        inner = list(_nested(self.jaxpr))
-        equations = [equation for code in inner for equation in code.eqns]
-        constants = [part for code in inner[1:] for part in getattr(code, "consts", ())]
-        constants += [literal.val for literal in _literals(self.jaxpr)]
-        # The text names a host callback only by its `repr`, which two objects may share.
-        callbacks = [equation.params.get("callback") for equation in equations]
-        self.code = str(self.jaxpr), _checksums(constants), callbacks
-        self.identity = self.code, _checksums(self.data)
+        self.data_checksums = _checksums(closed.consts)
+        equations = _equations(closed.jaxpr)
         self.size = len(equations)
         self.has_control_flow = any(each.primitive.name in _CONTROL_FLOW for each in equations)
         self._has_users_rules = any(map(_has_users_rule, equations))
@@ -60,6 +70,9 @@ class Trace:
         """This trace or, if it has derivative rules of the user's, that of its derivative.
 
         Such rules run only when a trace is differentiated, so only that shows what they read.
+
+        Raises:
+            NotImplementedError: If a later trace might not show that a rule's data has changed.
         """
         if not self._has_users_rules:
             return self
@@ -71,7 +84,8 @@ class Trace:
 
     def as_function(self) -> Callable:
         """A function of `(data, *arguments)` that keeps no reference to this trace's data."""
-        jaxpr, structure = self.jaxpr, jax.tree_util.tree_structure(self._shapes)
+        jaxpr = self._jaxpr
+        structure = self._output_structure
         return lambda data, *a: structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *a))
 
     def __call__(self, *arguments: Any) -> Any:
@@ -97,18 +111,41 @@ def converts_arrays() -> bool:
     return not jax.config.jax_enable_x64
 
 
-def _nested(code: Any) -> Iterator[Any]:
-    """A jaxpr, and all those inside its loops, branches and calls."""
-    yield code
-    for equation in code.eqns:
+def _nested(jaxpr: Any) -> Iterator[Any]:
+    """A jaxpr, and then all those inside its loops, branches and calls."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
         for value in equation.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
+            parts = value if isinstance(value, tuple) else (value,)
+            for part in parts:
                 if hasattr(part, "eqns"):
                     yield from _nested(part)
 
 
+def _equations(jaxpr: Any) -> list:
+    """The operations of a jaxpr and of those inside it."""
+    return [equation for each in _nested(jaxpr) for equation in each.eqns]
+
+
+def _literals(jaxpr: Any) -> list:
+    """The scalars that are written into the operations of a jaxpr and of those inside it."""
+    operands = (operand for equation in _equations(jaxpr) for operand in equation.invars)
+    return [operand for operand in operands if hasattr(operand, "val")]
+
+
+def _code_of(jaxpr: Any) -> Code:
+    _, *inner = _nested(jaxpr)
+    constants = [array for each in inner for array in getattr(each, "consts", ())]
+    constants += [literal.val for literal in _literals(jaxpr)]
+    callbacks = [equation.params.get("callback") for equation in _equations(jaxpr)]
+    return Code(str(jaxpr), _checksums(constants), callbacks)
+
+
 def _has_users_rule(equation: Any) -> bool:
-    """JAX's own rules, as of `softplus`, read no data. In doubt, a rule is the user's."""
+    """Whether an operation has a derivative rule that the user may have written.
+
+    The rules in JAX's own source, as that of `softplus`, read no data.
+    """
     if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return False
     source = str(getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", ""))
@@ -127,17 +164,12 @@ def _release_conversions(closed: Any) -> None:
             literal.val = literal.val.copy()
 
 
-def _literals(jaxpr: Any) -> list:
-    """The scalars that are written into the operations of a jaxpr and of those inside it."""
-    operands = (v for code in _nested(jaxpr) for equation in code.eqns for v in equation.invars)
-    return [operand for operand in operands if hasattr(operand, "val")]
-
-
 def _is_key(array: Any) -> bool:
+    """Whether this is an array of random keys, which numpy cannot hold."""
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _checksums(arrays: Sequence) -> list[int]:
-    """Of the bytes, so that NaN equals NaN."""
+    """A checksum of the bytes of each array, so that NaN equals NaN."""
     plain = (np.ravel(np.asarray(jax.random.key_data(a) if _is_key(a) else a)) for a in arrays)
     return [zlib.crc32(array.view(np.uint8).data) for array in plain]

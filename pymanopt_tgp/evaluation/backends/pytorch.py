@@ -12,7 +12,7 @@ from pymanopt_tgp.support.returned import to_array
 
 
 class PyTorchBackend(Autodiff):
-    _needs_backward = False
+    _needs_backward = False  # True once the cost has refused `torch.autograd.grad`.
 
     @staticmethod
     def constant(array: np.ndarray) -> Any:
@@ -28,6 +28,7 @@ class PyTorchBackend(Autodiff):
         return contextlib.nullcontext()
 
     def _forward(self, arguments: Sequence[np.ndarray]) -> tuple[list, Any, Any]:
+        """The arguments as tensors, the function's value, and the real sum of its entries."""
         tensors = [_to_tensor(argument).requires_grad_() for argument in arguments]
         with torch.enable_grad():
             value = self._function(*tensors)
@@ -61,7 +62,7 @@ class PyTorchBackend(Autodiff):
         varying = [i for i, part in enumerate(gradients) if part is not None and part.requires_grad]
 
         def product(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-            if not varying:
+            if not varying:  # The cost is linear.
                 return list(map(np.zeros_like, arguments))
             outputs = [gradients[i] for i in varying]
             seeds = [_to_tensor(vectors[i]) for i in varying]
@@ -78,5 +79,6 @@ def _to_tensor(array: np.ndarray) -> Any:
 
 
 def _to_arrays(parts: Sequence, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """A derivative for each argument as a numpy array, with zeros where PyTorch gives None."""
     pairs = zip(parts, arguments, strict=True)
     return [np.zeros_like(like) if part is None else to_array(part) for part, like in pairs]
