@@ -74,6 +74,10 @@ class Constraint(abc.ABC):
         values = to_array(self._values(point)).astype(float)
         return np.maximum(values, LOWEST) if self.is_inequality else values
 
+    def trace_again(self, jit: bool | None, data_may_change: bool, fixed_steps: bool) -> None:
+        """Make compiled code read the coefficients and the user's data anew at its next call."""
+        self.term.begin(jit, data_may_change, fixed_steps)
+
     def read_gradient(self, point: Point, returned: Any) -> Vector:
         return self._geometry.read_gradient(point, returned, f"The gradient of {self.name}")
 
@@ -200,6 +204,10 @@ class AutodiffConstraint(Constraint):
         self.term = term
         self._constant = term.constant
         plain.begin(jit)
+
+    def trace_again(self, jit: bool | None, data_may_change: bool, fixed_steps: bool) -> None:
+        super().trace_again(jit, data_may_change, fixed_steps)
+        self._plain.begin(jit, data_may_change, fixed_steps)
 
     def _term(self, *arguments: Any) -> Any:
         multipliers, penalties, floors = map(self._constant, self.coefficients)

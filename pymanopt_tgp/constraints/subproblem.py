@@ -85,7 +85,7 @@ class Subproblem(Backend):
         pieces = map(self._constraints.split, (multipliers, penalties, floors))
         for part, *coefficients in zip(self._parts, *pieces, strict=False):
             part.coefficients = tuple(coefficients)
-            part.term.begin(*self._settings)  # Compiled code holds the old coefficients.
+            part.trace_again(*self._settings)
 
     def __call__(self, point: Point) -> Evaluation:
         value, of_cost, _ = self._of_cost(point)
