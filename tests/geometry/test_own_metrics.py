@@ -148,6 +148,15 @@ def test_a_squared_error_leaves_no_value_behind(make, build):
         assert result.cost == pytest.approx(0, abs=1e-10)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_learnt_scaling_follows_the_eigenvalues_in_a_squared_error(seed):
+    """With weights that ignore the eigenvalues, this takes over 350 gradients."""
+    S = 100 * cases.conditioned(np.random.default_rng(seed), 25, 100)
+    result = TGP_LBFGS(seed=seed, verbosity=0).run(cases.nearest_definite(S)[0])
+    np.testing.assert_allclose(result.point, S, atol=1e-5)
+    assert result.gradient_evaluations < 170
+
+
 @over(EVERY)
 @pytest.mark.parametrize("methods", [{}, {"retraction": m.SymmetricPositiveDefinite.exp}])
 def test_a_subclass_keeps_its_parents_domain(make, methods):

@@ -160,6 +160,28 @@ class TestHardProblems:
         np.testing.assert_allclose(result.point, 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("shift", [-2, 2])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_sparse_estimate_includes_the_curvature_of_the_manifold(shift, seed):
+    """A chain of spins. The shift adds only a constant, since the curvature term cancels it.
+
+    Without that term, the run is unfinished at the limit on evaluations.
+    """
+    A = CHAIN + shift * scipy.sparse.identity(600)
+    angles = np.arange(602) / 601
+    spins = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    ends = np.zeros((600, 3))
+    ends[[0, -1]] = spins[[0, -1]]
+    problem = fused_problem(
+        m.Elliptope(600, 3), lambda X: (np.vdot(X, A @ X - 2 * ends) / 2, A @ X - ends)
+    )
+    start = spins[0] + 0.1 * np.random.default_rng(seed).standard_normal((600, 3))
+    start /= np.linalg.norm(start, axis=1, keepdims=True)
+    result = lbfgs(max_cost_evaluations=250).run(problem, initial_point=start)
+    assert result.converged
+    np.testing.assert_allclose(result.point, spins[1:-1], atol=1e-3)
+
+
 def test_clusters_of_curvature_are_left_to_newton_steps(rng, capsys):
     result = lbfgs(verbosity=2).run(families.ill_conditioned(rng, 300, 2).problem())
     assert (result.converged, result.cost) == (True, pytest.approx(2 / 3))
