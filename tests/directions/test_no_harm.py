@@ -3,6 +3,7 @@
 import itertools
 from statistics import median
 
+import autograd.numpy as anp
 import numpy as np
 import pytest
 import scipy.fft
@@ -83,7 +84,7 @@ def test_newton_steps_are_kept_only_where_their_solves_are_short(spectrum, rng):
 
 def test_the_default_limit_lets_a_long_run_finish():
     problem = by_autograd(
-        m.Euclidean(300), lambda x: np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+        m.Euclidean(300), lambda x: anp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     )
     result = lbfgs().run(problem, initial_point=np.zeros(300))
     assert result.converged and result.iterations > 1000
