@@ -20,9 +20,13 @@ COMMANDS = {
     "step": Command("Calls and time of a small step, against plain numpy", "benchmark", "10 s"),
     "specialists": Command("Stiefel families against pystop and smopt", "specialists", "1 min"),
     "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
+    "nist": Command("NIST's regressions against SciPy", "benchmark", "1 min", "--nist"),
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "10 min"),
     "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "1 min"),
     "verdicts": Command("False convergence on small CUTEst problems", "cutest", "2 min"),
+    "counts": Command(
+        "Evaluations and statuses, to compare two versions", "benchmark,cutest", "5 min"
+    ),
     "hock_schittkowski": Command("Small constrained problems against SciPy", "cutest", "2 min"),
     "constrained": Command(
         "Constraints against Ipopt, SCS and SciPy", "constrained", "3 min", "--sdpa"

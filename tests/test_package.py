@@ -31,6 +31,7 @@ ORDER = [
         "directions",
         "solver",
         "optimizers",
+        "least_squares",
         "constraints",
         "tools",
         "problems",
@@ -48,6 +49,8 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_the_examples_run(page):
     """The examples of a page build on each other, and hold assertions of their own."""
+    for library in re.findall(r"^import (torch|jax)\b", "\n".join(examples(page)), re.MULTILINE):
+        pytest.importorskip(library)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
 
 
@@ -78,7 +81,7 @@ def defaults(function):
 def test_the_table_of_keywords_matches_the_signatures():
     presets = {"TGP_A", "TGP_NA", "TGP_F", "TGP_LBFGS", "TGP_Newton", "RiemannianLBFGS"}
     groups = {
-        "all": presets | {"AugmentedLagrangian"},
+        "all": presets | {"AugmentedLagrangian", "TGP_LM"},
         "presets": presets,
         "line search": presets - {"TGP_F"},
         "TGP": presets - {"RiemannianLBFGS"},

@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from benchmarks.problems.families import Instance
+from pymanopt_tgp import Terms, least_squares_problem
 
 
 class Graph(NamedTuple):
@@ -155,6 +156,19 @@ def pose_graph(graph):
         retractions=("rotations", "qr", "polar"),
         start=chordal_start(graph),
     )
+
+
+def pose_terms(graph):
+    """Half of `pose_graph`'s cost, as a least-squares problem with a term for each edge."""
+    (n, d), i, j = graph.sizes, graph.i, graph.j
+    measured = np.concatenate([graph.R, graph.t[:, :, None]], axis=2)
+    weights = np.sqrt(np.column_stack([*[graph.kappa] * d, graph.tau]))[:, None, :]
+
+    def between(Ri, ti, Rj, tj):
+        return (np.concatenate([Rj, (tj - ti)[:, :, None]], axis=2) - Ri @ measured) * weights
+
+    poses = manifolds.Product([manifolds.SpecialOrthogonalGroup(d, k=n), manifolds.Euclidean(n, d)])
+    return least_squares_problem(poses, Terms(between, lambda R, t: (R[i], t[i], R[j], t[j])))
 
 
 def rotation_averaging(graph):

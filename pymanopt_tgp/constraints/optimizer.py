@@ -12,6 +12,7 @@ from pymanopt_tgp.constraints.collection import checked_constraint
 from pymanopt_tgp.constraints.result import ConstrainedResult
 from pymanopt_tgp.constraints.rounds import Rounds
 from pymanopt_tgp.constraints.run import ConstrainedRun
+from pymanopt_tgp.least_squares.optimizer import TGP_LM
 from pymanopt_tgp.optimizers.base import SeededOptimizer, TGPOptimizer, finish, first_point
 from pymanopt_tgp.optimizers.keywords import RunKeywords, takes
 from pymanopt_tgp.optimizers.presets import TGP_F, TGP_LBFGS
@@ -64,6 +65,11 @@ class AugmentedLagrangian(SeededOptimizer):
         constraint_tolerance: float | None = None,
         **options: "Unpack[RunKeywords]",
     ) -> None:
+        if isinstance(optimizer, TGP_LM):
+            raise TypeError(
+                f"TGP_LM cannot be the optimizer of {self}, whose inner problems are not sums of "
+                "squares. Leave optimizer out: the default takes a least-squares problem too"
+            )
         if not isinstance(optimizer, TGPOptimizer | None) or isinstance(optimizer, TGP_F):
             raise TypeError(
                 "optimizer must be an instance of a preset with a line search, such as "

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import time
 from collections.abc import Callable, Collection, Mapping
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -136,6 +136,7 @@ class TGPOptimizer(SeededOptimizer):
     _heeded_by_run: Collection[str] = ()
     _method = Method(ScaledGradient)
     _objective_class = Objective
+    _reasons: Mapping[Status, str] = MappingProxyType({})  # Own wordings of some statuses.
     _default_trial: TrialStep = BarzilaiBorwein()
 
     def __init__(self, **given: Any) -> None:
@@ -218,7 +219,9 @@ class TGPOptimizer(SeededOptimizer):
 
             def result(status: Status) -> TGPResult:
                 remark = _advice(status, options, recorder.iterations)
-                return recorder.result(TGPResult, status, driver.objective, header, remark)
+                return recorder.result(
+                    TGPResult, status, driver.objective, header, remark, self._reasons
+                )
 
             # Without a stop condition, every reason to stop is a status.
             return finish(lambda: cast(Status, driver.solve(recorder, options, Goal())), result)

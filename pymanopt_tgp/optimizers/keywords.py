@@ -42,6 +42,12 @@ class RunKeywords(TypedDict, total=False):
     log_verbosity: int
 
 
+class LeastSquaresKeywords(RunKeywords, PymanoptKeywords, total=False):
+    """Those of `TGP_LM`, which has a scaling of its own."""
+
+    jit: bool | None
+
+
 class PresetKeywords(RunKeywords, PymanoptKeywords, total=False):
     """Those of every preset."""
 

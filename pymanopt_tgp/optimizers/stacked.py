@@ -4,6 +4,7 @@ The run works on the stacks. Everything that the user wrote or receives is conve
 sees the user's own list of factors: the functions, the scaling, the callback and the result.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,8 @@ def stacked(
         problem, on_stacks, manifold=stacking.manifold, preconditioner=preconditioner
     )
     twin.tgp_evaluator = _StackedBackend(backend, stacking)
+    if hasattr(problem, "tgp_residuals"):
+        twin.tgp_residuals = dataclasses.replace(problem.tgp_residuals, to_users=stacking.unstack)
     return twin, stacked_start, stacking.unstack
 
 

@@ -3,7 +3,8 @@
 import collections
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -131,6 +132,7 @@ class Recorder:
         objective: Objective,
         header: dict[str, Any],
         remark: str,
+        reasons: Mapping[Status, str] = MappingProxyType({}),
         **fields: Any,
     ) -> _Result:
         """Print why the run ended, and return its result.
@@ -141,12 +143,14 @@ class Recorder:
             objective: It has the counts of evaluations.
             header: The log's entries `optimizer` and `optimizer_parameters`.
             remark: Follows the message.
+            reasons: The optimizer's own wordings of some statuses.
             **fields: See `kind`.
         """
         options = self._options
         current = self.current
         seconds = time.perf_counter() - self._start_time
-        message = describe(status, options, self.iterations, seconds, current.point) + remark
+        message = describe(status, options, self.iterations, seconds, current.point, reasons)
+        message += remark
         if options.verbosity >= 1:
             print(message)
             print(f"Status: {status.value}. Cost: {current.cost:.12g}", end="\n\n")

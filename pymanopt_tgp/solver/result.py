@@ -1,6 +1,7 @@
 """The result of a run, the message that says why it ended, and the state that a callback gets."""
 
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,8 +49,14 @@ _CONJUGATE = (
 
 
 def describe(
-    status: Status, options: Options, iterations: int, seconds: float, point: Point
+    status: Status,
+    options: Options,
+    iterations: int,
+    seconds: float,
+    point: Point,
+    reasons: Mapping[Status, str],
 ) -> str:
+    """Why a run ended. With the default tolerance, an optimizer's own `reasons` come first."""
     if options.min_gradient_norm is None:
         tolerance = (
             f"min_gradient_norm={DEFAULT_TOLERANCE:g} by default, "
@@ -58,6 +65,8 @@ def describe(
     else:
         tolerance = f"min_gradient_norm={options.min_gradient_norm:g}, absolute"
     reason = _REASONS[status].format(tolerance=tolerance, **vars(options))
+    if options.min_gradient_norm is None:
+        reason = reasons.get(status, reason)
     message = f"Terminated - {reason} after {iterations} iterations, {seconds:.2f} seconds."
     if status not in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT):
         return message

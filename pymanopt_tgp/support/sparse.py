@@ -52,7 +52,7 @@ class Factor(abc.ABC):
     """A = L D L', with a unit diagonal in L."""
 
     @abc.abstractmethod
-    def solve(self, right: np.ndarray, _: str = "") -> np.ndarray:
+    def solve(self, right: np.ndarray) -> np.ndarray:
         """The solution x of A x = right."""
 
     @abc.abstractmethod
@@ -114,10 +114,6 @@ def definite_factor(matrix: Any, margin: float = 0.0) -> Factor | None:
     return factor if factor and (factor.pivots() > margin * diagonal).all() else None
 
 
-def drop_copies(factor: Factor) -> None:
-    factor.drop_copies()
-
-
 def _columns(matrix: Any) -> Any:
     """A copy in CSC format, with sorted 32-bit indices."""
     given = matrix.tocsc()
@@ -159,7 +155,7 @@ class _SuperLUFactor(Factor):
         self._lu = lu
 
     @_superlu_errors()
-    def solve(self, right: np.ndarray, _: str = "") -> np.ndarray:
+    def solve(self, right: np.ndarray) -> np.ndarray:
         return self._lu.solve(right, "T")  # A is symmetric, and this solve is the faster one.
 
     @_superlu_errors()
@@ -205,7 +201,7 @@ class _CholmodFactor(Factor):
         self._factor = factor
 
     @_cholmod_errors()
-    def solve(self, right: np.ndarray, _: str = "") -> np.ndarray:
+    def solve(self, right: np.ndarray) -> np.ndarray:
         return self._factor.solve_A(np.asarray(right, float))
 
     @_cholmod_errors()

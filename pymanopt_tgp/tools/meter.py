@@ -1,11 +1,13 @@
 """Counts and times the calls that an optimizer makes to a problem's functions, for `compare`.
 
 pymanopt's optimizers call the functions of the `Problem`, and ours call its backend. The optimizer
-is given a copy of the problem in which both are wrapped.
+is given a copy of the problem in which both are wrapped. `TGP_LM` calls the residuals, and reports
+each call itself.
 """
 
 import collections
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -47,6 +49,8 @@ class Meter:
         with contextlib.suppress(ValueError):  # A problem for `NelderMead` needs no gradient.
             self._backend = backend_of(problem)
             self.problem.tgp_evaluator = _MeteredBackend(self, self._backend)
+        if hasattr(problem, "tgp_residuals"):
+            self.problem.tgp_residuals = dataclasses.replace(problem.tgp_residuals, meter=self)
         self._origin = time.perf_counter()
 
     def elapsed(self) -> float:
@@ -69,7 +73,18 @@ class Meter:
         return self._norm(point, backend_of(self._given)(point).gradient())
 
     def call(self, kind: str, function: Callable, *arguments: Any) -> Any:
+        """Count and time a call."""
         self.counts[kind] += 1
+        return self.timed(function, *arguments)
+
+    def note_gradient(self, norm: float) -> None:
+        """Count a gradient that `TGP_LM` has made from a Jacobian."""
+        self.counts["gradient"] += 1
+        if self._trace:
+            self.curve.append((self.elapsed(), norm))
+
+    def timed(self, function: Callable, *arguments: Any) -> Any:
+        """Add the time of a call to `function_time`."""
         start = time.perf_counter()
         value = function(*arguments)
         self.function_time += time.perf_counter() - start

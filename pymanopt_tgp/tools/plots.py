@@ -10,6 +10,7 @@ COLORS = {
     "TGP_A": "#009E73",
     "TGP_Newton": "#56B4E9",
     "TGP_NA": "#117733",
+    "TGP_LM": "#AA4499",
     "SteepestDescent": "#000000",
     "ConjugateGradient": "#E69F00",
     "TrustRegions": "#D55E00",

@@ -15,14 +15,14 @@ import numpy as np
 import scipy.sparse
 
 from pymanopt_tgp.geometry.base import Geometry, PlainGeometry
+from pymanopt_tgp.geometry.bases import block_bases, block_entries
 from pymanopt_tgp.geometry.box import BoxGeometry
 from pymanopt_tgp.geometry.frames import StiefelGeometry
 from pymanopt_tgp.geometry.linear import EuclideanGeometry, SymmetricGeometry
 from pymanopt_tgp.geometry.low_rank import FixedRankGeometry
 from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.geometry.spheres import SphereGeometry, SubspaceSphereGeometry
-from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import Point, flatten
+from pymanopt_tgp.support.arrays import Point
 
 # In entries. The basis of a node takes memory in proportion to their square.
 _LARGEST_NODE = 64
@@ -39,11 +39,7 @@ class Factor(abc.ABC):
 
     def __init__(self, geometry: PlainGeometry, point: np.ndarray, axes: tuple[int, ...]) -> None:
         self.geometry = geometry
-        parts = 2 if point.dtype.kind == "c" else 1
-        positions = np.arange(point.size * parts).reshape(*point.shape, parts)
-        tied = [*sorted(axis % point.ndim for axis in axes), point.ndim]
-        size = np.prod([positions.shape[axis] for axis in tied])
-        self.entries = np.moveaxis(positions, tied, range(-len(tied), 0)).reshape(-1, size)
+        self.entries = block_entries(point, axes)
 
     @abc.abstractmethod
     def basis(self, point: np.ndarray) -> np.ndarray | None:
@@ -98,27 +94,7 @@ class TangentBlocks(Factor):
         return self.geometry.gradient(point, gradient)
 
     def basis(self, point: np.ndarray) -> np.ndarray:
-        known = self.geometry.tangent_basis(point)
-        if known is None:
-            return self._random_basis(point)
-        return (
-            np.array([flatten(move) for move in known], float).take(self.entries, 1).swapaxes(0, 1)
-        )
-
-    def _random_basis(self, point: np.ndarray) -> np.ndarray:
-        """By Gram-Schmidt on random tangent vectors, in all blocks at once."""
-        random = np.random.default_rng(0)
-        moves: list[np.ndarray] = []
-        while len(moves) < self.entries.shape[1]:
-            draw = self.geometry.tangent(point, arrays.gaussian_like(point, random))
-            move = flatten(draw).astype(float)[self.entries]
-            for earlier in moves:
-                move -= earlier * np.einsum("na,na->n", earlier, move)[:, None]
-            lengths = np.sqrt(np.einsum("na,na->n", move, move))
-            if lengths.max() < 1e3 * arrays.epsilon(point) ** 0.75:
-                break
-            moves.append(move / lengths[:, None])
-        return np.array(moves).reshape(-1, *self.entries.shape).swapaxes(0, 1)
+        return block_bases(self.geometry, point, point, self.entries, self.entries.shape[1])
 
 
 def _factor(geometry: Geometry, point: Point) -> Factor | None:

@@ -160,7 +160,7 @@ class SparseHessian:
                 values += assembled(probes.curvature_term, nodes.slot) * is_within_node
         self._is_first = False
         factor = factor or self._least_shifted(shifted(values))
-        sparse.drop_copies(factor)
+        factor.drop_copies()
         return self._inverse(factor, probes.basis[self._order])
 
     def _least_shifted(self, hessians: shifts.ShiftedHessians) -> Any:
@@ -185,8 +185,7 @@ class SparseHessian:
             points = geometry.split(point)
             groups = zip(factors, points, geometry.split(vector), strict=True)
             parts = [each.before_solve(X, part) for each, X, part in groups]
-            # The matrix is symmetric, and SuperLU's transposed solve is the faster one.
-            solved = unflatten(transposed @ factor.solve(basis @ flatten(parts), "T"), parts)
+            solved = unflatten(transposed @ factor.solve(basis @ flatten(parts)), parts)
             groups = zip(factors, points, solved, strict=True)
             return geometry.join([each.after_solve(X, part) for each, X, part in groups])
 

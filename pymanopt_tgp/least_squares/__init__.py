@@ -1,0 +1,1 @@
+"""Sums of squares: their problems, the Levenberg-Marquardt method, and covariances."""

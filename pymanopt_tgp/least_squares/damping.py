@@ -1,0 +1,53 @@
+"""The interface of a rule for lambda in the scaling M = (J'J + lambda D^2)^-1, with its solver."""
+
+import abc
+from collections.abc import Callable
+
+import numpy as np
+
+from pymanopt_tgp.least_squares.model import Model
+
+# The product with M. It is zero on the coordinates that are not free.
+Inverse = Callable[[np.ndarray], np.ndarray]
+# A step is poor or good if the ratio of its gain to the predicted one is below or above these.
+POOR = 0.25
+GOOD = 0.75
+
+
+class Damping(abc.ABC):
+    """The state of one run. Arrays have an entry for each component.
+
+    Attributes:
+        is_damped: Whether the latest M has more than the least lambda.
+        is_outdated: Whether the latest M belongs to an earlier Jacobian.
+    """
+
+    is_damped: np.ndarray
+    is_outdated = False
+
+    @abc.abstractmethod
+    def update(self, model: Model, scale: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+        """Go on to a new model, with the diagonal D. Returns the gain that is left.
+
+        That is the gain of the undamped step. If it is above `negligible`, it may be less.
+        """
+
+    @abc.abstractmethod
+    def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
+        """M for the step -M gradient in these coordinates."""
+
+    @abc.abstractmethod
+    def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
+        """Learn from steps s, of the lengths |D s|, in the components that are judged."""
+
+    @abc.abstractmethod
+    def restart(self) -> None:
+        """Forget the steps that failed, since their Jacobian may have been the cause."""
+
+    def allows(self, lengths: np.ndarray) -> np.ndarray:
+        """Whether steps of these lengths |D s| may be tried."""
+        return np.isfinite(lengths)
+
+    def renew(self) -> None:
+        """Make the next M from the current Jacobian."""
+        return

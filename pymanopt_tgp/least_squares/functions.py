@@ -1,0 +1,160 @@
+"""The cost and its derivatives as functions of the point, for optimizers that know no residuals.
+
+They keep nothing from call to call but what depends on shapes alone, so threads can share them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymanopt_tgp.geometry.bases import with_real_entries
+from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.least_squares import probes
+from pymanopt_tgp.least_squares.coordinates import Coordinates
+from pymanopt_tgp.least_squares.given import GivenJacobian
+from pymanopt_tgp.least_squares.libraries import Library
+from pymanopt_tgp.least_squares.linearizer import Linearizer
+from pymanopt_tgp.least_squares.model import Model
+from pymanopt_tgp.least_squares.residuals import Definition, Residuals
+from pymanopt_tgp.least_squares.selection import Pick
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.arrays import Point, Vector
+
+
+class PlainFunctions:
+    """Those of a problem whose cost is computed in numpy.
+
+    Attributes:
+        is_euclidean: Whether the Euclidean gradient is known.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        factors = geometry_of(definition.manifold).factors
+        self.is_euclidean = bool(definition.jacobian) or all(f.has_linear_factor for f in factors)
+        self._known: dict[tuple, Residuals] = {}
+        self._is_checked = False
+
+    def _residuals(self, point: Point) -> Residuals:
+        key = tuple((leaf.shape, leaf.dtype) for leaf in arrays.leaves(point))
+        if key not in self._known:
+            self._known[key] = Residuals(self._definition, point)
+        return self._known[key]
+
+    def cost(self, point: Point) -> Any:
+        point = _floating(point)
+        residuals = self._residuals(point)
+        cost = residuals(point).cost
+        is_single = max(part.eps for part in residuals.parts) > 1e-10
+        return np.float32(cost) if is_single else np.float64(cost)
+
+    def _model(self, point: Point) -> Model:
+        residuals = self._residuals(point)
+        values = residuals(point)
+        at = Coordinates(geometry_of(self._definition.manifold), point)
+        linearizer = Linearizer(residuals, at)
+        linearizer.intervals.is_central = True
+        with np.errstate(all="ignore"):
+            if not self._is_checked:
+                probes.refuse_mixed_terms(linearizer, values)
+                self._is_checked = True
+            return linearizer(point, values)
+
+    def euclidean_gradient(self, point: Point) -> Any:
+        """As the list of arrays that pymanopt expects, if the point has several."""
+        point = _floating(point)
+        if self._definition.jacobian:
+            residuals = self._residuals(point)
+            values = residuals(point)
+            weights = values.weights()
+            slopes = values.flat if weights is None else values.flat * weights**2
+            matrix = GivenJacobian(self._definition, residuals.parts[0], point).of_entries(point)
+            gradient = with_real_entries(point, matrix.T @ slopes)
+        else:
+            model = self._model(point)
+            gradient = model.coordinates.vector(model.gradient)
+        if self._definition.manifold.point_layout == 1:
+            return gradient
+        return list(bridge.to_arguments(self._definition.manifold, gradient))
+
+    def riemannian_gradient(self, point: Point) -> Vector:
+        model = self._model(_floating(point))
+        at = model.coordinates
+        return at.geometry.to_native(at.point, at.vector(model.gradient * ~model.is_held()))
+
+    def riemannian_hessian(self, point: Point, tangent_vector: Vector) -> Vector:
+        """By a difference of gradients, over a step that is short for each coordinate."""
+        model = self._model(_floating(point))
+        at, geometry = model.coordinates, model.coordinates.geometry
+        is_free = ~model.is_held()
+        direction = is_free * at.of(geometry.from_native(at.point, tangent_vector, "The vector"))
+        lengths = np.fmin(model.reach, np.maximum(at.sizes, 1))
+        rate = np.max(np.abs(direction) / np.where(lengths > 0, lengths, 1), initial=0)
+        t = max(model.accuracy, 1e-12) ** 0.5 / (rate or 1)
+        has_room = np.abs(t * direction) <= np.where(direction > 0, at.above, at.below)
+        product = np.zeros(at.count)
+        for part, step in ((direction * has_room, t), (direction * ~has_room, -t)):
+            if part.any():  # Coordinates that would cross a bound move the other way.
+                product += (self._carried_gradient(at, step * part) - model.gradient) / step
+        return geometry.to_native(at.point, at.vector(product * is_free))
+
+    def _carried_gradient(self, at: Coordinates, step: np.ndarray) -> np.ndarray:
+        """The gradient after a step, in the coordinates before it."""
+        model = self._model(at.moved(step))
+        there = model.coordinates
+        # The two points have geometries of their own, so the vector passes through pymanopt's form.
+        native = there.geometry.to_native(there.point, there.vector(model.gradient))
+        gradient = at.geometry.from_native(there.point, native, "The gradient")
+        return at.of(at.geometry.transport(there.point, at.point, gradient))
+
+
+def _floating(point: Point) -> Point:
+    """The point, with floating-point numpy arrays in place of other arrays."""
+
+    def convert(leaf: Any) -> Any:
+        return (
+            np.asarray(leaf, np.result_type(leaf, np.float32)) if arrays.is_numeric(leaf) else leaf
+        )
+
+    return arrays.map_leaves(convert, point)
+
+
+def traceable_cost(definition: Definition, library: Library) -> Callable:
+    """The cost as a function of its arguments, written in the library's own operations."""
+    known: dict[tuple, list[list[Pick] | None]] = {}
+
+    def picks_for(arguments: Sequence[Any]) -> list[list[Pick] | None]:
+        key = tuple((tuple(each.shape), _is_complex(each)) for each in arguments)
+        if key not in known:
+            like = [np.zeros(shape, complex if is_complex else float) for shape, is_complex in key]
+            point = bridge.from_arguments(definition.manifold, like)
+            known[key] = [part.picks for part in Residuals(definition, point).parts]
+        return known[key]
+
+    def cost(*arguments: Any) -> Any:
+        xp, total = library.xp, 0.0
+        for source, picks in zip(definition.sources, picks_for(arguments), strict=True):
+            taken = [_traced_pick(pick, arguments, xp) for pick in picks] if picks else arguments
+            values = library.as_array(source.function(*taken))
+            squares = xp.real(values * xp.conj(values)) if _is_complex(values) else values * values
+            if picks and squares.ndim > 1:
+                squares = xp.sum(squares, tuple(range(1, squares.ndim)))
+            total = total + xp.sum(source.loss.costs(squares, xp))
+        return total
+
+    return cost
+
+
+def _is_complex(array: Any) -> bool:
+    return "complex" in str(getattr(array, "dtype", type(array)))
+
+
+def _traced_pick(pick: Pick, arguments: Sequence[Any], xp: Any) -> Any:
+    """`Pick.take` in another library."""
+    flat = [xp.ravel(each) for each in arguments]
+    parts = [xp.ravel(xp.stack([xp.real(a), xp.imag(a)], 1)) if _is_complex(a) else a for a in flat]
+    entries = xp.concatenate(parts)
+    if pick.dtype.kind == "c":
+        return entries[pick.numbers] + 1j * entries[pick.numbers + 1]
+    return entries[pick.numbers]

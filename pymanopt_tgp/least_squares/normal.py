@@ -1,0 +1,68 @@
+"""The sparse normal equations (J'J + a diagonal) x = b.
+
+J'J is the sum of the small products J_t' J_t of the terms. Where each entry of those goes is worked
+out once, so that the sum takes no search.
+"""
+
+import numpy as np
+
+from pymanopt_tgp.least_squares.jacobians import SparseJacobian
+from pymanopt_tgp.least_squares.matrices import Solve, block_matrix
+from pymanopt_tgp.least_squares.nodes import Graph, Places
+from pymanopt_tgp.least_squares.schur import SchurMatrix, nodes_to_eliminate
+from pymanopt_tgp.support.arrays import CACHED_ENTRIES
+
+
+class _WholeMatrix:
+    """The layout without elimination. It has the interface of `SchurMatrix`."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.matrix = block_matrix(graph.widths, graph.rows, graph.columns)
+        self.size = self.matrix.size
+        self.places: Places = self.matrix.places
+        self._rows = self.matrix.firsts[graph.node] + graph.offset
+        self._order = np.argsort(self._rows)
+
+    def factor(self, entries: np.ndarray) -> Solve | None:
+        solve = self.matrix.factor(entries)
+        return solve and (lambda right: solve(right.take(self._order)).take(self._rows))
+
+
+class NormalEquations:
+    """Those of all Jacobians with the pattern of the given one.
+
+    Attributes:
+        layout: How the matrix is stored and factored.
+    """
+
+    def __init__(self, jacobian: SparseJacobian) -> None:
+        self._columns = [group.columns for group in jacobian.groups]
+        graph = Graph(jacobian.groups, jacobian.shape[1])
+        chosen = nodes_to_eliminate(graph)
+        self.layout = _WholeMatrix(graph) if chosen is None else SchurMatrix(graph, chosen)
+        self._diagonal = graph.diagonal_positions(self.layout.places)
+        self._positions = graph.term_positions(self.layout.places)
+
+    def fits(self, jacobian: SparseJacobian) -> bool:
+        """Whether a Jacobian has the same pattern. That of the user's may change."""
+        columns = [group.columns for group in jacobian.groups]
+        pairs = zip(columns, self._columns, strict=False)
+        is_same = all(new is old or np.array_equal(new, old) for new, old in pairs)
+        return is_same and len(columns) == len(self._columns)
+
+    def gram(self, jacobian: SparseJacobian) -> np.ndarray:
+        """The entries of J'J."""
+        entries = np.zeros(self.layout.size)
+        for group, positions in zip(jacobian.groups, self._positions, strict=True):
+            count = CACHED_ENTRIES // positions[0].size + 1
+            for start in range(0, len(positions), count):
+                terms = group.values[:, start : start + count].swapaxes(0, 1)
+                products = terms @ np.ascontiguousarray(terms.swapaxes(1, 2))
+                np.add.at(entries, positions[start : start + count].ravel(), products.ravel())
+        return entries
+
+    def factor(self, gram: np.ndarray, diagonal: np.ndarray) -> Solve | None:
+        """The factor of J'J plus this diagonal, or None if rounding leaves it indefinite."""
+        entries = gram.copy()
+        entries[self._diagonal] += diagonal
+        return self.layout.factor(entries)
