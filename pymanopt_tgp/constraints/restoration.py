@@ -54,7 +54,7 @@ def _minimize(
     """
     points = _starts(run, origin, distance, share)
     penalties = 1 / (run.scales.slopes * distance) ** 2  # At `distance`, the function is 1/2.
-    goal = Goal(stop_condition=lambda iterate: iterate.cost < share * share / 2)
+    goal = Goal(stop_condition=lambda iterate: iterate.cost < share * share / 2, keeps_units=True)
     run.driver.descent.forget()
     while True:
         run.subproblem.set_violation(penalties)

@@ -2,7 +2,7 @@
 
 Each round minimizes, on the manifold and to a tolerance that tightens,
 
-    f(x) + sum_i r_i / 2 * (h_i(x) + l_i / r_i)^2 + sum_j r_j / 2 * max(0, g_j(x) + m_j / r_j)^2
+    f(x) + sum_i (l_i h_i + r_i h_i^2 / 2) + sum_j (m_j v_j + r_j v_j^2 / 2),    v = max(g, -m / r)
 
 and sets l = l + r h and m = max(0, m + r g), within wide bounds. The penalties r grow when the
 residual, which is h and max(g, -m / r), has not fallen enough. A round whose residual is within the
@@ -121,29 +121,38 @@ class Rounds:
         return Status.CALLBACK
 
     def _begin(self) -> None:
-        """Measure the scales at the start, and set the first penalty and the first tolerance."""
+        """Choose the units, measure the scales, and set the first penalty and tolerance."""
         run = self._run
-        start = self._start
+        run.choose_units()
+        start = run.recorder.current
         run.move_to(start, rescale=True)
         scales = run.scales
         self._first_floor = self._floor()
         distance = run.distance(start.values) / scales.length
         if run.was_solved:
-            # A change of the problem moves the answer, and a high penalty makes that way slow.
+            # The run resumes a converged result, on a problem that has changed. That moves the
+            # answer, and a high penalty makes the way slow, so rho is cut to _FORCING / change.
             change = max(distance, start.gradient_norm / scales.gradient)
             if self.penalty * change > _FORCING:
                 self.penalty = max(_FORCING / change, _GROWTH)
-        share = min(self.penalty * distance, 1.0)
-        first_norm = max(start.gradient_norm, share * scales.gradient)
+        of_penalty = min(self.penalty * distance, 1.0) * scales.gradient  # About its gradient.
+        first_norm = max(start.gradient_norm, of_penalty)
         self._tolerance = max(_FORCING * first_norm, self._target())
 
     def _target(self) -> float:
-        """About the gradient norm at which the run will end."""
+        """About the gradient norm, in the run's units, at which the run will end."""
         given = self._run.options.min_gradient_norm
-        return DEFAULT_TOLERANCE * min(self._run.scales.gradient, 1.0) if given is None else given
+        current = self._run.recorder.current
+        ratio = 1.0  # A norm in the run's units, over that in the user's.
+        if current.users_gradient_norm:
+            ratio = current.gradient_norm / current.users_gradient_norm
+        if given is not None:
+            return given * ratio
+        # The tighter of the relative bound and the absolute one.
+        return DEFAULT_TOLERANCE * min(self._run.scales.gradient, ratio)
 
     def _floor(self) -> float:
-        """The cost below which all of the problem's own values would be lost to rounding."""
+        """The cost below which all of the problem's own values would be lost even in float64."""
         scales = self._run.scales
         cost = self._run.recorder.current.cost
         return -(abs(cost) + scales.curvature * scales.length**2) / arrays.epsilon(0.0)
@@ -154,6 +163,7 @@ class Rounds:
         scales = self._run.scales
         before = run.recorder.current
         iterations = run.recorder.iterations
+        # The safeguard: with a larger multiplier, the cost would be lost in the term's rounding.
         bound = scales.curvature * scales.length / scales.slopes / run.objective.eps
         multipliers = np.clip(self._multipliers, -bound, bound)
         penalties = self.penalty * scales.curvature / scales.slopes**2
@@ -206,8 +216,9 @@ class Rounds:
 
         # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
         reference = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
-        tolerance = run.options.min_gradient_norm if is_final else self._tolerance
-        reason, point = run.minimize(tolerance, Goal(is_final, reference, has_gone_far))
+        rough_tolerance = None if is_final else self._tolerance
+        goal = Goal(rough_tolerance, reference, has_gone_far, keeps_units=True)
+        reason, point = run.minimize(run.options.min_gradient_norm, goal)
         values = values_or_nan(run.values, point)
         lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
         updated = np.maximum(multipliers + penalties * values, lowest)
@@ -215,6 +226,7 @@ class Rounds:
         is_slow = self._is_slow(residuals)
         # An entry with a multiplier must be active, so its slack counts as an error too.
         errors = np.where(updated > 0, np.abs(values), run.constraints.violations(values))
+        # The run aims at the `targets`. Once rounding stops it, the wider `allowances` are enough.
         allowed = run.allowances if is_slow and reason is not Status.CONVERGED else run.targets
         is_feasible = bool((errors <= allowed).all())
         return _Solve(reason, is_final, point, updated, residuals, is_slow, is_feasible)
@@ -247,6 +259,7 @@ class Rounds:
         scales = self._run.scales
         if reason is Signal.STOP_CONDITION:
             return not scales.are_outgrown_at(after.point)
+        # Near a pole, a solve is stuck with a gradient far above any that the penalty explains.
         steepest = self.penalty * scales.gradient / math.sqrt(self._run.objective.eps)
         return reason is not Status.CONVERGED and after.gradient_norm > steepest
 
@@ -261,7 +274,7 @@ class Rounds:
     ) -> Status | None:
         """Set up the round after one that led from `before` to the run's latest estimate."""
         status = solve.reason
-        if not isinstance(status, Status):
+        if not isinstance(status, Status):  # The outcome is WENT_FAR.
             return self._prepare_after_going_far()
         if outcome is _Outcome.ABORTED:
             return status
@@ -328,7 +341,8 @@ class Rounds:
         status = restore(run, self._start, share)
         self._restoration_share = None
         self._forget_progress()
-        if run.scales is not scales:  # The point has moved too far for its multipliers.
+        if run.scales is not scales:
+            # The point has moved so far that it got new scales, and its multipliers are useless.
             self._multipliers = np.zeros_like(self._multipliers)
             self._tolerance = _FORCING * run.scales.gradient
         return status

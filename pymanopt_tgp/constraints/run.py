@@ -104,7 +104,7 @@ class ConstrainedRun:
         if self._own.leave_saddles or self._own.explore:
             return False  # The earlier run may not have looked beyond its stationary point.
         tolerances = self.options.min_gradient_norm, self.options.constraint_tolerance
-        errors = now.gradient_norm, now.violation, now.cost_error
+        errors = now.users_gradient_norm, now.violation, now.cost_error
         earlier = resumed.gradient_norm, resumed.constraint_violation, resumed._cost_error
         is_same = resumed._tolerances == tolerances and abs(now.cost - resumed.cost) <= noise
         return (
@@ -119,6 +119,7 @@ class ConstrainedRun:
         """Complete an iterate of the Lagrangian, which must be the latest that was evaluated."""
         estimate = Estimate(iterate.point, self.subproblem.cost, None, 0)
         estimate.gradient_norm = iterate.gradient_norm
+        estimate.users_gradient_norm = iterate.users_gradient_norm
         estimate.multipliers = multipliers
         estimate.values = self.values(iterate.point)
         estimate.violation = float(self.constraints.violations(estimate.values).max(initial=0))
@@ -130,6 +131,14 @@ class ConstrainedRun:
         self.subproblem.set_unclipped_terms(multipliers, self._zeros)
         iterate = self.objective.probe(point)
         return self._as_estimate(iterate, multipliers) if iterate else None
+
+    def choose_units(self) -> None:
+        """Give the unknowns their units, and evaluate the first estimate again in them."""
+        self.subproblem.set_cost_alone()
+        first, geometry = self.recorder.current, self.objective.geometry
+        self.driver.choose_units(self._steps, self._own)
+        if self.objective.geometry is not geometry:
+            self.accept(self.estimate(first.point, first.multipliers) or first)
 
     def accept(self, estimate: Estimate) -> None:
         """Make this the latest estimate of the solution."""

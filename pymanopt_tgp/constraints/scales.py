@@ -8,10 +8,9 @@ which for a quadratic is about the norm of the gradient where c = 0, even if the
 here. Central differences along a few random orthonormal tangent vectors estimate |grad c| and k
 for all entries at once, as in Hutchinson's estimator. The scale of the cost is a curvature.
 
-Lengths and slopes are in the scaled coordinates of `Units`. Each unknown of a linear space first
-gets its own size as its unit, but at least 1. If equilibration then shows very different units,
-these take over. It is applied to the cost, and then to the penalized cost, which shows the unit of
-an unknown that the cost is linear in, such as the extra variable of a minimax problem.
+Lengths and slopes are in the run's units, times the weights of an `Equilibration`. An unknown of a
+linear space that is larger than its unit first gets its size as its weight. If equilibrating the
+cost's Hessian then gives very different weights, these take over.
 """
 
 import contextlib
@@ -24,8 +23,8 @@ from pymanopt_tgp.constraints.collection import Constraints
 from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.subproblem import Subproblem
 from pymanopt_tgp.derivatives.differences import ProbeFailed, difference, random_tangent
+from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.derivatives.krylov import Basis
-from pymanopt_tgp.derivatives.units import Units
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
@@ -57,7 +56,7 @@ class Scales:
         has_mixed_units: Whether there are any.
         length: The size of the manifold, or of the unknowns in a linear space.
         curvature: That of the cost, or its gradient norm over `length` if that is larger.
-        gradient: The size of the cost's gradient over that length, in the manifold's own metric.
+        gradient: The size of the cost's gradient over that length, in the run's units.
         slopes: The slope of each entry of the constraints.
     """
 
@@ -80,42 +79,57 @@ class Scales:
         self._subproblem = subproblem
         self._terms = (0 * self._values, 0 * self._values)
         self._basis = random_directions(objective, at)
-        units = Units(objective)
-        self._units = units
-        sizes = units.sizes(at.point)
-        pairs = zip(sizes, self._geometry.factors, strict=True)
-        units.set_weights(
+        self._equilibration = Equilibration(objective)
+        pairs = zip(self._equilibration.sizes(at.point), self._geometry.factors, strict=True)
+        self._equilibration.set_weights(
             [np.maximum(size, 1) if factor.has_linear_factor else 1.0 for size, factor in pairs]
         )
         self.has_mixed_units = may_be_mixed and self._equilibrate()
-        if not self.has_mixed_units and self._measure(max(units.length_of(sizes), 1.0)):
-            # The unknowns are small, or have a large offset.
-            both = map(np.maximum, units.sizes(at.point, 1.0), units.sizes(start, 1.0))
-            if 0 < (shorter := units.length_of(list(both))) < self.length / _ALIKE:
-                self._measure(shorter)
-        if may_be_mixed:
-            # With these multipliers, the terms add to the Hessian here but not to the gradient.
+        if self.has_mixed_units:
+            self._measure(self._length_in_mixed_units())
+        else:
+            self._measure_in_like_units(start)
+        if may_be_mixed and not __import__("os").environ.get("NO2"):
             penalties = self.curvature / self.slopes**2
             self._terms = -penalties * self._values, penalties
-            self.has_mixed_units |= self._equilibrate()
+            if self._equilibrate():
+                self.has_mixed_units = True
+                self._measure(self._length_in_mixed_units())
 
     def _equilibrate(self) -> bool:
-        """If that shows very different units, keep them, measure in them, and return True."""
-        units = self._units
-        at = self._at
-        before = self._units.weights
+        """Equilibrate, and keep the weights only if they differ much. Returns whether they do."""
+        equilibration = self._equilibration
+        before = equilibration.weights
         self._subproblem.set_unclipped_terms(*self._terms)
-        units.equilibrate(at, units.differences(at))
+        equilibration.equilibrate(self._at, equilibration.differences(self._at))
         self._subproblem.set_cost_alone()
-        changes = np.concatenate(list(map(np.ravel, map(np.divide, units.weights, before))))
-        if changes.max() < _ALIKE * changes.min() or not units.curvature:
-            units.set_weights(before)
+        pairs = zip(equilibration.weights, before, strict=True)
+        changes = np.concatenate([np.ravel(new / old) for new, old in pairs])
+        if changes.max() < _ALIKE * changes.min() or not equilibration.curvature:
+            equilibration.set_weights(before)
             return False
-        newton = self._geometry.norm(at.point, units.times(at.gradient)) / units.curvature
-        self._measure(
-            max(units.length_of(units.sizes(at.point)), min(newton, units.length_of_ones())) or 1.0
-        )
         return True
+
+    def _length_in_mixed_units(self) -> float:
+        """The size of the unknowns. Near the origin it is that of a Newton step, up to 1 each."""
+        equilibration = self._equilibration
+        at = self._at
+        slope = self._geometry.norm(at.point, equilibration.times(at.gradient))
+        newton = min(slope / equilibration.curvature, equilibration.length_of_ones())
+        return max(equilibration.length_of(equilibration.sizes(at.point)), newton) or 1.0
+
+    def _measure_in_like_units(self, start: Point) -> None:
+        """Measure over the size of the unknowns, or over less if they have a large offset."""
+        equilibration = self._equilibration
+        point = self._at.point
+        is_too_long = self._measure(max(equilibration.length_of(equilibration.sizes(point)), 1.0))
+        if is_too_long:
+            sizes = map(
+                np.maximum, equilibration.sizes(point, 1.0), equilibration.sizes(start, 1.0)
+            )
+            shorter = equilibration.length_of(list(sizes))
+            if 0 < shorter < self.length / _ALIKE:
+                self._measure(shorter)
 
     def _measure(self, length: float) -> bool:
         """Set the attributes. Returns whether a slope changes within 1% of this length."""
@@ -123,7 +137,7 @@ class Scales:
         at = self._at
         eps = self._objective.eps
         step = eps**0.25 * length  # The usual one for a second difference.
-        directions = list(map(self._units.times, self._basis))
+        directions = list(map(self._equilibration.times, self._basis))
         first, second = np.zeros((2, self._values.size))
         for direction in directions:
             ahead, behind = (
@@ -142,25 +156,25 @@ class Scales:
         with contextlib.suppress(ProbeFailed):
             gradients += [difference(self._objective, at, v, step) * length for v in directions[:1]]
         self.gradient = max(geometry.norm(at.point, g) for g in gradients) or length
-        scaled = max(geometry.norm(at.point, self._units.times(g)) for g in gradients)
+        scaled = max(geometry.norm(at.point, self._equilibration.times(g)) for g in gradients)
         self.curvature = scaled / length or 1.0
         return bool((second > _ALIKE * eps**0.25 * changes).any())
 
     def _distance(self, point: Point) -> float:
-        """A scaled length. On a curved factor it is that of the change of the point's arrays."""
-        groups = zip(
-            self._geometry.split(point),
-            self._geometry.split(self._at.point),
-            self._units.weights,
-            strict=True,
-        )
-        return math.hypot(
-            *(
-                arrays.norm((here - there) / weight)
-                for new, old, weight in groups
-                for here, there in zip(arrays.leaves(new), arrays.leaves(old), strict=True)
-            )
-        )
+        """The scaled distance from the centre. On a curved factor it is that of the arrays."""
+        geometry = self._geometry
+        points, centres = geometry.split(point), geometry.split(self._at.point)
+        groups = zip(geometry.factors, points, centres, self._equilibration.weights, strict=True)
+        lengths = []
+        for factor, part, centre, weight in groups:
+            for here, there in zip(arrays.leaves(part), arrays.leaves(centre), strict=True):
+                change = here - there
+                if factor.has_linear_factor:
+                    change = factor.in_units(change)
+                elif factor.takes_units:
+                    change = change / factor.entry_sizes(there)
+                lengths.append(arrays.norm(change / weight))
+        return math.hypot(*lengths)
 
     def are_valid_at(self, point: Point) -> bool:
         return self._distance(point) <= self.length
@@ -173,7 +187,7 @@ class Scales:
         """The points at about this scaled distance, on both sides in each random direction."""
         length = min(distance, self.length / 10)
         vectors = (
-            self._geometry.transport(self._at.point, point, self._units.times(v))
+            self._geometry.transport(self._at.point, point, self._equilibration.times(v))
             for v in self._basis
         )
         return [self._geometry.move(point, v, t) for v in vectors for t in (length, -length)]
@@ -187,7 +201,8 @@ class Scales:
         """The change of each entry for a relative change of the arrays of the curved factors.
 
         An entry that is constant on the manifold has only rounding error for a slope, and this
-        keeps that from being magnified. The points are off the manifold by about 1e-12.
+        keeps that from being magnified. The points are off the manifold by about 1e-12. Linear
+        factors and `Positive` have no equations to be off, and stay as they are.
         """
         geometry = self._geometry
         random = np.random.default_rng(0)
@@ -200,7 +215,10 @@ class Scales:
         def point() -> Point:
             pairs = zip(geometry.factors, geometry.split(self._at.point), strict=True)
             return geometry.join(
-                [X if f.has_linear_factor else arrays.map_leaves(disturbed, X) for f, X in pairs]
+                [
+                    X if f.takes_units or f.has_linear_factor else arrays.map_leaves(disturbed, X)
+                    for f, X in pairs
+                ]
             )
 
         return np.sqrt(sum(self._change(point()) ** 2 for _ in range(3)) / 3) / share

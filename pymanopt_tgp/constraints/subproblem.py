@@ -132,8 +132,10 @@ class Subproblem(Backend):
         self._settings = jit, data_may_change, fixed_steps
         self._of_cost.begin(*self._settings)
 
-    def is_outdated(self, point: Point) -> bool:
-        outdated = [backend.is_outdated(point) for backend in self._backends()]  # Each must look.
+    def check_for_changes(self, point: Point) -> bool:
+        outdated = [
+            backend.check_for_changes(point) for backend in self._backends()
+        ]  # Each must look.
         return any(outdated)
 
 

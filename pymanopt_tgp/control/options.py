@@ -20,6 +20,7 @@ class Options:
     # The step rule. For a run, the optimizer turns `trial_step` or `step_size` into a `TrialStep`.
     step_size: Any = None
     trial_step: Any = None
+    gives_trial_step: bool = False  # Whether that came from the user.
     sufficient_decrease: float | None = None
     contraction_factor: float | None = None
     max_backtracks: int = 50

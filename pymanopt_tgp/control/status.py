@@ -26,6 +26,7 @@ class Signal(enum.Enum):
     """A reason to interrupt the steps that is no status, and never reaches the user."""
 
     CHECKPOINT = enum.auto()  # The escapes may act, and then the steps go on.
+    NEW_UNITS = enum.auto()  # The units have changed, so the solve starts again from the iterate.
     STOP_CONDITION = enum.auto()  # The condition that the caller of `Driver.solve` gave is met.
 
 

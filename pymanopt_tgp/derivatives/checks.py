@@ -77,6 +77,8 @@ def compare_quotients(
         if last:
             # On a smooth function, the gap between the sides is in proportion to t.
             error = norm(central - last[0]) + norm(gap - last[1] * (1 / _FACTOR)) + noise / t
+            # A move lands beside its line by rounding, where the curvature gives a slope.
+            error += 4 * arrays.epsilon(0.0) * norm(gap) / t
             has_vanished = norm(last[0]) and not norm(central)
             if has_vanished or uncertainty < min(error / 3, norm(measured) / _FACTOR**2):
                 break  # Rounding has taken over.

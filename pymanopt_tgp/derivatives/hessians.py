@@ -17,7 +17,7 @@ from pymanopt.manifolds import Product as ProductManifold
 from pymanopt_tgp.control.status import Halt
 from pymanopt_tgp.derivatives.checks import check_product
 from pymanopt_tgp.derivatives.differences import ProbeFailed, probed_gradient
-from pymanopt_tgp.derivatives.units import Units
+from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
@@ -37,18 +37,22 @@ class Hessians:
         is_verbose: Whether to print why differences take over from an exact Hessian.
 
     Attributes:
-        units: Those of the unknowns, which size the differences.
+        equilibration: Its weights size the differences.
     """
 
     def __init__(self, objective: Objective, is_verbose: bool) -> None:
         self.objective = objective
-        self.units = Units(objective)
+        self.equilibration = Equilibration(objective)
         self._is_verbose = is_verbose
         self._is_given = bridge.given_hessian(objective.problem) is not None
         self._is_exact = self._is_given
         self._is_required = False
         self._iterates = 0
         self._next_check = 1.0
+
+    def reset_equilibration(self) -> None:
+        """Start it again, after a change of the objective's units."""
+        self.equilibration = Equilibration(self.objective)
 
     def require(self) -> None:
         """Every step takes products. Then autodiff's are used, and the user's even if inexact."""
@@ -77,14 +81,14 @@ class Hessians:
                     raise
                 except Exception as error:
                     self._set_aside(error)
-            return self.units.differences(iterate)(vector)
+            return self.equilibration.differences(iterate)(vector)
 
         return product
 
     def _check(self, iterate: Iterate, vector: Vector, image: Vector) -> None:
         """Raises FloatingPointError if the product is wrong and the run can do without it."""
         objective = self.objective
-        units = self.units
+        equilibration = self.equilibration
         norm = functools.partial(objective.geometry.norm, iterate.point)
         # Near a minimum, a vector made of gradients is largely rounding error, and not tangent.
         tangent = iterate.without_held(objective.geometry.tangent(iterate.point, vector))
@@ -94,9 +98,9 @@ class Hessians:
         self._next_check *= 4
         G = gradient_for_differences(objective, iterate)
         enough = _AGREEMENT * norm(image)
-        if norm(units.differences(iterate, G)(vector) - image) <= enough:
+        if norm(equilibration.differences(iterate, G)(vector) - image) <= enough:
             return
-        size = units.typical_length(iterate) / units.length(iterate.point, vector)
+        size = equilibration.typical_length(iterate) / equilibration.length(iterate.point, vector)
         if objective.bounds:  # A clipped move would be no difference along this vector.
             size = min(size, objective.bounds.longest_move(iterate.point, vector))
         mismatch = check_product(
@@ -155,7 +159,7 @@ def exact_hessian(objective: Objective, iterate: Iterate) -> HessianProduct:
         objective.count_hessian_product()
         returned = multiply(arrays.copied(convert(point, vector)))
         if rule is None:
-            return geometry.from_native(point, returned, "The Riemannian Hessian")
+            return geometry.read_riemannian(point, returned, "The Riemannian Hessian")
         return rule(vector, geometry.read_gradient(point, returned, "The Euclidean Hessian"))
 
     return product

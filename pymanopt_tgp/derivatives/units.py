@@ -1,197 +1,245 @@
-"""The units of the unknowns, found by equilibrating the Hessian H.
+"""Gives each unknown of a run its own unit, so that one step length suits all of them at once.
 
-A diagonal matrix D has a weight for each entry of a linear factor, and one for the whole of any
-other factor, whose entries share a unit. A scaled vector u stands for the tangent vector D u, and
-the scaled length of a tangent vector v is |v / D|. Ruiz's equilibration,
+The units u belong to the objective's geometry, which works on x / u. They stay 1 unless two signs
+agree that they differ, since one alone is often an accident of the start. With the start x and its
+gradient g, there are two rules:
 
-    D <- D / sqrt(row norms of D H D),
+1. Sizes and slopes. Let F be the largest |g x| of any entry. If F is below a tenth of the
+   largest |x| times the largest |g|, the large entries have small slopes. Then u = |x|. But an
+   entry whose |g x| is far below F may be small by accident, and is left to the second rule.
+2. Slopes and curvatures. If the slopes span many decades, the Hessian is equilibrated. Its weights
+   become units if they balance the slopes too, which on a plateau they do not.
 
-gives all rows of D H D about the same norm. As in Bradley and Murray's matrix-free form of it, a
-row norm is estimated from that row's entries in products with random vectors. Norms count relative
-to their median, so D stays the identity while the units are alike.
+A curved factor counts as one entry whose unit is fixed. If the units differ, `renew` later raises
+that of an entry that has outgrown it. Where they are alike, a large entry is no sign of another.
 """
 
-import functools
 import math
-import operator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.derivatives.differences import (
-    ProbeFailed,
-    difference,
-    difference_length,
-    random_tangent,
-)
-from pymanopt_tgp.evaluation.backends.base import HessianProduct
+from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
-from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.geometry.bounds import interior
+from pymanopt_tgp.geometry.box import BoxGeometry
+from pymanopt_tgp.geometry.positive import PositiveGeometry
+from pymanopt_tgp.support.arrays import Point
 
-# Chance alone puts an estimated row norm this factor from the median. Only the excess is corrected.
-_CHANCE = 4.0
-# Each round halves the logarithm of the spread, so this many cover the range of double precision.
-_ROUNDS = 8
+# Units that differ by less than this factor count as alike.
+_ALIKE = 10.0
+# Two sizes are far apart if they differ by more than this factor.
+_FAR = 100.0
+# Slopes span many decades if their common logarithms have this standard deviation. Those of a
+# Gaussian vector have 0.5.
+_WIDE_SPREAD = 1.5
+# Weights balance the slopes if they leave this share of that deviation. On a plateau, slope and
+# curvature are small by the same factor, and the weights, which go by its root, leave a half.
+_BALANCED = 0.4
 
 
-class Units:
-    """The matrix D of one run.
+class _Entries(NamedTuple):
+    """Entries of the point as flat arrays, in the present units.
 
     Attributes:
-        weights: The diagonal of D, as an array or a number for each factor.
-        is_identity: Whether they are all 1.
-        curvature: The median row norm of D H D. It is 0 until an equilibration has found it.
+        sizes: |x|, but at most the width, since the rest of it is a constant part.
+        slopes: |g|.
+        widths: The distance between an entry's bounds. It is infinite if the entry lacks one.
     """
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
-        self._geometry = objective.geometry
-        self.weights: list[Any] = [1.0] * len(self._geometry.factors)
-        self.is_identity = True
-        self.curvature = 0.0
-        self._measured_at: Iterate | None = None
+    sizes: np.ndarray
+    slopes: np.ndarray
+    widths: np.ndarray
 
-    @functools.cached_property
-    def _random(self) -> np.random.Generator:
-        return np.random.default_rng(0)  # Most runs need none, and it is slow to make.
 
-    def times(self, vector: Vector, inverse: bool = False) -> Vector:
-        """D times the vector, or its inverse times it."""
-        if self.is_identity:
-            return vector
-        parts = self._geometry.split(vector)
-        weights = self._inverses if inverse else self.weights
-        return self._geometry.join(list(map(operator.mul, parts, weights)))
+def choose(objective: Objective, start: Iterate, trusts_curvature: bool = False) -> Iterate:
+    """Give the objective its first units. Returns the start, evaluated again if they are not 1.
 
-    def scaled(self, hessian: HessianProduct) -> HessianProduct:
-        """The product with D H D."""
-        return lambda vector: self.times(hessian(self.times(vector)))
+    With `trusts_curvature`, the second rule applies whatever the slopes: a minimum has none.
+    """
+    current = _choose_for_positive_factors(objective, start)
+    if not any(map(_is_scalable, objective.geometry.factors)):
+        return current
+    entries = _entries(objective.geometry, current)
+    by_size = _by_size(entries, _curved_entries(objective.geometry, current))
+    if by_size is not None:
+        current = _multiply(objective, current, by_size)
+        if (by_size > _ALIKE * entries.sizes).any():  # Some unit is a guess.
+            trusts_curvature = True
+    if trusts_curvature or _has_uneven_slopes(objective.geometry, current):
+        weights = _by_curvature(objective, current, trusts_curvature)
+        if weights is not None:
+            current = _multiply(objective, current, weights)
+    return current
 
-    def length(self, point: Point, vector: Vector) -> float:
-        """The scaled length of a tangent vector."""
-        return self._geometry.norm(point, self.times(vector, inverse=True))
 
-    def spread(self) -> float:
-        """The ratio of the largest weight to the least."""
-        return float(max(map(np.max, self.weights)) / min(map(np.min, self.weights)))
+def renew(objective: Objective, current: Iterate) -> Iterate | None:
+    """Raise each unit to its entry's size, if one entry has outgrown it far more than another.
 
-    def sizes(self, point: Point, most: float = math.inf) -> list[Any]:
-        """For each weight, the size of its unknowns: |x| up to `most`, or that of the factor."""
-        return [
-            np.minimum(np.abs(part), most)
-            if factor.has_linear_factor
-            else factor.rounding_scale(part)
-            for factor, part in zip(
-                self._geometry.factors, self._geometry.split(point), strict=True
-            )
-        ]
+    Returns:
+        The iterate, evaluated again in the new units. None if they stay as they are.
+    """
+    geometry = objective.geometry
+    if not any(_is_scalable(each) and each.units is not None for each in geometry.factors):
+        return None
+    growth = np.maximum(_entries(geometry, current).sizes, 1)
+    least = growth.min() if all(map(_is_scalable, geometry.factors)) else 1.0
+    if growth.max() <= _FAR * least:
+        return None
+    return _multiply(objective, current, growth)
 
-    def length_of(self, sizes: list[Any]) -> float:
-        """The scaled length of a vector whose entries have these sizes."""
-        pairs = zip(sizes, self.weights, strict=True)
-        return math.hypot(*(arrays.norm(np.asarray(size / weight)) for size, weight in pairs))
 
-    def length_of_ones(self) -> float:
-        """The scaled length of a vector with a length of 1 for each weight."""
-        return self.length_of([1.0] * len(self.weights))
-
-    def by_cost(self, iterate: Iterate) -> float:
-        """The scaled length over which the curvature would double the cost."""
-        return math.sqrt(abs(iterate.cost) / self.curvature) if self.curvature else 0.0
-
-    def typical_length(self, iterate: Iterate) -> float:
-        """The scaled length over which the cost is taken to vary.
-
-        That is the size of the unknowns, but at most 1 for each: a larger one may be a constant
-        offset, as in 1e6 + x. Near the origin it is the length `by_cost`.
-        """
-        if self.is_identity and not self.curvature:
-            return self._objective.lengths.difference_scale(iterate.point)
-        of_point = self.length_of(self.sizes(iterate.point, 1.0))
-        of_ones = self.length_of_ones()
-        return max(of_point, min(self.by_cost(iterate), of_ones)) or of_ones
-
-    def _difference_length(self, iterate: Iterate) -> float:
-        """A scaled length, so that it suits unknowns near 1e-9 and near 1e9 at the same time."""
-        if iterate is not self._measured_at:
-            scale = self.typical_length(iterate)
-            rounding = self.length_of(self.sizes(iterate.point))
-            self._length = difference_length(self._objective, scale, rounding)
-            self._measured_at = iterate
-        return self._length
-
-    def error(self, iterate: Iterate) -> float:
-        """About the relative error of a product by differences."""
-        return self._difference_length(iterate) / self.typical_length(iterate)
-
-    def differences(self, iterate: Iterate, G: Vector | None = None) -> HessianProduct:
-        """Products with the Hessian by `difference`, which describes G."""
-
-        def product(vector: Vector) -> Vector:
-            t = self._difference_length(iterate) / (self.length(iterate.point, vector) or math.nan)
-            try:
-                return difference(self._objective, iterate, vector, t, G)
-            except ProbeFailed:  # The iterate may lie at the boundary of the cost's domain.
-                return difference(self._objective, iterate, vector, -t, G)
-
-        return product
-
-    def equilibrate(self, iterate: Iterate, hessian: HessianProduct, rounds: int = _ROUNDS) -> bool:
-        """Take rounds until the weights have settled. Returns whether they have."""
-        self._measured_at = None
-        if len(self.weights) == 1 and not self._geometry.has_linear_factor:
-            return True  # With a single weight there is nothing to do.
-        for _ in range(rounds):
-            try:
-                if self._round(iterate, hessian) < _CHANCE:
-                    return True
-            except ProbeFailed:
-                # A small unknown may have left the cost's domain. A change relative to it will not.
-                self.set_weights([np.where(size, size, 1) for size in self.sizes(iterate.point)])
+def _has_uneven_slopes(geometry: Geometry, at: Iterate) -> bool:
+    """Whether they span many decades. Those of a point that may have converged say nothing."""
+    if at.users_gradient_norm < DEFAULT_TOLERANCE:
         return False
+    return _spread(_entries(geometry, at).slopes) > _WIDE_SPREAD
 
-    def set_weights(self, weights: list[Any]) -> None:
-        self.weights = [weight if np.ndim(weight) else float(weight) for weight in weights]
-        self._inverses = [1 / weight for weight in self.weights]
-        self.is_identity = all(np.all(weight == 1) for weight in self.weights)
-        self._measured_at = None
 
-    def _round(self, iterate: Iterate, hessian: HessianProduct) -> float:
-        """Returns the largest factor by which a row norm was corrected."""
-        norms = self._row_norms(iterate, hessian)
-        known = np.concatenate([np.ravel(norm) for norm in norms])
-        known = known[(known > 0) & (known < math.inf)]
-        if not known.size:
-            return 1.0
-        median = float(np.exp(np.median(np.log(known))))
-        # A row of zeros says nothing of its unit.
-        ratios = [np.where((norm > 0) & (norm < math.inf), norm / median, 1) for norm in norms]
-        # Of n norms from three products each, the least is too low by about n^(1/3).
-        lowest = known.size ** (-1 / 3) / _CHANCE
-        excesses = [ratio / np.clip(ratio, lowest, _CHANCE) for ratio in ratios]
-        self.curvature = median
-        self.set_weights([w / np.sqrt(e) for w, e in zip(self.weights, excesses, strict=True)])
-        return max(np.maximum(excess, 1 / excess).max() for excess in excesses)
+def _by_size(entries: _Entries, others: _Entries) -> np.ndarray | None:
+    """The units of `entries` by the first rule, or None. The `others` count, but keep theirs."""
+    sizes = np.concatenate([entries.sizes, others.sizes])
+    slopes = np.concatenate([entries.slopes, others.slopes])
+    effects = sizes * slopes
+    F = effects.max()
+    if not 0 < F < math.inf:
+        return None
+    # An entry with next to no effect is no sign: it may have a large constant part.
+    largest = sizes[effects >= F / _FAR**2].max()
+    smallest = F / slopes.max()
+    if largest <= _ALIKE * smallest:
+        return None
+    # A unit that is too small only slows its entry, where one that is too large can throw it far
+    # off. So a guess stays well below F / |g|, and below the middle of the units that are known.
+    middle = math.sqrt(largest) * math.sqrt(smallest)
+    has_slope = entries.slopes > 0
+    guesses = np.where(entries.sizes > 0, 0.0, middle)
+    guesses[has_slope] = np.minimum(F / _FAR / entries.slopes[has_slope], middle)
+    return np.minimum(np.maximum(entries.sizes, guesses), entries.widths)
 
-    def _row_norms(self, iterate: Iterate, hessian: HessianProduct) -> list[Any]:
-        """Those of D H D, for each weight. One entry of one product is often near 0 by chance."""
-        geometry = self._geometry
-        count = 3 if self._geometry.has_linear_factor else 1
-        parts = geometry.split(iterate.point)
-        norms: list[Any] = [0.0] * len(parts)
-        for _ in range(count):
-            probe = random_tangent(self._objective, iterate, self._random)
-            size = geometry.norm(iterate.point, probe) or 1.0
-            probe = probe * (math.sqrt(geometry.manifold.dim / count) / size)
-            images = geometry.split(self.scaled(hessian)(probe))
-            for i, (factor, part, image) in enumerate(
-                zip(geometry.factors, parts, images, strict=True)
-            ):
-                if factor.has_linear_factor:
-                    norms[i] = np.hypot(norms[i], np.abs(image))
-                else:
-                    mean = factor.norm(part, image) / math.sqrt(factor.manifold.dim or 1)
-                    norms[i] = math.hypot(norms[i], mean)
-        return norms
+
+def _by_curvature(
+    objective: Objective, current: Iterate, trusts_curvature: bool
+) -> np.ndarray | None:
+    """Equilibrate, which takes a few gradients. Returns units by the second rule, or None.
+
+    If it `trusts_curvature`, the weights need not balance the slopes, and an entry's size is
+    preferred to a weight that is not far from it.
+    """
+    geometry = objective.geometry
+    at = current
+    if objective.bounds:  # Held entries have no slope and no curvature.
+        at = objective.probe(interior(objective.bounds, current.point)) or current
+    equilibration = Equilibration(objective)
+    equilibration.equilibrate(at, equilibration.differences(at))
+    if equilibration.spread() <= _ALIKE:
+        return None
+    of_entries, of_others = [], []
+    groups = geometry.factors, geometry.split(at.point), equilibration.weights
+    for factor, x, weight in zip(*groups, strict=True):
+        if _is_scalable(factor):
+            of_entries.append(np.broadcast_to(weight, x.shape))
+        else:
+            of_others.append(weight)
+    weights = _flat(of_entries)
+    if of_others:
+        weights /= np.median(_flat(of_others))
+    if not trusts_curvature:
+        slopes = _entries(geometry, at).slopes
+        return weights if _spread(slopes * weights) < _BALANCED * _spread(slopes) else None
+    sizes = _entries(geometry, current).sizes
+    if sizes.any() and not of_others:
+        # Only the ratios of the weights are known. Let the closest just reach the size of its
+        # entry. A point that lies within its present units counts as if it filled them.
+        weights *= (sizes / weights).max() / min(sizes.max(), 1)
+    is_near = (weights / _FAR <= sizes) & (sizes <= weights * _FAR)
+    return np.where(is_near, sizes, weights)
+
+
+def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate:
+    """Apply the first rule to each `Positive` factor, to tell when an entry is near zero.
+
+    Its steps are relative to x and need no units, and its g is x times the Euclidean gradient.
+    """
+    geometry = objective.geometry
+    groups = geometry.factors, geometry.split(start.point), geometry.split(start.gradient)
+    units: list[np.ndarray | None] = []
+    for factor, x, g in zip(*groups, strict=True):
+        found = None
+        if isinstance(factor, PositiveGeometry):
+            entries = _Entries(_flat([x]), _flat([np.abs(g) / x]), np.full(x.size, math.inf))
+            found = _by_size(entries, _Entries(np.empty(0), np.empty(0), np.empty(0)))
+        units.append(None if found is None else _shaped_like(found, x))
+    if all(each is None for each in units):
+        return start
+    return objective.change_units(units, start)
+
+
+def _is_scalable(factor: Geometry) -> bool:
+    """Whether the factor's steps are taken in its units, as they are not on `Positive`."""
+    return factor.takes_units and factor.has_linear_factor
+
+
+def _entries(geometry: Geometry, at: Iterate) -> _Entries:
+    """The entries of all factors whose steps are taken in units."""
+    sizes, slopes, widths = [], [], []
+    groups = geometry.factors, geometry.split(at.point), geometry.split(at.gradient)
+    for factor, x, g in zip(*groups, strict=True):
+        if not _is_scalable(factor):
+            continue
+        width = np.full(x.shape, math.inf)
+        if isinstance(factor, BoxGeometry):
+            width = factor.in_units(factor.widths)
+        sizes.append(np.minimum(np.abs(factor.in_units(x)), width))
+        slopes.append(np.abs(g))
+        widths.append(width)
+    return _Entries(_flat(sizes), _flat(slopes), _flat(widths))
+
+
+def _curved_entries(geometry: Geometry, at: Iterate) -> _Entries:
+    """One entry for each other factor, with the root mean squares of its point and gradient."""
+    sizes, slopes = [], []
+    groups = geometry.factors, geometry.split(at.point), geometry.split(at.gradient)
+    for factor, x, g in zip(*groups, strict=True):
+        if not _is_scalable(factor):
+            root = math.sqrt(factor.manifold.dim or 1)
+            sizes.append(factor.rounding_scale(x) / root)
+            slopes.append(factor.norm(x, g) / root)
+    return _Entries(_flat(sizes), _flat(slopes), np.full(len(sizes), math.inf))
+
+
+def _multiply(objective: Objective, current: Iterate, multiples: np.ndarray) -> Iterate:
+    """Multiply the units of the `_entries`, but not by 0. Returns the iterate, evaluated anew."""
+    geometry = objective.geometry
+    units = []
+    end = 0
+    for factor, x in zip(geometry.factors, geometry.split(current.point), strict=True):
+        own = factor.units
+        if _is_scalable(factor):
+            start = end
+            end += x.size
+            present = 1.0 if own is None else own.ravel()
+            part = multiples[start:end]
+            own = _shaped_like(np.where(part > 0, part, 1) * present, x)
+        units.append(own)
+    return objective.change_units(units, current)
+
+
+def _shaped_like(units: np.ndarray, x: Point) -> np.ndarray:
+    """Powers of two, in the shape and precision of x, whose squares do not overflow."""
+    limit = math.sqrt(np.finfo(x.dtype).max) / 2
+    powers = np.exp2(np.round(np.log2(np.clip(units, 1 / limit, limit))))
+    return powers.astype(x.real.dtype).reshape(x.shape)
+
+
+def _spread(values: np.ndarray) -> float:
+    """The standard deviation of the common logarithms of the values that are not zero."""
+    logarithms = np.log10(values[values > 0])
+    return float(logarithms.std()) if logarithms.size else 0.0
+
+
+def _flat(parts: list) -> np.ndarray:
+    return np.concatenate([np.empty(0), *map(np.ravel, parts)])

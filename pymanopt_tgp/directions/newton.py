@@ -12,6 +12,7 @@ import functools
 import math
 
 from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.derivatives.first_step import step_scale
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions import truncated_cg
 from pymanopt_tgp.directions.base import Direction
@@ -21,7 +22,6 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.scalings.given import Preconditioner
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
-from pymanopt_tgp.steps.trial import step_scale
 from pymanopt_tgp.support.arrays import Vector
 
 # With rounding, conjugate gradients can need several times as many steps as there are unknowns.
@@ -60,7 +60,7 @@ class Newton(Direction):
         self._objective = hessians.objective
         self._given = scaling
         self._learned = learned
-        self._units = hessians.units
+        self._equilibration = hessians.equilibration
         # A user's preconditioner sets the units, and a user's radius is in the manifold's metric.
         self._equilibrates = not (scaling or options.Delta0 or options.Delta_bar)
         self.most_products = math.inf
@@ -80,7 +80,9 @@ class Newton(Direction):
         )
         scaling = self._updated_preconditioner(last)
         limits = self._next_limits(current, last, target)
-        self._latest = truncated_cg.solve(geometry, self._units, current, hessian, scaling, limits)
+        self._latest = truncated_cg.solve(
+            geometry, self._equilibration, current, hessian, scaling, limits
+        )
         H = self._latest.direction
         if self.inverse_hessian and (bounds := self._objective.bounds):
             H = within_bounds(
@@ -132,7 +134,7 @@ class Newton(Direction):
     def _scaled_radius(self, current: Iterate, last: Step | None, hessian: HessianProduct) -> float:
         """Update the units if that is due, and return the radius, which keeps its ratio to H."""
         point = current.point
-        units = self._units
+        equilibration = self._equilibration
         if last:
             vector = self._latest.direction
             multiple = self._next_radius(last) / (self._latest.length or 1)
@@ -140,11 +142,13 @@ class Newton(Direction):
             vector = current.gradient
             multiple = self._first_radius(current) / current.gradient_norm
         if self._equilibrates and self._steps >= self._next_round:
-            is_settled = units.equilibrate(current, hessian, rounds=1 if units.curvature else 3)
+            is_settled = equilibration.equilibrate(
+                current, hessian, rounds=1 if equilibration.curvature else 3
+            )
             self._period = 2 * self._period if is_settled else _EQUILIBRATION_PERIOD
             self._next_round = self._steps + self._period
         self._steps += 1
-        return multiple * units.length(point, vector)
+        return multiple * equilibration.length(point, vector)
 
     def _first_radius(self, current: Iterate) -> float:
         """A quarter of `step_scale`, or on a bounded manifold of the point's size if less."""

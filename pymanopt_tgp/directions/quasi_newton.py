@@ -10,6 +10,7 @@ the Hessian has been estimated, it starts from the inverse of that, the "measure
 import functools
 
 from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.derivatives.first_step import step_scale
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.directions.bounded import within_bounds
@@ -19,7 +20,6 @@ from pymanopt_tgp.geometry.bounds import Bounds
 from pymanopt_tgp.scalings.given import Preconditioner, bind_scaling
 from pymanopt_tgp.scalings.learned.scaling import LearnedScaling, learned_scaling
 from pymanopt_tgp.steps.curve import SearchDirection, Step
-from pymanopt_tgp.steps.trial import step_scale
 from pymanopt_tgp.support.arrays import Point, Vector
 
 # The multiple <s, y> / <y, W y> errs on the short side, and this factor saves about 8% of the

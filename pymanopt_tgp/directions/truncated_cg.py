@@ -3,7 +3,7 @@
 They solve Hess f H = grad f, and stop early at a radius or follow negative curvature to it. Three
 things differ from the textbook:
 
-- They run in the scaled coordinates of `Units`. The radius is a scaled length, whatever the
+- They run in the scaled coordinates of `Equilibration`. The radius is a scaled length, whatever the
   preconditioner.
 - Residuals are kept orthogonal, as far as memory allows.
 - A long last step that gains no more than the noise of the gradient allows is left out. It comes
@@ -14,8 +14,8 @@ import math
 from typing import NamedTuple
 
 from pymanopt_tgp.derivatives.differences import ProbeFailed
+from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.derivatives.krylov import Basis
-from pymanopt_tgp.derivatives.units import Units
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.base import Geometry
@@ -61,7 +61,7 @@ class NewtonStep(NamedTuple):
 
 def solve(
     geometry: Geometry,
-    units: Units,
+    equilibration: Equilibration,
     current: Iterate,
     hessian: HessianProduct,
     scaling: Preconditioner | None,
@@ -70,8 +70,8 @@ def solve(
     """The iteration works on the gradient divided by its norm, so that no square overflows."""
     point = current.point
     inner = geometry.inner
-    operator = units.scaled(hessian)
-    gradient = units.times(current.gradient)
+    operator = equilibration.scaled(hessian)
+    gradient = equilibration.times(current.gradient)
     size = geometry.norm(point, gradient) or math.nan
     radius = limits.radius / size
     noise = current.gradient_noise / current.gradient_norm
@@ -80,8 +80,8 @@ def solve(
         if scaling is None or products < limits.plain:
             return residual
         # The Hessian means nothing off the tangent space, which a scaling may leave.
-        image = geometry.tangent(point, scaling(point, units.times(residual, inverse=True)))
-        return units.times(current.without_held(image), inverse=True)
+        image = geometry.tangent(point, scaling(point, equilibration.times(residual, inverse=True)))
+        return equilibration.times(current.without_held(image), inverse=True)
 
     residual = unit = gradient * (1 / size)
     search = scaled = preconditioned(residual, 0)
@@ -134,7 +134,7 @@ def solve(
         rz = rr if scaled is residual else inner(point, residual, scaled)
         search = scaled if products == restart else scaled + search * (rz / last_rz)
     H = H if products else search  # The line search reports a scaling without descent.
-    image = units.times(unit - residual, inverse=True) * size
+    image = equilibration.times(unit - residual, inverse=True) * size
     return NewtonStep(
-        units.times(H) * size, image, math.sqrt(HH) * size, gain * size * size, is_cut
+        equilibration.times(H) * size, image, math.sqrt(HH) * size, gain * size * size, is_cut
     )

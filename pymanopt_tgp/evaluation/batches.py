@@ -71,10 +71,11 @@ class BatchTest:
         now = self._objective.probe(self._point)
         if now is None:
             return
-        has_changed = self._differs(now, self._cost, abs(now.gradient_norm - self._gradient_norm))
+        gap = abs(now.users_gradient_norm - self._gradient_norm)
+        has_changed = self._differs(now, self._cost, gap)
         self.are_detected = has_changed and self._has_changed
         self._has_changed = has_changed
-        self._cost, self._gradient_norm = now.cost, now.gradient_norm
+        self._cost, self._gradient_norm = now.cost, now.users_gradient_norm
 
     def _draw_until_decided(self) -> bool:
         """Evaluate at one point again and again. Returns whether the draws keep differing."""

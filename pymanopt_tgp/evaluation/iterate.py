@@ -15,6 +15,7 @@ class Iterate:
         finish: Computes the user's gradient. None once that is done.
         serial: Which cost evaluation of the run this was, counted from 1.
         residuals: What the cost of a least-squares problem was computed from. Else None.
+        gradient_norm: In the run's units. `users_gradient_norm` is in the manifold's own metric.
         cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
         rounding_scale: The length at this point that rounding errors are relative to.
         euclidean_gradient: None unless the objective has been asked to keep it.
@@ -23,6 +24,7 @@ class Iterate:
 
     gradient: Vector
     gradient_norm = math.nan
+    users_gradient_norm = math.nan
     euclidean_gradient: Vector | None = None
     held: HeldEntries | None = None
     rounding_scale = 0.0

@@ -70,6 +70,7 @@ class Objective:
     Attributes:
         bounds: Those of the manifold's boxes, or None.
         lengths: Those of the run's steps and differences.
+        has_units: Whether the geometry has been given units.
         start: It exists once `first_iterate` has run.
         eps: The machine epsilon of the least precise type among point, cost and gradient.
         noise: What new iterates are taken to have beyond that rounding error.
@@ -93,6 +94,7 @@ class Objective:
         self.geometry = geometry
         self.bounds = bounds_of(geometry)
         self.lengths = Lengths(geometry)
+        self.has_units = False
         self.cost_evaluations = 0
         self.gradient_evaluations = 0
         self.hessian_evaluations = 0
@@ -129,7 +131,7 @@ class Objective:
             self.eps = self._gradient_eps
             wide = arrays.map_leaves(lambda leaf: leaf.astype(np.result_type(leaf, float)), point)
             return self.first_iterate(wide, name)
-        self.start = Start(iterate.point, iterate.cost, iterate.gradient_norm, iterate.serial)
+        self.start = Start(iterate.point, iterate.cost, iterate.users_gradient_norm, iterate.serial)
         self._has_started = True
         return iterate
 
@@ -137,6 +139,18 @@ class Objective:
         """Store the Euclidean gradient in each iterate. False if the problem has none."""
         self._keeps_euclidean = bridge.euclidean_gradient_of(self.problem) is not None
         return self._keeps_euclidean
+
+    def change_units(self, units: list, current: Iterate) -> Iterate:
+        """Give the geometry these units, and evaluate the current iterate again in them.
+
+        Vectors and lengths in the earlier units mean nothing afterwards.
+        """
+        self.geometry = self.geometry.with_units(units)
+        self.bounds = bounds_of(self.geometry)
+        self.lengths = Lengths(self.geometry)
+        self.noise = Noise(cost=self.noise.cost)
+        self.has_units = True
+        return self.reevaluate(current.point)
 
     def assume_noise(self, noise: Noise) -> None:
         """Give later iterates at least these levels of noise."""
@@ -251,7 +265,7 @@ class Objective:
             self._gradient_eps = arrays.epsilon(returned)
             self.eps = max(self.eps, self._gradient_eps, arrays.epsilon(point))
         if self.is_riemannian:
-            return self.geometry.from_native(point, returned, "The Riemannian gradient")
+            return self.geometry.read_riemannian(point, returned, "The Riemannian gradient")
         return self.geometry.read_gradient(point, returned)
 
     def differentiate(self, iterate: Iterate) -> bool:
@@ -279,6 +293,9 @@ class Objective:
             size = geometry.gradient_size(point, raw, norm)
         iterate.gradient = gradient
         iterate.gradient_norm = norm
+        iterate.users_gradient_norm = norm
+        if self.has_units:
+            iterate.users_gradient_norm = geometry.users_gradient_norm(point, gradient)
         if self.bounds:
             iterate.held = self.bounds.held(point, raw, self.is_riemannian)
         iterate.rounding_scale = geometry.rounding_scale(point)
@@ -304,7 +321,7 @@ class Objective:
         groups = geometry.factors, geometry.split(point), geometry.split(gradient)
         for factor, x, g in zip(*groups, strict=True):
             if factor.has_linear_factor:
-                effect += arrays.dot(np.abs(g), np.abs(x))
+                effect += arrays.dot(np.abs(g), np.abs(factor.in_units(x)))
             else:
                 effect += size * factor.rounding_scale(x)
         return effect

@@ -34,6 +34,8 @@ class Geometry(abc.ABC):
     is_ambient = False  # Whether vectors are in the space of the point's arrays.
     has_linear_factor = False  # Whether some factor is a linear space, with no size of its own.
     has_step_scale = True  # Whether this factor has a length of its own for a long step.
+    takes_units = False  # Whether each entry of this factor may have a unit of its own.
+    units: Any = None  # Those units, as an array like the point. None stands for ones.
     condition = 1.0  # By how much the change to working coordinates can magnify rounding errors.
 
     def __init__(self, manifold: Manifold) -> None:
@@ -51,6 +53,23 @@ class Geometry(abc.ABC):
     def join(self, parts: list) -> Vector:
         """The inverse of `split`, for a vector."""
         return parts[0]
+
+    def with_units(self, units: list) -> "Geometry":
+        """The same manifold in these units: for each of `factors`, an array, or None for ones."""
+        return self
+
+    def in_units(self, ambient: np.ndarray) -> np.ndarray:
+        """A point of one factor, or a difference of two, divided by the `units`."""
+        return ambient if self.units is None else np.asarray(ambient / self.units)
+
+    def entry_sizes(self, point: np.ndarray) -> np.ndarray:
+        """On a factor that `takes_units`, each entry's absolute value, or its unit if that is more.
+
+        If all entries are below their units, the units shrink together to the nearest of them.
+        """
+        shrinkage = min(float(np.abs(self.in_units(point)).max()), 1.0) or 1.0
+        units = 1.0 if self.units is None else self.units
+        return np.maximum(np.abs(point), shrinkage * units)
 
     @abc.abstractmethod
     def read(self, given: Any, name: str) -> Point:
@@ -73,6 +92,18 @@ class Geometry(abc.ABC):
     ) -> Vector:
         """The Euclidean gradient, or Hessian product, that a user's function returned."""
         return to_vector(returned, point, name)
+
+    def read_riemannian(self, point: Point, returned: Any, name: str) -> Vector:
+        """The Riemannian gradient, or Hessian product, that a user's function returned."""
+        return self.from_native(point, returned, name)
+
+    def users_length(self, point: Point, vector: Vector) -> float:
+        """The length of a step in the manifold's own metric, whatever the `units`."""
+        return self.norm(point, vector)
+
+    def users_gradient_norm(self, point: Point, gradient: Vector) -> float:
+        """The norm of a gradient in the manifold's own metric, whatever the `units`."""
+        return self.norm(point, gradient)
 
     def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
         """The size of the gradient before its projection, to which rounding errors are relative.

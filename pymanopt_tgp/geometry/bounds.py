@@ -2,6 +2,7 @@
 
 An entry is "held" if it rests on a bound and the gradient points out of the box, or if its bounds
 are equal. Otherwise it is "free". Directions and preconditioners act on the free entries alone.
+An entry that is merely near a bound is free: `directions.bounded` brings it there.
 """
 
 from collections.abc import Callable
@@ -63,7 +64,7 @@ class Bounds:
         return HeldEntries(self._geometry, is_free)
 
     def clipped(self, point: Point, H: Vector) -> Vector:
-        """H, with each entry cut to where X - H just reaches its bound."""
+        """The direction H, with each entry cut to where the point minus H reaches its bound."""
         return self._on_boxes(BoxGeometry.clipped, point, H)
 
     def inward(self, point: Point, vector: Vector, t: float) -> Vector:
@@ -75,7 +76,7 @@ class Bounds:
         return self._on_boxes(BoxGeometry.within, point, vector)
 
     def longest_move(self, point: Point, vector: Vector) -> float:
-        """The largest t for which each entry can move by t times the vector, one way at least."""
+        """The largest t for which each entry can move by t times the vector, up or else down."""
         points, parts = self._geometry.split(point), self._geometry.split(vector)
         return min(box.longest_move(points[i], parts[i]) for i, box in self._boxes.items())
 
@@ -84,7 +85,7 @@ class Bounds:
         parts = self._geometry.split(point)
         for index, box in self._boxes.items():
             parts[index] = box.interior(parts[index])
-        return parts if isinstance(point, list) else parts[0]
+        return parts if isinstance(point, list) else parts[0]  # A product's point is a list.
 
     def _on_boxes(self, method: Callable, point: Point, vector: Vector, *others: Any) -> Vector:
         points, parts = self._geometry.split(point), self._geometry.split(vector)

@@ -3,6 +3,9 @@
 The gradient is the projected one: it is zero for an entry that it presses against a bound. The
 tangent space is the same at every point, and leaves out only the entries whose bounds are equal.
 `bounds` builds on this to keep the other directions of a run off the bounds too.
+
+Points and bounds are in the user's units. Vectors, and the argument of `nearest`, are divided by
+the run's units, and the `chart` converts between the two. No method changes the geometry.
 """
 
 from typing import Any
@@ -13,9 +16,9 @@ from pymanopt_tgp.geometry.base import HessianRule
 from pymanopt_tgp.geometry.linear import EuclideanGeometry
 from pymanopt_tgp.support import arrays
 
-# The distance of `interior` from a bound, as a share of the entry's size or of its interval.
+# The distance of `interior` from a bound, as a share of the entry's size.
 _MARGIN = 1e-3
-# Bounds that lie farther apart are taken to stand for infinity, and to say nothing of step lengths.
+# If the diameter in the run's units is larger, the bounds stand for infinity, and size no step.
 _WIDEST = 1e9
 
 
@@ -23,8 +26,18 @@ class BoxGeometry(EuclideanGeometry):
     def __init__(self, manifold: Any) -> None:
         super().__init__(manifold)
         self._lower, self._upper = manifold.lower, manifold.upper
+        self.widths = self._upper - self._lower
         self._is_movable = self._lower < self._upper
-        self._diameter = arrays.norm(self._upper - self._lower)
+        self._measure_diameter()
+
+    def with_units(self, units: list) -> "BoxGeometry":
+        scaled = super().with_units(units)
+        assert isinstance(scaled, BoxGeometry)
+        scaled._measure_diameter()
+        return scaled
+
+    def _measure_diameter(self) -> None:
+        self._diameter = arrays.norm(self.chart.vector(self.widths))
         self.has_step_scale = 0 < self._diameter < _WIDEST
 
     def step_scale(self, point: np.ndarray) -> float:
@@ -38,9 +51,10 @@ class BoxGeometry(EuclideanGeometry):
         return super().read(given, name).astype(float)  # Single precision may miss a bound.
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
-        if not np.isfinite(ambient).all():
+        point = self.chart.users_vector(ambient)
+        if not np.isfinite(point).all():
             return None
-        return np.asarray(np.minimum(np.maximum(ambient, self._lower), self._upper))
+        return np.asarray(np.minimum(np.maximum(point, self._lower), self._upper))
 
     def is_free(
         self, point: np.ndarray, gradient: np.ndarray, is_projected: bool = False
@@ -58,49 +72,58 @@ class BoxGeometry(EuclideanGeometry):
         return may_fall & may_rise & self._is_movable
 
     def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
-        return np.where(self.is_free(point, euclidean_gradient), euclidean_gradient, 0.0)
+        return self.riemannian_gradient(point, self.chart.gradient(euclidean_gradient))
 
     def riemannian_gradient(self, point: np.ndarray, given: np.ndarray) -> np.ndarray:
-        return self.gradient(point, given)
+        return np.where(self.is_free(point, given), given, 0.0)
 
     def gradient_size(
         self, point: np.ndarray, euclidean_gradient: np.ndarray, norm: float
     ) -> float:
+        """The norm of the projected gradient. A product passes 0 for `norm`, which it lacks."""
         return norm or arrays.norm(self.gradient(point, euclidean_gradient))
 
     def hessian(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> HessianRule:
+        """The Hessian on the free entries, for vectors that are zero on all others."""
         is_free = self.is_free(point, euclidean_gradient)
-        return lambda vector, product: np.where(is_free, product, 0.0)
+        return lambda vector, product: np.where(is_free, self.chart.gradient(product), 0.0)
 
     def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
         return np.where(self._is_movable, ambient, 0.0)
 
     def clipped(self, point: np.ndarray, H: np.ndarray) -> np.ndarray:
-        """H, with each entry cut to where X - H just reaches its bound."""
+        """The direction H, with each entry cut to where the point minus H reaches its bound."""
         beyond = 1 + 4 * arrays.epsilon(point)  # Rounding must not leave an entry just inside.
-        return np.asarray(
-            np.clip(H, (point - self._upper) * beyond, (point - self._lower) * beyond)
-        )
+        below, above = self._room(point)
+        return np.asarray(np.clip(H, -above * beyond, below * beyond))
 
     def inward(self, point: np.ndarray, vector: np.ndarray, t: float) -> np.ndarray:
         """The vector, with zeros where t times it would take an entry to a bound."""
-        moved = point + t * vector
+        moved = point + t * self.chart.users_vector(vector)
         return np.where((self._lower < moved) & (moved < self._upper), vector, 0.0)
 
     def within(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """The vector, with each entry cut to its distance from the nearer bound."""
-        room = np.minimum(point - self._lower, self._upper - point)
+        room = np.minimum(*self._room(point))
         return np.asarray(np.clip(vector, -room, room))
 
     def longest_move(self, point: np.ndarray, vector: np.ndarray) -> float:
-        """The largest t for which each entry can move by t times the vector, one way at least."""
-        room = np.maximum(point - self._lower, self._upper - point)
+        """The largest t for which each entry can move by t times the vector, up or else down."""
+        room = np.asarray(np.maximum(*self._room(point)))
         is_moved = vector != 0
         return float(np.min(room[is_moved] / np.abs(vector[is_moved]), initial=np.inf))
 
+    def _room(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distances to the lower and to the upper bounds, in working coordinates."""
+        return self.chart.vector(point - self._lower), self.chart.vector(self._upper - point)
+
+    def entry_sizes(self, point: np.ndarray) -> np.ndarray:
+        """The size of each entry, but at most the width of its interval."""
+        return np.minimum(super().entry_sizes(point), self.widths)
+
     def interior(self, point: np.ndarray) -> np.ndarray:
         """A point nearby, with room for differences on both sides of each entry."""
-        margin = _MARGIN * np.minimum(np.maximum(np.abs(point), 1), self._upper - self._lower)
+        margin = _MARGIN * self.entry_sizes(point)
         return np.asarray(np.clip(point, self._lower + margin, self._upper - margin))
 
     def side_with_room(self, point: np.ndarray) -> np.ndarray:

@@ -75,4 +75,4 @@ class Lengths:
             return factor.step_scale(part)
         if self._start is None:
             return self._first_step
-        return max(self._first_step, GROWTH * norm(part - self._start[index]))
+        return max(self._first_step, GROWTH * norm(factor.in_units(part - self._start[index])))

@@ -8,6 +8,7 @@ no value is left far behind the others, where its gradient would vanish whatever
 """
 
 import abc
+import copy
 import math
 from typing import Any
 
@@ -48,6 +49,10 @@ class RelativeGeometry(PlainGeometry):
     def clip(self, ambient: np.ndarray) -> np.ndarray | None:
         """The nearest point whose values are at least `_floor`; None if the floor is zero."""
 
+    def straight_step_units(self, point: np.ndarray) -> np.ndarray | float:
+        """The length in which a straight step to or from the boundary measures each entry."""
+        return 1.0
+
     def _count(self, point: np.ndarray) -> int:
         """The number of values."""
         return point.size
@@ -78,9 +83,18 @@ def _floor(values: np.ndarray) -> np.ndarray:
 
 
 class PositiveGeometry(RelativeGeometry):
-    """A working vector z stands for x z."""
+    """A working vector z stands for x z. The units only say how near an entry is to zero."""
 
     block_axes = ()
+    takes_units = True
+
+    def with_units(self, units: list) -> "PositiveGeometry":
+        scaled = copy.copy(self)
+        scaled.units = units[0]
+        return scaled
+
+    def straight_step_units(self, point: np.ndarray) -> np.ndarray:
+        return self.entry_sizes(point)
 
     def accepts(self, shape: tuple[int, ...]) -> bool:
         return math.prod(shape) == math.prod(self.shape()) and shape != ()
@@ -124,14 +138,26 @@ class PositiveGeometry(RelativeGeometry):
         return to_vector(native, point, name) / point
 
     def _values(self, point: np.ndarray) -> np.ndarray:
-        return point.ravel()
+        return (point / self.entry_sizes(point)).ravel()
 
     def euclidean_gradient(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         return gradient / point
 
     def clip(self, ambient: np.ndarray) -> np.ndarray | None:
-        clipped = np.maximum(ambient, _floor(ambient.ravel()))
+        clipped = np.maximum(ambient, _floor(self.entry_sizes(ambient)[..., None])[..., 0])
         return clipped if self.contains(clipped) else None
+
+
+def _eigenvalue_bound(square: np.ndarray) -> float:
+    """A bound on the eigenvalues of Hermitian matrices Z, from Z^2: the 4th root of tr(Z^4)."""
+    return float(np.einsum("...ij,...ji->...", square, square).real.max(initial=0)) ** 0.25
+
+
+def _is_short(step: np.ndarray) -> bool:
+    """Whether no eigenvalue exceeds `_SHORT` in size. Two cheap bounds come first."""
+    if arrays.norm(step) <= _SHORT or _eigenvalue_bound(step @ step) <= _SHORT:
+        return True
+    return bool(np.abs(np.linalg.eigvalsh(step)).max() <= _SHORT)
 
 
 class DefiniteGeometry(RelativeGeometry):
@@ -142,7 +168,6 @@ class DefiniteGeometry(RelativeGeometry):
     def __init__(self, manifold: Manifold) -> None:
         super().__init__(manifold)
         self._factors = PointCache()
-        self._long_steps = PointCache()
         self._spectra = PointCache()
 
     def _factor(self, point: np.ndarray) -> np.ndarray:
@@ -192,20 +217,14 @@ class DefiniteGeometry(RelativeGeometry):
     def move(self, point: np.ndarray, direction: np.ndarray, tau: float) -> np.ndarray | None:
         step = direction * -tau
         square = step @ step
-        fourth_powers = np.einsum("...ij,...ji->...", square, square).real.max()
-        if not fourth_powers < math.inf:
+        bound = _eigenvalue_bound(square)
+        if not bound < math.inf:
             return None
-        if fourth_powers <= _SHORT**4:
+        if bound <= _SHORT:
             return self._checked(point + self.to_native(point, step + 0.5 * square))
         values, vectors = np.linalg.eigh(step)
-        logarithms = np.arcsinh(values)[..., None, :]
-        root = self._factor(point) @ (vectors * np.exp(logarithms / 2))
-        moved = self._checked(root @ adjoint(root))
-        if moved is not None and np.abs(logarithms).max() > _SHORT:
-            self._long_steps.put(
-                moved, self.tangent(moved, vectors * logarithms @ adjoint(vectors))
-            )
-        return moved
+        root = self._factor(point) @ (vectors * np.exp(np.arcsinh(values)[..., None, :] / 2))
+        return self._checked(root @ adjoint(root))
 
     def _checked(self, point: np.ndarray) -> np.ndarray | None:
         point = hermitian_part(point)
@@ -214,11 +233,14 @@ class DefiniteGeometry(RelativeGeometry):
     def displacement(
         self, source: np.ndarray, target: np.ndarray, direction: np.ndarray, tau: float
     ) -> np.ndarray:
-        step = self._long_steps.get(target)
-        return direction * -tau if step is None else step
+        step = direction * -tau
+        if _is_short(step):
+            return step
+        values, vectors = np.linalg.eigh(step)
+        return self.tangent(target, vectors * np.arcsinh(values)[..., None, :] @ adjoint(vectors))
 
     def invalidates_pairs(self, point: np.ndarray, step: np.ndarray, length: float) -> bool:
-        return self._long_steps.get(point) is not None
+        return length > _SHORT and not _is_short(step)
 
     def to_native(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         factor = self._factor(point)

@@ -42,6 +42,10 @@ class ProductGeometry(Geometry):
     def join(self, parts: list) -> Vector:
         return Blocks(parts)
 
+    def with_units(self, units: list) -> Geometry:
+        pairs = zip(self._factors, units, strict=True)
+        return type(self)(self.manifold, [factor.with_units([own]) for factor, own in pairs])
+
     def _each(self, method: str, *per_factor: Any) -> Blocks:
         groups = zip(self._factors, zip(*per_factor, strict=True), strict=True)
         return Blocks([getattr(factor, method)(*arguments) for factor, arguments in groups])
@@ -65,6 +69,16 @@ class ProductGeometry(Geometry):
         if not isinstance(returned, list | tuple) or len(returned) != len(point):
             raise ValueError(f"{name} must be a list of {len(point)} arrays, like the point")
         return self._each("read_gradient", point, returned, [name] * len(point))
+
+    def read_riemannian(self, point: Point, returned: Any, name: str) -> Vector:
+        factors = read_sequence(returned, name, len(self.factors))
+        return self._each("read_riemannian", point, factors, self._names(name))
+
+    def users_length(self, point: Point, vector: Vector) -> float:
+        return math.hypot(*self._each("users_length", point, vector))
+
+    def users_gradient_norm(self, point: Point, gradient: Vector) -> float:
+        return math.hypot(*self._each("users_gradient_norm", point, gradient))
 
     def gradient_size(self, point: Point, euclidean_gradient: Vector, norm: float) -> float:
         sizes = self._each("gradient_size", point, euclidean_gradient, [0.0] * len(point))

@@ -134,7 +134,7 @@ class TGPOptimizer(SeededOptimizer):
 
     _accepted = keywords.PymanoptKeywords.__annotations__
     _heeded_by_run: Collection[str] = ()
-    _method = Method(ScaledGradient)
+    _method = Method(ScaledGradient, uses_units=True)
     _objective_class = Objective
     _reasons: Mapping[Status, str] = MappingProxyType({})  # Own wordings of some statuses.
     _default_trial: TrialStep = BarzilaiBorwein()
@@ -146,9 +146,12 @@ class TGPOptimizer(SeededOptimizer):
     def options(self, **changes: Any) -> Options:
         """The options of one run: `trial_step` is a `TrialStep`, and `seed` a number or None."""
         stored = self._stored_options()
-        seed = seeding.checked_seed(stored.seed)
         return dataclasses.replace(
-            stored, trial_step=self._trial_step(stored), seed=seed, **changes
+            stored,
+            trial_step=self._trial_step(stored),
+            gives_trial_step=stored.trial_step is not None or not stored.has_line_search,
+            seed=seeding.checked_seed(stored.seed),
+            **changes,
         )
 
     def _trial_step(self, stored: Options) -> TrialStep:

@@ -104,7 +104,7 @@ class TGP_LBFGS(TGPOptimizer):
             run estimates its own, and may turn to Newton steps if it is slow.
     """
 
-    _method = Method(adaptive_lbfgs)
+    _method = Method(adaptive_lbfgs, uses_units=True)
     _default_trial = UnitStep()
 
     def __init__(
@@ -131,7 +131,7 @@ class TGP_Newton(TGPOptimizer):
             `max_iterations` is 10,000. `scaling` is the preconditioner of the inner solve.
     """
 
-    _method = Method(adaptive_newton)
+    _method = Method(adaptive_newton, uses_units=True)
     _default_trial = UnitStep()
     _heeded_by_run = RUN_KEYWORDS
 

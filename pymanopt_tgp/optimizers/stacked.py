@@ -77,8 +77,8 @@ class _StackedBackend(WrappedBackend):
         value, finish, residuals = self.inner(self._unstack(point))
         return Evaluation(value, lambda: self._stack(finish(), "The gradient"), residuals)
 
-    def is_outdated(self, point: Point) -> bool:
-        return self.inner.is_outdated(self._unstack(point))
+    def check_for_changes(self, point: Point) -> bool:
+        return self.inner.check_for_changes(self._unstack(point))
 
     def hessian(self, point: Point) -> HessianProduct:
         product = self.inner.hessian(self._unstack(point))

@@ -5,7 +5,9 @@
    differences of the cost.
 3. Unless the user gave a tolerance, a Newton step gains nothing that matters (see `newton_check`).
 
-Each part may evaluate the user's functions, and is reached only if those before it hold.
+Each part may evaluate the user's functions, and is reached only if those before it hold. If
+only the third fails, convergence is "denied", and the driver may take the Newton step instead.
+A goal with a `rough_tolerance` asks for a gradient below that norm, and nothing else.
 """
 
 import math
@@ -59,10 +61,12 @@ class Convergence(Examiner):
 
     @property
     def target(self) -> float:
+        if self._goal.rough_tolerance is not None:
+            return self._goal.rough_tolerance
         return min(self._tolerance.target, self._ceiling)
 
     def resume(self) -> None:
-        """Lift the ceiling, so that the next iterate is tested whatever its gradient."""
+        """Lift the ceiling. The driver calls this after any step but the direction's own."""
         self._ceiling = math.inf
 
     def examine(self, current: Iterate, last: Step | None) -> Examination:
@@ -81,21 +85,20 @@ class Convergence(Examiner):
         return found._replace(failure=failure, step=step)
 
     def examine_after_own_step(self, current: Iterate) -> Examination:
-        """Make another Newton check, unless the gradient is small: then `examine` takes over."""
-        self._tolerance.update(current, is_stuck=False)
-        if self._tolerance.is_met(current, is_stuck=False):
+        """After a Newton step, check for another. If the gradient is small, `examine` does."""
+        if self._test_gradient(current, is_stuck=False):
             return NOTHING_FOUND
         return Examination(step=self._check_newton_step(current, has_small_gradient=False).step)
 
     def _test_parts(self, current: Iterate, last: Step | None, is_stuck: bool) -> Examination:
         """Test the three parts in turn. Updates the tolerance, and after a denial the ceiling."""
-        self._tolerance.update(current, is_stuck)
-        if not self._tolerance.is_met(current, is_stuck):
+        if not self._test_gradient(current, is_stuck):
             return NOTHING_FOUND
-        if not self._goal.is_final:
+        if self._goal.rough_tolerance is not None:
             return Examination(Status.CONVERGED)
         batches = self._reliability.batches
         if batches.are_detected or self._is_suspect(current, last):
+            # Both tests call the cost again, and return True if its values keep changing.
             if not self._options.has_line_search and batches.test_steps():
                 return NOTHING_FOUND  # A fixed step goes on with the next batch.
             if batches.test_calls() or self._find_contradiction(current, last):
@@ -108,6 +111,13 @@ class Convergence(Examiner):
         self._ceiling = current.gradient_norm / 10
         return Examination(is_denied=True, step=step, is_step_preferred=self._newton.is_preferred)
 
+    def _test_gradient(self, current: Iterate, is_stuck: bool) -> bool:
+        """Update the tolerance, which may take a probe. Returns whether the gradient is small."""
+        if self._goal.rough_tolerance is not None:
+            return current.gradient_norm <= self._goal.rough_tolerance
+        self._tolerance.update(current, is_stuck)
+        return self._tolerance.is_met(current, is_stuck)
+
     def _check_newton_step(self, current: Iterate, has_small_gradient: bool) -> Finding:
         """Make the Newton check and keep its finding, or repeat the one kept for this iterate."""
         if self._finding is None or self._finding.iterate is not current:
@@ -119,17 +129,18 @@ class Convergence(Examiner):
         # At the boundary of a cone, trials fail because they round to points that are not positive.
         if is_on_boundary(self._objective, current):
             return True
-        if failure is Status.NON_FINITE:  # The square of a tiny gradient may underflow.
+        if failure is Status.NON_FINITE:  # A step may divide by a square that has underflowed.
             return current.gradient_norm < current.gradient_noise
-        if not self._options.has_line_search:
+        if not self._options.has_line_search:  # A fixed step fails only if it changes no bit.
             return True
         self._reliability.measure_noise(current)
         is_noise = current.gradient_norm < STUCK_MARGIN * current.gradient_noise
-        # A failed first search means a wrong gradient, unless a linear factor has mixed units.
+        # A failed first search means a wrong gradient. But in a linear space the unknowns may have
+        # very different units, which can also cause that.
         may_be_right = self._recorder.iterations > 0 or self._objective.geometry.has_linear_factor
         if self._reliability.batches.are_detected or not (is_noise or may_be_right):
             return is_noise
-        # This is done even if the gradient is noise, since an escape can take the step it finds.
+        # This is done even if the gradient is noise, since the driver can take the step it finds.
         finding = self._check_newton_step(current, has_small_gradient=False)
         return is_noise or finding.is_at_rounding
 
@@ -141,6 +152,7 @@ class Convergence(Examiner):
             return not current.gradient_norm < current.gradient_noise
         if current.cost > self._start_cost + current.cost_noise:
             return True  # Fixed steps may have followed a gradient of the wrong sign.
+        # The trapezoid rule, from the derivatives along the whole step at both of its ends.
         predicted = math.fsum(last.curve.slopes(last.tau, current)) / 2
         return abs(last.change - predicted) > _AGREEMENT * abs(predicted) + current.cost_noise
 
@@ -157,7 +169,7 @@ class Convergence(Examiner):
         error = _APPROXIMATION * self._tolerance.reference_norm
         if last:
             origin = last.curve.origin
-            lines.append((origin, origin.gradient, origin.gradient_norm))
+            lines.append((origin, origin.gradient, origin.gradient_norm))  # Only a gross error.
             error = _AGREEMENT * origin.gradient_norm
         anywhere = random_tangent(objective, current, np.random.default_rng(0))
         lines.append((current, anywhere, max(error, current.gradient_norm, self._tolerance.target)))

@@ -7,7 +7,8 @@ checkpoints.
 """
 
 from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Halt, NoStep, Reason, Signal, Status
+from pymanopt_tgp.control.status import STUCK, Halt, NoStep, Reason, Signal, Status
+from pymanopt_tgp.derivatives import units
 from pymanopt_tgp.derivatives.hessians import Hessians
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
@@ -18,6 +19,7 @@ from pymanopt_tgp.solver.escapes.exploration import Explorer
 from pymanopt_tgp.solver.escapes.newton import NewtonSteps
 from pymanopt_tgp.solver.escapes.reevaluation import FreshValues, Settling
 from pymanopt_tgp.solver.escapes.saddles import SaddleEscape
+from pymanopt_tgp.solver.escapes.small_entries import SmallEntries
 from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Goal
 from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.solver.method import Method
@@ -25,6 +27,7 @@ from pymanopt_tgp.solver.monitor import Monitor
 from pymanopt_tgp.solver.progress import Progress
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.support import bridge
 
 
 class Driver:
@@ -43,6 +46,7 @@ class Driver:
         self.hessians = Hessians(objective, options.verbosity >= 1)
         self._method = method
         self._step_options = options
+        self._uses_units = method.uses_units and not _prescribes_steps(objective, options)
         self.descent = self._new_descent()
         if options.explore:
             require_projection(objective.geometry, "explore=True")
@@ -63,9 +67,37 @@ class Driver:
         That is a `Status`, unless the goal's stop condition was met.
         """
         self._recorder = recorder
+        self._monitor = Monitor(self.objective, recorder, options, goal)
+        self._renews_units = self._uses_units and not goal.keeps_units
+        if self._renews_units and not self._monitor.limit():
+            try:
+                self.choose_units(recorder, options)
+            except Halt as halt:
+                return halt.status
+        reason: Reason = Signal.NEW_UNITS
+        while reason is Signal.NEW_UNITS:
+            reason = self._solve_in_present_units(options, goal)
+        if error := self._monitor.error_behind(reason, self._progress.last_step):
+            raise error
+        return reason
+
+    def choose_units(self, recorder: Recorder, options: Options) -> None:
+        """Give the unknowns their units at the recorder's iterate, if this run's steps use any."""
+        is_done = recorder.current.users_gradient_norm <= (options.min_gradient_norm or 0)
+        if self._uses_units and not is_done:
+            recorder.current = units.choose(self.objective, recorder.current)
+            self._start_again()
+
+    def _start_again(self) -> None:
+        """Drop all that was learnt in other units than the objective has now."""
+        if self.hessians.equilibration.geometry is not self.objective.geometry:
+            self.hessians.reset_equilibration()
+            self.descent = self._new_descent()
+
+    def _solve_in_present_units(self, options: Options, goal: Goal) -> Reason:
+        recorder = self._recorder
         self._examiner = self._method.new_examiner(self.descent, recorder, options, goal)
         self._progress = Progress(self.reliability, recorder, options)
-        self._monitor = Monitor(self.objective, recorder, options, goal)
         escapes = self._escapes(options)
         reason: Reason = Signal.CHECKPOINT
         while reason is Signal.CHECKPOINT:
@@ -73,10 +105,21 @@ class Driver:
                 pause = self._descend()
             except Halt as halt:
                 pause = Pause(halt.status, NOTHING_FOUND)
+            if self._renew_units(pause):
+                return Signal.NEW_UNITS
             reason = self._escape(escapes, pause)
-        if error := self._monitor.error_behind(reason, self._progress.last_step):
-            raise error
         return reason
+
+    def _renew_units(self, pause: Pause) -> bool:
+        """Change the units if the run may go on, and has outgrown them. Returns whether it has."""
+        if not (self._renews_units and pause.reason in (Signal.CHECKPOINT, *STUCK)):
+            return False
+        renewed = units.renew(self.objective, self._recorder.current)
+        if renewed is None:
+            return False
+        self._recorder.current = renewed
+        self._start_again()
+        return True
 
     def _escapes(self, options: Options) -> list[Escape]:
         """The escapes that these options call for, in the order in which they are asked."""
@@ -87,6 +130,8 @@ class Driver:
             escapes.append(Settling(self.reliability))
         if not is_prescribed:
             escapes.append(BoundarySteps(objective, self._recorder, options))
+        if not is_prescribed and options.min_gradient_norm is None:
+            escapes.append(SmallEntries(objective, self._recorder.current.cost))
         if options.has_line_search:
             escapes.append(NewtonSteps(self._examiner, only_if_stuck=is_prescribed))
         if options.explore:
@@ -169,3 +214,11 @@ class Driver:
         else:
             self.descent.forget()
             self._progress.resume(None)
+
+
+def _prescribes_steps(objective: Objective, options: Options) -> bool:
+    """Whether the user has given a step, a radius or a scaling, which are in the user's units."""
+    given = options.scaling, options.normal, options.Delta0, options.Delta_bar
+    if any(value is not None for value in given) or options.gives_trial_step:
+        return True
+    return bridge.preconditioner_of(objective.problem) is not None

@@ -19,15 +19,18 @@ class Goal:
     """What one call of `Driver.solve` is to reach. The default is a whole run's convergence.
 
     Attributes:
-        is_final: If False, another solve follows, and a small gradient is enough, with no checks.
+        rough_tolerance: For a solve that another will follow: a gradient norm, in the run's units,
+            that is enough with no further check.
         reference_norm: The gradient norm that the default tolerance is relative to. Without it,
             that is the largest norm of the solve.
         stop_condition: Ends the solve with `Signal.STOP_CONDITION` at an iterate that meets it.
+        keeps_units: Whether the caller chooses the units, so that the solve must not change them.
     """
 
-    is_final: bool = True
+    rough_tolerance: float | None = None
     reference_norm: float | None = None
     stop_condition: Callable[[Iterate], bool] | None = None
+    keeps_units: bool = False
 
 
 class Examination(NamedTuple):

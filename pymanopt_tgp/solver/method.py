@@ -18,8 +18,10 @@ class Method(NamedTuple):
         new_direction: Makes the direction, which gives H in the step X+ = P(X - tau H).
         new_step_rule: Makes the rule that gives tau, and may ask the direction for another H.
         new_examiner: Makes the test of convergence, which may ask the direction for its model.
+        uses_units: Whether the run may give each unknown a unit, and take its steps in those.
     """
 
     new_direction: NewDirection
     new_step_rule: NewStepRule = search_or_fixed_step
     new_examiner: Callable[[Descent, Recorder, Options, Goal], Examiner] = Convergence
+    uses_units: bool = False

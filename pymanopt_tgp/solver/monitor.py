@@ -1,6 +1,8 @@
 """The reasons for a run to stop. `Monitor.reason` lists them in the order in which they count.
 
-Nothing here evaluates the cost or changes any state.
+Nothing here evaluates the cost or changes any state. What needs evaluations is in the iterate's
+`Examination`: a `verdict` if its gradient is small, and a `failure` if no step leads on from it.
+After a failure there is a verdict only if rounding is the cause.
 """
 
 import time
@@ -69,12 +71,15 @@ class Monitor:
         objective = self._objective
         if reason not in (Status.NON_FINITE, Status.LINE_SEARCH_FAILED):
             return None
-        # An error counts if it was raised at this cost evaluation or a later one.
+        # Evaluations are numbered by `serial`. An error counts from the `earliest` of them on.
         earliest = self._recorder.current.serial
-        if last and last.tau < 64 * last.curve.rounding:  # The steps are at the domain's edge.
+        if last and last.tau < 64 * last.curve.rounding:
+            # The last step changed only the last bits of the point. If its own longer trials
+            # raised, the run has crept up to the edge of the function's domain.
             earliest = last.curve.origin.serial
         elif reason is Status.LINE_SEARCH_FAILED:
-            # A search may also fail on a wrong gradient, long after a trial that raised.
+            # A search may also fail on a wrong gradient, long after a trial that raised. So only
+            # an error at the last and shortest trial counts.
             earliest = objective.cost_evaluations
         return objective.domain_error if objective.domain_error_serial >= earliest else None
 
@@ -82,7 +87,7 @@ class Monitor:
 def _status_after(failure: Status, found: Examination) -> Status:
     """The status of a run whose steps cannot go on."""
     if found.is_at_rounding:
-        # Differences of the cost mean little at this level, so WRONG_GRADIENT does not count.
+        # A verdict of WRONG_GRADIENT rests on differences of the cost, which mean little here.
         return Status.CONVERGED if found.verdict is Status.CONVERGED else Status.PRECISION_LIMIT
     if failure is Status.PRECISION_LIMIT:  # The steps have stalled, but not because of rounding.
         return Status.LINE_SEARCH_FAILED

@@ -10,6 +10,8 @@ V is the variation of the cost: its fall since the start, or its change over a t
 the unknowns if that is more. V keeps a constant in the cost from hiding a gain. A gain that the
 model predicts counts only if the cost bears it out, at that radius or a smaller one. Once one has,
 a step that only halves the gradient norm counts too, so that such a run ends accurately.
+
+On a compact manifold, the check is skipped if the slope allows a gain of at most 1e-6 |f|.
 """
 
 import contextlib
@@ -73,19 +75,21 @@ class NewtonCheck:
     def __init__(self, descent: Descent, start: Iterate) -> None:
         self._objective = descent.objective
         self._reliability = descent.reliability
-        self._units = descent.hessians.units
+        self._equilibration = descent.hessians.equilibration
         self._direction = descent.direction
         self._start_point = start.point
         self._start_cost = start.cost
         self._first_work = self._objective.work
         self._work_to_zero = math.inf  # The work when a check first found the cost near zero.
-        self._may_refine = False  # Set once a step of a check has lowered the cost.
+        self._gained_share = 1.0  # The share of the cost that the latest step of a check gained.
+        # Set when a step of a check has lowered the cost. Cleared by a refinement within tolerance.
+        self._may_refine = False
 
     @property
     def is_preferred(self) -> bool:
         """Whether the problem is small or badly scaled. If not, the run's own steps do better."""
         is_small = self._objective.geometry.manifold.dim <= _SMALL
-        return is_small or self._units.spread() > _WIDE_SPREAD
+        return is_small or self._equilibration.spread() > _WIDE_SPREAD
 
     @property
     def _work(self) -> int:
@@ -118,8 +122,10 @@ class NewtonCheck:
         if not self._is_near_zero(current):
             return False
         budget = max(_WORK_NEAR_ZERO, self._work_to_zero / 2)
-        # If the start was far larger than the answer, the minimum may be small but not zero.
-        if 10 * current.rounding_scale < self._objective.geometry.rounding_scale(self._start_point):
+        # If the start was far larger than the answer, or the cost no longer falls fast, the minimum
+        # may be small but not zero.
+        start_size = self._objective.geometry.rounding_scale(self._start_point)
+        if 10 * current.rounding_scale < start_size or self._gained_share < 0.1:
             budget *= 10
         return self._work - self._work_to_zero > budget
 
@@ -133,31 +139,42 @@ class NewtonCheck:
             gain = geometry.inner(current.point, current.gradient, newton) / 2
             if gain <= RELATIVE_GAIN * min(size, self._start_cost - current.cost):
                 return True
-        # Where the cost is convex, no step gains more than the slope times the manifold's size.
+        # Within a convex basin, no step gains more than the slope times the manifold's size. Those
+        # of our manifolds that have a nearest point and no linear factor are compact.
         bound = current.gradient_norm * geometry.manifold_scale(current.point)
         is_compact = geometry.has_nearest_point and not geometry.has_linear_factor
         return is_compact and bound <= DEFAULT_TOLERANCE * size
 
     def _search(self, current: Iterate, has_small_gradient: bool) -> Finding:
-        """Equilibrate, solve the Newton equation, and try the step. Updates `_may_refine`."""
-        units = self._units
-        units.equilibrate(current, units.differences(current))
+        """Equilibrate, solve the Newton equation, and try the step.
+
+        This changes the equilibration, `_may_refine` and `_gained_share`. If a step lowers the
+        cost, the measured noise is forgotten.
+        """
+        equilibration = self._equilibration
+        equilibration.equilibrate(current, equilibration.differences(current))
         solve = self._solver(current, has_small_gradient)
-        typical = units.typical_length(current)
-        of_point = units.length_of(units.sizes(current.point))
-        newton = solve(max(typical, of_point, units.by_cost(current)))
+        typical = equilibration.typical_length(current)
+        of_point = equilibration.length_of(equilibration.sizes(current.point))
+        # The radius is the largest of three lengths: that over which the cost varies, the size of
+        # the unknowns, and that over which the curvature would double the cost.
+        newton = solve(max(typical, of_point, equilibration.by_cost(current)))
         least_gain = self._least_gain(current, newton, typical)
         share = DEFAULT_TOLERANCE if has_small_gradient else 0.0
         is_short = self._is_short(current, newton, share)
         # A line search follows the slope, so a gain from negative curvature does not help it. And
         # it sees only a part of the gain, so it needs one well above the noise.
         by_slope = self._objective.geometry.inner(current.point, current.gradient, newton.direction)
-        is_at_rounding = is_short or min(newton.gain, by_slope) <= 10 * current.cost_noise
+        # At a minimum, slopes of about sqrt(curvature |f|) cancel, but their rounding does not.
+        of_terms = math.sqrt(equilibration.curvature) * math.sqrt(abs(current.cost))
+        noise = max(current.cost_noise, self._objective.eps * of_point * of_terms)
+        is_at_rounding = is_short or min(newton.gain, by_slope) <= 10 * noise
         step = None
         with contextlib.suppress(NoStep):  # Only rounding can turn the step uphill.
             step = self._backtrack(current, newton, solve, least_gain, share)
             if step:
                 self._may_refine = True
+                self._gained_share = -step.change / (abs(current.cost) or math.inf)
                 self._reliability.forget_noise()  # The measured noise may have hidden this gain.
             elif self._may_refine and not (is_short and has_small_gradient):
                 # Within the tolerance, one more step is enough.
@@ -167,7 +184,7 @@ class NewtonCheck:
 
     def _least_gain(self, current: Iterate, newton: NewtonStep, typical: float) -> float:
         """1e-8 min(|f|, V), but at least the rounding of f. `typical` is the unknowns' size."""
-        curvature = self._units.curvature or 2 * newton.gain / newton.length / newton.length
+        curvature = self._equilibration.curvature or 2 * newton.gain / newton.length / newton.length
         variation = max(self._start_cost - current.cost, curvature * (typical / 10) ** 2)
         size = abs(current.cost)
         return max(RELATIVE_GAIN * min(size, variation), ROUNDING * self._objective.eps * size)
@@ -193,7 +210,7 @@ class NewtonCheck:
         return None
 
     def _refine(self, current: Iterate, H: Vector) -> Step | None:
-        """Try the step -H. It counts if it halves the gradient norm, at a cost that is no higher.
+        """Try the step -H. It counts if it halves the gradient norm, and the cost stays level.
 
         A run that has needed Newton steps ends with such steps, since its own would gain no more.
         """
@@ -211,13 +228,15 @@ class NewtonCheck:
             fewest = 4 if has_small_gradient and not self.is_preferred else _SMALL
             reduction = 1e-3
             most_products = max(_SHARE_OF_WORK * self._work, fewest)
-        products = _StoredProducts(self._units.differences(current))
+        products = _StoredProducts(self._equilibration.differences(current))
         scaling = self._direction.inverse_hessian
 
         def solve(radius: float) -> NewtonStep:
             limits = truncated_cg.Limits(radius, reduction, most_products)
             hessian = products.for_next_solve()
-            return truncated_cg.solve(geometry, self._units, current, hessian, scaling, limits)
+            return truncated_cg.solve(
+                geometry, self._equilibration, current, hessian, scaling, limits
+            )
 
         return solve
 
@@ -227,7 +246,7 @@ class NewtonCheck:
         tau = min(1.0, longest_tau(objective.geometry, current.point, H))
         curve = Curve(objective, current, SearchDirection(H, H, "Newton, equilibrated"))
         end = objective.evaluate(objective.geometry.move(current.point, H, tau))
-        return Step(curve, end, tau, 1.0)
+        return Step(curve, end, tau, trial=1.0)
 
     def _is_short(self, current: Iterate, newton: NewtonStep, share: float) -> bool:
         """Whether the step H is within this share of the unknowns' sizes, or their rounding:
@@ -236,25 +255,33 @@ class NewtonCheck:
 
         with the equilibration D, and the change b = 4 eps |x| + share min(|x|, 1) that is allowed
         for each unknown x. The first sees small unknowns with a large effect, and the second those
-        with a small effect. The factor c = min(1, |D g| |H / D| / (2 gain)) is 1 unless H follows
-        negative curvature. Then it leaves what the gradient g explains: a saddle is stationary too.
+        with a small effect. The length |H / D| is `newton.length`.
+
+        A Newton step gains <g, H> / 2, so c = min(1, |D g| |H / D| / (2 gain)) is 1 for it. A step
+        along negative curvature gains far more, and then c leaves only the part of its length that
+        the gradient g explains: a saddle is stationary too.
         """
         geometry = self._objective.geometry
-        units = self._units
+        equilibration = self._equilibration
         point = current.point
-        sizes = units.sizes(point, 1.0)
+        sizes = equilibration.sizes(point, most=1.0)
         # If the cost falls to zero, the unknowns may too. Then their sizes at the start count.
         if 2 * newton.gain > abs(current.cost):
-            groups = zip(geometry.factors, sizes, units.sizes(self._start_point, 1.0), strict=True)
+            groups = zip(
+                geometry.factors,
+                sizes,
+                equilibration.sizes(self._start_point, most=1.0),
+                strict=True,
+            )
             sizes = [
                 np.maximum(now, first) if factor.has_linear_factor else now
                 for factor, now, first in groups
             ]
-        pairs = zip(units.sizes(point), sizes, strict=True)
+        pairs = zip(equilibration.sizes(point), sizes, strict=True)
         b = [4 * self._objective.eps * whole + share * size for whole, size in pairs]
-        slope = geometry.norm(point, units.times(current.gradient))
+        slope = geometry.norm(point, equilibration.times(current.gradient))
         c = min(slope * newton.length / (2 * newton.gain or 1), 1.0)
-        if not c * newton.length <= units.length_of(b):
+        if not c * newton.length <= equilibration.length_of(b):
             return False
         return c * geometry.norm(point, newton.direction) <= arrays.norm(b)
 

@@ -1,7 +1,8 @@
 """Follows the steps of a run, to tell when they have stalled and when a checkpoint is due.
 
 A step is idle if it sets no new record for the cost or the gradient norm. A run has stalled after
-many idle steps in a row. A checkpoint is an iterate at which the escapes may act.
+many idle steps in a row. A checkpoint is an iterate at which the driver lets other methods, its
+escapes, propose steps. After a stall, the driver either ends the run or calls `resume`.
 """
 
 import math
@@ -55,6 +56,7 @@ class Progress:
         self.last_step = step
         end = step.end
         # At a minimum with exact zeros, the gradient can go on falling until it underflows.
+        # So a record counts only above this level, which is far below the noise.
         negligible = self._objective.eps * end.gradient_noise
         if end.cost < self._lowest_cost - end.cost_noise:
             self._lowest_cost = end.cost
@@ -84,10 +86,11 @@ class Progress:
 
     def _judge_idle_fixed_step(self, step: Step) -> None:
         """Set `has_stalled` if the gradient is noise, and a test finds no mini-batches."""
-        # Tiny steps alone do not end a schedule, whose steps may yet grow.
+        # Tiny steps alone end no run, since the user's schedule of steps may yet grow.
         margin = STUCK_MARGIN if _is_tiny(step) else 1
         if step.end.gradient_norm < margin * step.end.gradient_noise:
-            self.has_stalled = not self._reliability.batches.test_steps()
+            has_batches = self._reliability.batches.test_steps()
+            self.has_stalled = not has_batches
 
     @property
     def is_at_checkpoint(self) -> bool:
@@ -98,11 +101,12 @@ class Progress:
         self._next_checkpoint = self._recorder.iterations
 
     def pass_checkpoint(self) -> None:
-        """Set the next one, and `has_stalled` if the cost has stayed level at a cone's boundary."""
+        """Set the next one, and `has_stalled` if the cost is level and `is_on_boundary` holds."""
         current = self._recorder.current
         taken = self._recorder.iterations - self._first_iteration
         self._next_checkpoint = self._recorder.iterations + taken + _FIRST_CHECKPOINT
-        # Towards the boundary of a cone, steps gain ever less and yet are never idle.
+        # As a positive entry or eigenvalue tends to zero, steps gain ever less and yet are never
+        # idle. A user who has given a tolerance wants such a run to go on until that is met.
         is_level = self._cost_at_checkpoint - current.cost <= RELATIVE_GAIN * abs(current.cost)
         self._cost_at_checkpoint = current.cost
         if is_level and self._options.min_gradient_norm is None:

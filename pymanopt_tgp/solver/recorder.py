@@ -82,10 +82,12 @@ class Recorder:
         if self._is_watched:
             of_curve = {"slope": step.curve.slope, "method": step.curve.method}
             reference = step.end.cost + step.slack
-            self.add(step.end, step.length, tau=step.tau, reference_cost=reference, **of_curve)
+            self.add(
+                step.end, step.users_length, tau=step.tau, reference_cost=reference, **of_curve
+            )
         else:
             self.current = step.end
-            self.step_size = step.length
+            self.step_size = step.users_length
             self.iterations += 1
 
     def add(self, iterate: Iterate, step_size: float, **details: Any) -> None:
@@ -99,7 +101,7 @@ class Recorder:
     def _write(self, **details: Any) -> None:
         current = self.current
         row = {"time": time.time(), "iteration": self.iterations, "point": None}
-        row |= {"cost": current.cost, "gradient_norm": current.gradient_norm}
+        row |= {"cost": current.cost, "gradient_norm": current.users_gradient_norm}
         row |= self._details() | details
         method = details.get("method") or self._method
         if self._options.verbosity >= 2 and self._method not in ("", method):
@@ -116,7 +118,7 @@ class Recorder:
             return
         current = self.current
         point = self.to_users(arrays.copied(current.point))
-        norm = current.gradient_norm
+        norm = current.users_gradient_norm
         try:
             answer = callback(
                 State(self.iterations, point, current.cost, norm, self.step_size, **fields)
@@ -165,7 +167,7 @@ class Recorder:
             time=seconds,
             cost_evaluations=objective.cost_evaluations,
             step_size=self.step_size if self.iterations else 0.0,
-            gradient_norm=current.gradient_norm,
+            gradient_norm=current.users_gradient_norm,
             log=header | {"stopping_criteria": criteria, "iterations": self._rows},
             status=status,
             converged=status is Status.CONVERGED,

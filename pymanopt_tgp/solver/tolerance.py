@@ -2,9 +2,13 @@
 
 A tolerance from the user is absolute. By default the norm must meet two bounds: it must be below
 1e-6, and below 1e-6 of a reference norm, which is the largest norm of the run. Where rounding puts
-one of the two bounds out of reach, the other is enough. A run that starts near a minimum sees only
-small norms, so before the relative bound fails it, one probe of the curvature may raise the
-reference.
+one of the two bounds out of reach, the other is enough, though the relative one is then 64 times
+as strict. A run that starts near a minimum sees only small norms, so before the relative bound
+fails it, one probe of the curvature may raise the reference.
+
+Absolute bounds apply to the norm in the manifold's own metric, which the user sees. The relative
+bound applies to the norm in the run's units, in which every unknown counts. Those units do not
+change while this object is in use.
 """
 
 import math
@@ -16,8 +20,8 @@ from pymanopt_tgp.evaluation.objective import Objective
 
 # A run that is stuck may sit this far above the estimated noise of its gradient.
 STUCK_MARGIN = 64.0
-# A start may be the result of a run whose largest gradient norm lay this factor above the
-# reference that a probe finds, since the probe sees the curvature in one direction only.
+# If no iterate had a larger norm, the probed one may be an earlier run's result. The probe sees
+# the curvature in one direction only, so that run's reference may have been this much higher.
 _MARGIN_OF_START = 10.0
 
 
@@ -43,21 +47,26 @@ class GradientTolerance:
         self._has_fixed_reference = reference_norm is not None
         self._may_probe = reference_norm is None
         self.reference_norm = reference_norm or 0.0
+        self._ratio = 1.0  # The latest norm in the run's units, over that in the user's.
 
     @property
     def target(self) -> float:
-        """About the gradient norm at which the tolerance is met."""
+        """About the gradient norm, in the run's units, at which the tolerance is met."""
         if self._given is not None:
-            return self._given
-        return DEFAULT_TOLERANCE * min(self.reference_norm, 1.0)
+            return self._given * self._ratio
+        return DEFAULT_TOLERANCE * min(self.reference_norm, self._ratio)
 
     def update(self, current: Iterate, is_stuck: bool) -> None:
         """Raise the reference to this iterate's norm, or to what the probe finds there."""
+        if current.users_gradient_norm:
+            self._ratio = current.gradient_norm / current.users_gradient_norm
         if self._given is not None or self._has_fixed_reference:
             return
         is_largest = current.gradient_norm >= self.reference_norm
         if is_largest:
             self.reference_norm = current.gradient_norm
+        # The relative bound decides if the absolute one is met and rounding allows a smaller norm,
+        # or if it is not met and rounding allows none.
         needs_relative_bound = _meets_absolute_bound(current) != _is_rounding(current, is_stuck)
         if self._may_probe and needs_relative_bound and not self.is_met(current, is_stuck):
             margin = _MARGIN_OF_START if is_largest else 1
@@ -68,7 +77,7 @@ class GradientTolerance:
         """Whether the iterate's gradient is small."""
         norm = current.gradient_norm
         if self._given is not None:
-            return norm < self._given or norm == 0
+            return current.users_gradient_norm < self._given or norm == 0
         if not _is_rounding(current, is_stuck):
             return _meets_absolute_bound(current) and norm < DEFAULT_TOLERANCE * self.reference_norm
         # A norm that is mere noise could meet the relative bound by chance, so it needs a margin.
@@ -82,12 +91,13 @@ class GradientTolerance:
         curvature = downhill_curvature(self._objective, current, unit / 100)
         if not 0 < curvature < math.inf:
             return 0.0
+        # The norm of the point, or near the origin the length over which the cost would double.
         size = max(current.rounding_scale, math.sqrt(abs(current.cost) / curvature))
         return curvature * min(unit, size)
 
 
 def _meets_absolute_bound(current: Iterate) -> bool:
-    return current.gradient_norm < DEFAULT_TOLERANCE
+    return current.users_gradient_norm < DEFAULT_TOLERANCE
 
 
 def _is_rounding(current: Iterate, is_stuck: bool) -> bool:

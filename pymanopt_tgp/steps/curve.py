@@ -63,6 +63,13 @@ class Curve:
                 raise NoStep(Status.NOT_DESCENT if math.isfinite(self.slope) else Status.NON_FINITE)
         self.rounding = objective.eps * origin.rounding_scale / (self.speed or math.ulp(0))
 
+    @property
+    def users_speed(self) -> float:
+        """`speed` in the manifold's own metric, whatever the run's units."""
+        if not self._objective.has_units:
+            return self.speed
+        return self._geometry.users_length(self.origin.point, self.tangent)
+
     def at(self, tau: float, only_new: bool = True) -> Iterate | None:
         """The trial at `tau`. None if rounding leads to a point that the run has seen before."""
         point = self._geometry.move(self.origin.point, self.whole, tau)  # P(X - tau H)
@@ -137,6 +144,11 @@ class Step:
         self.trial = trial
         self.length = tau * curve.speed
         self.change = end.cost - curve.origin.cost
+
+    @property
+    def users_length(self) -> float:
+        """`length` in the manifold's own metric, whatever the run's units."""
+        return self.tau * self.curve.users_speed
 
     def secant(self) -> tuple[Vector, Vector]:
         """The step s, and the change y of the gradient over it."""

@@ -15,8 +15,10 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.derivatives import units
 from pymanopt_tgp.derivatives.checks import Mismatch, check_product, check_slopes
 from pymanopt_tgp.derivatives.differences import ProbeFailed, probed_gradient, random_tangent
+from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.derivatives.hessians import Hessians, exact_hessian, gradient_for_differences
 from pymanopt_tgp.derivatives.krylov import Spectrum, spectra
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
@@ -24,11 +26,13 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.evaluation.start import NEGLIGIBLE_OFFSET, offset_from_manifold
+from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.bounds import within
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.solver.escapes.saddles import MOST_PRODUCTS, SaddleEscape
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.tools.naming import Unknowns
 
 # The gradient is checked along this many random directions at each of two points. For a random v,
 # the mean of <e, v>^2 is the squared norm of e, so that gives its error to about a third.
@@ -113,11 +117,10 @@ def _without_curvature(
 
 
 class _Diagnostician:
-    """Directions and errors are in equilibrated units, so that no unknown is overlooked."""
+    """Judges in the unknowns' own units, equilibrated, so that none of them is overlooked."""
 
     def __init__(self, objective: Objective, iterate: Iterate) -> None:
         self._objective = objective
-        self._geometry = objective.geometry
         self._reliability = Reliability(objective)
         self._findings = []
         if self._reliability.batches.test_calls():
@@ -127,53 +130,54 @@ class _Diagnostician:
         elif self._reliability.batches.test_settling():
             objective.repeat_calls()
             iterate = objective.probe(iterate.point) or iterate
+        iterate = units.choose(objective, iterate, trusts_curvature=True)
+        self._geometry = objective.geometry
         self._at = iterate
         self._hessians = Hessians(objective, is_verbose=False)
-        self._units = self._hessians.units
+        self._equilibration = self._hessians.equilibration
         self._random = np.random.default_rng(0)
         self._reliability.measure_noise(iterate)
-        self._units.equilibrate(iterate, self._units.differences(iterate))
+        self._equilibration.equilibrate(iterate, self._equilibration.differences(iterate))
         # The work is limited to that of about 100 products on a million entries.
         self._most = min(max(10**8 // arrays.size(iterate.point), 50), 2 * MOST_PRODUCTS)
 
     def diagnosis(self) -> Diagnosis:
-        geometry = self._geometry
         at = self._at
-        units = self._units
+        equilibration = self._equilibration
         gradient = self._check_gradient()
         if at.held and not arrays.norm(random_tangent(self._objective, at, self._random)):
             findings = [*self._findings, "The gradient holds each entry at a bound."]
             return _without_curvature(self._objective, at, gradient.error, findings)
         G = gradient_for_differences(self._objective, at)
-        product = units.differences(at, G)
-        error = 4 * units.error(at)
+        product = equilibration.differences(at, G)
+        error = 4 * equilibration.error(at)
         hessian = self._check_hessian(G)
         if hessian:
             self._findings.append(_of_hessian(hessian, gradient))
             if not hessian.is_wrong:
                 product = exact_hessian(self._objective, at)
                 error = 64 * self._objective.eps
-        spectrum = self._spectrum(product, error)
-        unit_free = spectrum
-        direction = spectrum.direction()
+        spectrum, direction = self._in_users_metric(product, error)
         # Mixed units can hide the sign of the lowest curvature, which equilibration keeps.
-        has_mixed_units = units.spread() > 1 / _SMALL
-        if has_mixed_units:
-            error = 4 * units.error(at)
-            unit_free = self._spectrum(units.scaled(units.differences(at)), error)
+        sizes = self._sizes_of_units()
+        has_mixed_units = sizes.spread > 1 / _SMALL
+        unit_free = spectrum
+        if has_mixed_units or self._objective.has_units:
+            unit_free = self._spectrum(equilibration.scaled(product), error)
         is_saddle, is_flat, words = self._kind_of_point(unit_free, error)
         if not gradient.is_wrong:
             self._findings.append(words)
         lowest, highest = spectrum.values[[0, -1]].tolist()
         if has_mixed_units:
             self._findings.append(
-                f"Poor conditioning: the units of the unknowns differ by about "
-                f"{units.spread():.0e}. Rescale them. Until then, the lowest curvature may be lost "
-                "in rounding."
+                f"The units of the unknowns differ by about {sizes.spread:.0e}: they are smallest "
+                f"for {sizes.smallest()}, and largest for {sizes.largest()}. These findings allow "
+                "for that, but the lowest curvature above may be lost in rounding."
             )
-        elif lowest < _SMALL**2 * highest and not is_flat:
+        least, most = unit_free.values[[0, -1]].tolist()
+        if least < _SMALL**2 * most and not is_flat:
             self._findings.append(
-                f"Poor conditioning: the curvatures differ by a factor of {highest / lowest:.0e}, "
+                f"Poor conditioning: the curvatures differ by a factor of {most / least:.0e}, "
                 "so a small gradient need not mean a near minimum. "
                 "Try TGP_Newton, or a preconditioner."
             )
@@ -182,20 +186,56 @@ class _Diagnostician:
                 f"The curvatures have not settled after {spectrum.values.size} products. The true "
                 "lowest may be lower, and the true highest higher."
             )
-        direction = geometry.to_native(
-            at.point, direction * (1 / geometry.norm(at.point, direction))
-        )
-        errors = gradient.error, hessian.error if hessian else None
         return Diagnosis(
-            at.gradient_norm, *errors, lowest, highest, direction, is_saddle, tuple(self._findings)
+            at.users_gradient_norm,
+            gradient.error,
+            hessian.error if hessian else None,
+            lowest,
+            highest,
+            direction,
+            is_saddle,
+            tuple(self._findings),
         )
+
+    def _in_users_metric(self, product: HessianProduct, error: float) -> tuple[Spectrum, Vector]:
+        """The spectrum in the manifold's own metric, and its lowest direction as a user's."""
+        geometry = self._geometry
+        point = self._at.point
+        undo_units = Equilibration(self._objective)
+        undo_units.set_weights([1 / _step_units(factor) for factor in geometry.factors])
+        spectrum = self._spectrum(undo_units.scaled(product), error)
+        direction = undo_units.times(spectrum.direction())
+        direction = direction * (1 / geometry.users_length(point, direction))
+        return spectrum, geometry.to_native(point, direction)
+
+    def _sizes_of_units(self) -> Unknowns:
+        """For each unknown, its unit times its weight from the equilibration."""
+        pairs = zip(self._geometry.factors, self._equilibration.weights, strict=True)
+        return Unknowns(self._geometry, [_step_units(each) * weight for each, weight in pairs])
+
+    def _describe_flat(self, spectrum: Spectrum) -> str:
+        geometry = self._geometry
+        words = (
+            "The point is stationary, with flat directions. They come from a symmetry, a "
+            "redundant unknown or a plateau, or from conditioning too poor to resolve."
+        )
+        if len(geometry.factors) == 1 and not geometry.has_linear_factor:
+            return words
+        parts = geometry.split(self._at.point), geometry.split(spectrum.direction())
+        moves = [
+            np.abs(vector) if factor.has_linear_factor else factor.norm(point, vector)
+            for factor, point, vector in zip(geometry.factors, *parts, strict=True)
+        ]
+        return f"{words} One of them moves mostly {Unknowns(geometry, moves).largest_few()}."
 
     def _direction(self, at: Iterate) -> Vector:
         """A random tangent vector whose scaled length is the typical one of the unknowns."""
         scaled = random_tangent(self._objective, at, self._random)
         if not (size := self._geometry.norm(at.point, scaled)):
             raise ValueError("diagnose needs the manifold's method random_tangent_vector")
-        return self._units.times(scaled) * (self._units.typical_length(self._at) / size)
+        return self._equilibration.times(scaled) * (
+            self._equilibration.typical_length(self._at) / size
+        )
 
     def _check_gradient(self) -> Mismatch:
         """At a stationary point every multiple of it is right, so a point nearby is checked too."""
@@ -254,7 +294,7 @@ class _Diagnostician:
             vector,
             image,
             G,
-            lambda v: self._geometry.norm(at.point, self._units.times(v)),
+            lambda v: self._geometry.norm(at.point, self._equilibration.times(v)),
         )
 
     def _spectrum(self, product: HessianProduct, error: float) -> Spectrum:
@@ -267,14 +307,14 @@ class _Diagnostician:
     def _kind_of_point(self, spectrum: Spectrum, error: float) -> tuple[bool, bool, str]:
         """Whether it is a saddle, whether it lacks positive curvature, and a sentence on it."""
         at = self._at
-        units = self._units
+        equilibration = self._equilibration
         (lowest, highest) = spectrum.values[[0, -1]]
         top = max(highest, -lowest) or math.ulp(0)
         # The length of a step of steepest descent, and its share of the size of the unknowns.
-        length = self._geometry.norm(at.point, units.times(at.gradient)) / top
-        share = length / units.typical_length(at)
+        length = self._geometry.norm(at.point, equilibration.times(at.gradient)) / top
+        share = length / equilibration.typical_length(at)
         is_stationary = share < 1e-3 or at.gradient_norm <= at.gradient_noise
-        is_small = is_stationary or length < 1e-6 * units.length_of_ones()
+        is_small = is_stationary or length < 1e-6 * equilibration.length_of_ones()
         # Along a symmetry, the curvature is about the slope over the size of the point.
         is_flat = lowest <= (error + 4 * share) * top
         may_be_saddle = is_small and lowest < -error * top
@@ -297,15 +337,17 @@ class _Diagnostician:
                 "boundary."
             )
         elif is_flat:
-            words = (
-                "The point is stationary, with flat directions. They come from a symmetry, a "
-                "redundant unknown or a plateau, or from conditioning too poor to resolve."
-            )
+            words = self._describe_flat(spectrum)
         elif _is_settled(spectrum, _SMALL, error):
             words = "The point is a local minimum."
         else:
             words = "The point is stationary, and no negative curvature has shown."
         return is_saddle, is_flat, words
+
+
+def _step_units(factor: Geometry) -> Any:
+    """The units that the factor's vectors are in."""
+    return factor.units if factor.has_linear_factor and factor.units is not None else 1.0
 
 
 def _is_settled(spectrum: Spectrum, share: float, error: float) -> bool:

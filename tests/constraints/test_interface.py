@@ -57,15 +57,15 @@ def test_table_log_and_callback_have_an_entry_for_each_round(capsys):
     result = constrained(TGP_LBFGS(), inequalities=NONNEGATIVE, **options).run(direction_problem())
     lines = capsys.readouterr().out.strip().splitlines()
     assert lines[1].split()[:4] == ["Round", "Iteration", "Cost", "Violation"]
-    assert [int(line.split()[0]) for line in lines[3:-1]] == list(range(len(states) + 1))
-    assert lines[-1] == result.stopping_criterion
+    assert [int(line.split()[0]) for line in lines[3:-2]] == list(range(len(states) + 1))
+    assert lines[-2] == result.stopping_criterion
     log = result.log["iterations"]
     assert log["cost"][1:] == [state.cost for state in states] == [-A @ s.point for s in states]
     assert log["iteration"][-1] == states[-1].iteration == result.iterations
     assert log["constraint_violation"][-1] == result.constraint_violation
 
 
-@pytest.mark.parametrize(("verbosity", "lines"), [(0, 0), (1, 2)])
+@pytest.mark.parametrize(("verbosity", "lines"), [(0, 0), (1, 3)])
 def test_lower_verbosities(verbosity, lines, capsys):
     result = constrained(inequalities=NONNEGATIVE, verbosity=verbosity).run(direction_problem())
     assert len(capsys.readouterr().out.strip().splitlines()) == lines

@@ -10,8 +10,8 @@ from pymanopt.optimizers import TrustRegions
 
 from benchmarks.problems import families, poses
 from pymanopt_tgp import GeneralizedStiefel, MatrixScaling, TGP_Newton, compare, fused_problem
+from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.derivatives.hessians import exact_hessian
-from pymanopt_tgp.derivatives.units import Units
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of
 from tests.geometry.test_other_manifolds import C
@@ -63,7 +63,7 @@ def test_products_give_the_second_derivative_along_the_curve(manifold, rng):
     if isinstance(manifold, m.PoincareBall):  # There our steps are straight, and of first order.
         ends = [manifold.exp(X, geometry.to_native(X, V) * tau) for tau in (h, -h)]
     ahead, behind = map(problem.cost, ends)
-    differences = Units(objective).differences
+    differences = Equilibration(objective).differences
     products = [exact_hessian(objective, at), differences(at, at.euclidean_gradient)]
     for product in products + [differences(at)] * geometry.has_nearest_point:
         found = geometry.inner(X, V, product(V))
@@ -206,5 +206,5 @@ def test_differences_on_a_nearly_dependent_basis(rng):
     objective.keep_euclidean_gradient()
     at = objective.first_iterate(manifold.random_point())
     exact = exact_hessian(objective, at)(at.gradient)
-    found = Units(objective).differences(at)(at.gradient)
+    found = Equilibration(objective).differences(at)(at.gradient)
     assert np.linalg.norm(found - exact) < 1e-4 * np.linalg.norm(exact)

@@ -58,9 +58,10 @@ class TestEveryOptimizer:
         ours = capsys.readouterr().out.splitlines()
         assert ours[:3] == theirs[:3]
         assert ours[3] == "0" + theirs[3][1:]
-        assert ours[7:] == [result.stopping_criterion, ""]
+        last = f"Status: max_iterations. Cost: {result.cost:.12g}"
+        assert ours[7:] == [result.stopping_criterion, last, ""]
         run(make(verbosity=1))
-        assert len(capsys.readouterr().out.splitlines()) == 3
+        assert len(capsys.readouterr().out.splitlines()) == 4
         run(make())
         assert capsys.readouterr().out == ""
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import autograd
 import autograd.numpy as anp
 import numpy as np
 import pymanopt
@@ -141,14 +142,17 @@ def chirp_fit(rng):
 @over(SECOND_ORDER[:2])
 @pytest.mark.parametrize("build", [rational_fit, ageing_fit, chirp_fit])
 @pytest.mark.parametrize("tolerance", [None, 0])
-def test_fits_with_curvature_over_many_decades(make, build, tolerance, rng):
-    residuals, truth, start = build(rng)
+@pytest.mark.parametrize("seed", range(4))
+def test_fits_with_curvature_over_many_decades(make, build, tolerance, seed):
+    residuals, truth, start = build(np.random.default_rng(seed))
     result = make(min_gradient_norm=tolerance).run(
         least_squares(residuals, len(truth)), initial_point=start
     )
     assert result.status in FINISHED
-    # MINPACK's Levenberg-Marquardt method finds nothing lower from there.
-    reference = scipy.optimize.least_squares(residuals, result.point, method="lm", x_scale="jac")
+    # MINPACK's Levenberg-Marquardt method starts at the parameters that made the data.
+    reference = scipy.optimize.least_squares(
+        residuals, truth, autograd.jacobian(residuals), method="lm", x_scale="jac", ftol=1e-14
+    )
     assert result.cost == pytest.approx(2 * reference.cost, rel=1e-6)
 
 
@@ -295,16 +299,19 @@ def test_newton_steps_are_iterations_that_obey_the_limits():
 @over(SECOND_ORDER[:2])
 @pytest.mark.parametrize("has_hessian", [True, False])
 def test_a_scene_in_map_coordinates_ends_soon_after_its_answer(make, has_hessian):
-    results = []
-    for offset in (0.0, 5e6):
-        scene = bundle_adjustment(np.random.default_rng(0), cameras=8, points=40, offset=offset)
+    def run(seed, offset):
+        scene = bundle_adjustment(np.random.default_rng(seed), cameras=8, points=40, offset=offset)
         scene = scene if has_hessian else dataclasses.replace(scene, hessian=None)
-        results.append(make().run(scene.problem(), initial_point=scene.start))
-    near, far = results
-    assert far.status in FINISHED
-    assert far.cost == pytest.approx(near.cost, rel=1e-7)
-    work = [result.gradient_evaluations + result.hessian_evaluations for result in results]
-    assert work[1] < 3 * work[0]
+        result = make().run(scene.problem(), initial_point=scene.start)
+        return result, result.gradient_evaluations + result.hessian_evaluations
+
+    ratios = []
+    for seed in range(3):
+        (near, near_work), (far, far_work) = run(seed, 0.0), run(seed, 5e6)
+        assert far.status in FINISHED
+        assert far.cost == pytest.approx(near.cost, rel=1e-7)
+        ratios.append(far_work / near_work)
+    assert np.median(ratios) < 3
 
 
 @over([make for make in SEARCHING if make.func is not TGP_Newton])

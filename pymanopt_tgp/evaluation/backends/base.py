@@ -60,10 +60,11 @@ class Backend(abc.ABC):
         """
         return
 
-    def is_outdated(self, point: Point) -> bool:
-        """Whether compiled code has stood in for a function that now computes something else.
+    def check_for_changes(self, point: Point) -> bool:
+        """Look for changes of the user's function that compiled code has missed.
 
-        After True, every call of the backend is a call of the user's function.
+        Returns:
+            Whether there are any. Then every later evaluation calls the user's function.
         """
         return False
 
@@ -97,8 +98,8 @@ class WrappedBackend(Backend):
     ) -> None:
         self.inner.begin(jit, data_may_change, fixed_steps)
 
-    def is_outdated(self, point: Point) -> bool:
-        return self.inner.is_outdated(point)
+    def check_for_changes(self, point: Point) -> bool:
+        return self.inner.check_for_changes(point)
 
     def for_function(self, function: Callable, name: str) -> "Autodiff | None":
         return self.inner.for_function(function, name)
@@ -106,7 +107,7 @@ class WrappedBackend(Backend):
 
 def require_one_value(returned: Any) -> None:
     """Raise an error that names the cause if a cost has returned something like `(loss, aux)`."""
-    if isinstance(returned, tuple | list | dict) and len(returned) > 1:
+    if isinstance(returned, tuple | dict) and len(returned) > 1:
         raise ValueError(
             f"The cost must return a real scalar, but returned a {type(returned).__name__} of "
             f"{len(returned)} values. Return the loss alone. For a function that returns the cost "

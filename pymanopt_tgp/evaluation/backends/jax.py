@@ -4,8 +4,8 @@ Compiled code does not see that the function, or data that it reads, has changed
 its first evaluations anew, which is one ordinary call of the function each, and compares the
 traces. If they agree, later evaluations skip the call. If only the data changes, as with
 mini-batches, every evaluation is traced. If the code changes, or cannot be traced or compiled, the
-rest of the run is uncompiled. At the end, `is_outdated` traces once more, and compares the compiled
-cost with that of an uncompiled call. `docs/jax_internals.md` has the rules in full.
+rest of the run is uncompiled. At the end, `check_for_changes` traces once more, and compares the
+compiled cost with that of an uncompiled call. `docs/jax_internals.md` has the rules in full.
 """
 
 import contextlib
@@ -108,7 +108,7 @@ class JaxBackend(Autodiff):
         point = jax.device_put(arguments)
         return lambda vectors: _to_numpy(compiled(*point, *vectors))
 
-    def is_outdated(self, point: Point) -> bool:
+    def check_for_changes(self, point: Point) -> bool:
         """Trace the function once more, and call it uncompiled. True if either shows a change."""
         mode = self._mode
         if mode not in (_Mode.CHECKED, _Mode.WATCHED):

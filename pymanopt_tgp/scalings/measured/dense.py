@@ -45,7 +45,7 @@ class DenseHessian:
             raise ProbeFailed
         damping = _DAMPING * current.gradient_norm / lengths.step_scale(current.point)
         # With unknowns in very different units, rounding would hide the smaller eigenvalues. The
-        # diagonal is known here, and scales better than the estimate in `Units`.
+        # diagonal is known here, and scales better than the estimate in `Equilibration`.
         weights = 1 / np.sqrt(np.abs(hessian.diagonal()) + damping)
         hessian *= np.outer(weights, weights)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

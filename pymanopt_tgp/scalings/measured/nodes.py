@@ -65,6 +65,12 @@ class Factor(abc.ABC):
 class FreeRows(Factor):
     """Entries of a linear factor. In a box, each moves towards its farther bound."""
 
+    def embed(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
+        return move if self.geometry.units is None else move * self.geometry.units
+
+    def to_working(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        return gradient if self.geometry.units is None else gradient * self.geometry.units
+
     def basis(self, point: np.ndarray) -> np.ndarray | None:
         if not isinstance(self.geometry, BoxGeometry):
             return None

@@ -13,6 +13,7 @@ the number of iterations has doubled. They are taken only if they gain more than
 """
 
 import math
+import operator
 from collections.abc import Iterator
 
 from pymanopt_tgp.control.options import Options
@@ -65,6 +66,8 @@ class BoundarySteps(Escape):
         least_gain = max(
             RELATIVE_GAIN * abs(current.cost), current.cost_noise, self._rounding, mean_gain
         )
+        parts = self._objective.geometry.split(current.point)
+        self._units = [cone.straight_step_units(parts[i]) for i, cone in self._cones.items()]
         X, G = self._ambient(current)
         tau = arrays.norm(X) / (arrays.norm(G) or math.inf)
         for _ in range(iterations + _EXTRA_STEPS):
@@ -72,7 +75,7 @@ class BoundarySteps(Escape):
                 return
             new_X, new_G = self._ambient(end)
             s, y = new_X - X, new_G - G
-            yield Move(end, arrays.norm(s), "projected gradient")
+            yield Move(end, arrays.norm(self._times_units(s)), "projected gradient")
             self._earlier = self._recorder.iterations, end.cost
             sy = arrays.dot(s, y)
             tau = arrays.dot(s, s) / sy if sy > 0 else 4 * tau
@@ -81,11 +84,15 @@ class BoundarySteps(Escape):
             least_gain = end.cost_noise
 
     def _ambient(self, iterate: Iterate) -> tuple[arrays.Blocks, arrays.Blocks]:
-        """X and G, for each cone."""
+        """X and G for each cone, in the units of this attempt."""
         split = self._objective.geometry.split
         points, gradients = split(iterate.point), split(iterate.gradient)
         G = [cone.euclidean_gradient(points[i], gradients[i]) for i, cone in self._cones.items()]
-        return arrays.Blocks(points[i] for i in self._cones), arrays.Blocks(G)
+        X = [points[i] / unit for i, unit in zip(self._cones, self._units, strict=True)]
+        return arrays.Blocks(X), self._times_units(G)
+
+    def _times_units(self, parts: list) -> arrays.Blocks:
+        return arrays.Blocks(map(operator.mul, parts, self._units))
 
     def _search(
         self, current: Iterate, X: arrays.Blocks, G: arrays.Blocks, tau: float, least_gain: float
@@ -95,10 +102,14 @@ class BoundarySteps(Escape):
         parts = objective.geometry.split(current.point)
 
         def attempt(tau: float) -> Iterate | None:
-            if not arrays.is_finite(ambient := X - G * tau):
+            ambient = self._times_units(X - G * tau)
+            if not arrays.is_finite(ambient):
                 return None
             clipped = [cone.clip(A) for cone, A in zip(self._cones.values(), ambient, strict=True)]
-            if any(part is None for part in clipped) or not arrays.dot(G, X - clipped) > least_gain:
+            if any(part is None for part in clipped):
+                return None
+            change = X - list(map(operator.truediv, clipped, self._units))
+            if not arrays.dot(G, change) > least_gain:
                 return None
             moved = dict(zip(self._cones, clipped, strict=True))
             point = [moved.get(index, part) for index, part in enumerate(parts)]

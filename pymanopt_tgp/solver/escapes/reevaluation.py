@@ -47,7 +47,7 @@ class FreshValues(Escape):
     def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
         if pause.reason is Signal.CHECKPOINT:
             return
-        if self._objective.backend.is_outdated(current.point):
+        if self._objective.backend.check_for_changes(current.point):
             fresh = self._objective.reevaluate(current.point)
             yield Move(fresh)
             if fresh.cost == math.inf:

@@ -37,7 +37,7 @@ class SaddleEscape(Escape):
 
     def __init__(self, hessians: Hessians, reliability: Reliability, options: Options) -> None:
         self._objective = hessians.objective
-        self._units = hessians.units
+        self._equilibration = hessians.equilibration
         self._reliability = reliability
         self._random = np.random.default_rng([options.seed or 0, 1])
         self.is_optional = not options.leave_saddles
@@ -53,16 +53,16 @@ class SaddleEscape(Escape):
     def search(self, current: Iterate, most: int) -> Move | None:
         """With at most this many products. Raises ProbeFailed if there is no gradient nearby."""
         geometry = self._objective.geometry
-        units = self._units
-        hessian = units.differences(current)
+        equilibration = self._equilibration
+        hessian = equilibration.differences(current)
         tried = 0.0  # The lowest curvature along which a step has failed.
-        units.equilibrate(current, hessian)
+        equilibration.equilibrate(current, hessian)
         start = random_tangent(self._objective, current, self._random)
-        for spectrum in spectra(geometry, current, units.scaled(hessian), start, most):
+        for spectrum in spectra(geometry, current, equilibration.scaled(hessian), start, most):
             values = spectrum.values
             residuals = spectrum.residuals
             lowest = float(values[0])
-            error = units.error(current) * np.abs(values).max()
+            error = equilibration.error(current) * np.abs(values).max()
             is_settled = spectrum.is_last or abs(residuals[0]) < -lowest / 2
             if lowest < min(-error, 2 * tried) and is_settled:
                 if move := self._step(current, spectrum.direction(), lowest):
@@ -81,21 +81,23 @@ class SaddleEscape(Escape):
         """Backtrack along a scaled unit vector."""
         objective = self._objective
         geometry = self._objective.geometry
-        units = self._units
+        equilibration = self._equilibration
         point = origin.point
-        direction = self._better_side(origin, units.times(scaled))
-        slope = geometry.norm(point, units.times(origin.gradient))
+        direction = self._better_side(origin, equilibration.times(scaled))
+        slope = geometry.norm(point, equilibration.times(origin.gradient))
 
         def attempt(t: float) -> Move | None:
             end = objective.evaluate(geometry.move(point, direction, t))
             needed = slope * t - curvature * t * t / 20 + origin.cost_noise
             if origin.cost - end.cost > needed and objective.differentiate(end):
-                return Move(end, t * geometry.norm(point, direction), "negative curvature", True)
+                return Move(
+                    end, t * geometry.users_length(point, direction), "negative curvature", True
+                )
             return None
 
         # Near a saddle at the origin, the size of the unknowns says nothing of the length to try.
         by_cost = math.sqrt(abs(origin.cost / curvature))
-        longest = max(units.typical_length(origin), units.length_of_ones(), by_cost)
+        longest = max(equilibration.typical_length(origin), equilibration.length_of_ones(), by_cost)
         longest = min(longest, longest_tau(geometry, point, direction) / 2)
         # Below this length, the model's fall is less than what the gradient and the noise explain.
         shortest = max(2 * slope / -curvature, math.sqrt(2 * origin.cost_noise / -curvature))
@@ -112,7 +114,7 @@ class SaddleEscape(Escape):
             return downhill
 
         def room(vector: Vector) -> float:
-            inward = bounds.inward(origin.point, vector, -self._units.error(origin))
+            inward = bounds.inward(origin.point, vector, -self._equilibration.error(origin))
             return geometry.norm(origin.point, inward)
 
         return max(downhill, uphill, key=room)
