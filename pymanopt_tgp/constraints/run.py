@@ -82,8 +82,7 @@ class ConstrainedRun:
         self.objective = self.driver.objective
         first = self._steps.current
         self._start = first.point
-        self._zeros = np.zeros(self.constraints.is_inequality.size)
-        estimate = self._as_estimate(first, self._zeros)
+        estimate = self._as_estimate(first, np.zeros(self.constraints.is_inequality.size))
         if resumed:
             given = self.constraints.from_users(
                 [resumed.equality_multipliers, resumed.inequality_multipliers]
@@ -128,7 +127,7 @@ class ConstrainedRun:
 
     def estimate(self, point: Point, multipliers: np.ndarray) -> Estimate | None:
         """Set the subproblem to the Lagrangian, and evaluate it. None if it is not finite."""
-        self.subproblem.set_unclipped_terms(multipliers, self._zeros)
+        self.subproblem.set_lagrangian(multipliers)
         iterate = self.objective.probe(point)
         return self._as_estimate(iterate, multipliers) if iterate else None
 
@@ -160,7 +159,7 @@ class ConstrainedRun:
         if at is None:
             raise Halt(Status.NON_FINITE)
         self.scales = Scales(
-            objective, self.subproblem, self.constraints, self.values, at, self._start, may_be_mixed
+            objective, self.constraints, self.values, at, self._start, may_be_mixed
         )
         sizes = self.scales.slopes * self.scales.length
         given = self.options.constraint_tolerance

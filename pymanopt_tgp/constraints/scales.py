@@ -21,7 +21,6 @@ import numpy as np
 
 from pymanopt_tgp.constraints.collection import Constraints
 from pymanopt_tgp.constraints.functions import values_or_nan
-from pymanopt_tgp.constraints.subproblem import Subproblem
 from pymanopt_tgp.derivatives.differences import ProbeFailed, difference, random_tangent
 from pymanopt_tgp.derivatives.equilibration import Equilibration
 from pymanopt_tgp.derivatives.krylov import Basis
@@ -44,8 +43,7 @@ class Scales:
     """The estimates at one point. They take a few gradients, and about 20 constraint values.
 
     Args:
-        objective: Its backend is `subproblem`.
-        subproblem: It must be set to the cost alone.
+        objective: Its backend must be set to the cost alone.
         constraints: The constraints.
         values: Computes them at a point of the objective.
         at: The iterate of the cost alone.
@@ -63,7 +61,6 @@ class Scales:
     def __init__(
         self,
         objective: Objective,
-        subproblem: Subproblem,
         constraints: Constraints,
         values: Callable[[Point], np.ndarray],
         at: Iterate,
@@ -76,8 +73,6 @@ class Scales:
         self._at = at
         self._function = values
         self._values = values(at.point)
-        self._subproblem = subproblem
-        self._terms = (0 * self._values, 0 * self._values)
         self._basis = random_directions(objective, at)
         self._equilibration = Equilibration(objective)
         pairs = zip(self._equilibration.sizes(at.point), self._geometry.factors, strict=True)
@@ -89,20 +84,12 @@ class Scales:
             self._measure(self._length_in_mixed_units())
         else:
             self._measure_in_like_units(start)
-        if may_be_mixed and not __import__("os").environ.get("NO2"):
-            penalties = self.curvature / self.slopes**2
-            self._terms = -penalties * self._values, penalties
-            if self._equilibrate():
-                self.has_mixed_units = True
-                self._measure(self._length_in_mixed_units())
 
     def _equilibrate(self) -> bool:
         """Equilibrate, and keep the weights only if they differ much. Returns whether they do."""
         equilibration = self._equilibration
         before = equilibration.weights
-        self._subproblem.set_unclipped_terms(*self._terms)
         equilibration.equilibrate(self._at, equilibration.differences(self._at))
-        self._subproblem.set_cost_alone()
         pairs = zip(equilibration.weights, before, strict=True)
         changes = np.concatenate([np.ravel(new / old) for new, old in pairs])
         if changes.max() < _ALIKE * changes.min() or not equilibration.curvature:

@@ -66,9 +66,9 @@ class Subproblem(Backend):
         self._set_coefficients(multipliers, penalties, floors)
         self._ceiling = ceiling
 
-    def set_unclipped_terms(self, multipliers: np.ndarray, penalties: np.ndarray) -> None:
-        """Treat inequalities as equalities. With penalties of zero, that is the Lagrangian."""
-        self._set_coefficients(multipliers, penalties, np.full(len(multipliers), LOWEST))
+    def set_lagrangian(self, multipliers: np.ndarray) -> None:
+        floors = np.full(len(multipliers), LOWEST)
+        self._set_coefficients(multipliers, np.zeros(len(multipliers)), floors)
 
     def set_violation(self, penalties: np.ndarray) -> None:
         """Be the sum of the squared violations times `penalties` / 2, within the cost's domain."""

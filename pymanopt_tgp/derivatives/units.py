@@ -112,12 +112,15 @@ def _by_size(entries: _Entries, others: _Entries) -> np.ndarray | None:
     smallest = F / slopes.max()
     if largest <= _ALIKE * smallest:
         return None
-    # A unit that is too small only slows its entry, where one that is too large can throw it far
-    # off. So a guess stays well below F / |g|, and below the middle of the units that are known.
+    # An entry with little effect gets the unit that would give it F / 100, and a zero the one that
+    # would give it a typical effect. A unit that is too large can throw its entry far off, so such
+    # a guess is at most the middle of the units that are known.
     middle = math.sqrt(largest) * math.sqrt(smallest)
+    typical = np.exp(np.log(effects[effects > 0]).mean())
+    wanted = np.where(entries.sizes > 0, F / _FAR, typical)
     has_slope = entries.slopes > 0
     guesses = np.where(entries.sizes > 0, 0.0, middle)
-    guesses[has_slope] = np.minimum(F / _FAR / entries.slopes[has_slope], middle)
+    guesses[has_slope] = np.minimum(wanted[has_slope] / entries.slopes[has_slope], middle)
     return np.minimum(np.maximum(entries.sizes, guesses), entries.widths)
 
 

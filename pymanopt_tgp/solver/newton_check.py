@@ -47,6 +47,9 @@ _WIDE_SPREAD = 32
 # passes. Near zero it may take this many evaluations, or half as many as the run so far. That is
 # enough if the Hessian is regular there, and ends the slow approach to a singular minimum.
 _WORK_NEAR_ZERO = 200
+# Towards the minimum of x^(2p), a Newton step gains more than 1 - 1/e of the cost, whatever p is.
+# A step that gains less than this share is in a curved valley instead.
+_SHARE_TOWARDS_ZERO = 0.5
 
 
 class Finding(NamedTuple):
@@ -122,10 +125,10 @@ class NewtonCheck:
         if not self._is_near_zero(current):
             return False
         budget = max(_WORK_NEAR_ZERO, self._work_to_zero / 2)
-        # If the start was far larger than the answer, or the cost no longer falls fast, the minimum
-        # may be small but not zero.
+        # The minimum may be far off if the run is in a valley, and small but not zero if the start
+        # was far larger than the answer.
         start_size = self._objective.geometry.rounding_scale(self._start_point)
-        if 10 * current.rounding_scale < start_size or self._gained_share < 0.1:
+        if 10 * current.rounding_scale < start_size or self._gained_share < _SHARE_TOWARDS_ZERO:
             budget *= 10
         return self._work - self._work_to_zero > budget
 

@@ -266,3 +266,19 @@ def test_prescribed_steps_follow_the_gradient_in_the_users_units(make, rng):
         fused_problem(m.Euclidean(3), function), initial_point=start
     )
     np.testing.assert_allclose(unit(start - result.point)[:2], unit(function(start)[1])[:2], 1e-5)
+
+
+@pytest.mark.parametrize("bits", range(3))
+def test_an_exact_fit_of_three_exponentials_follows_its_valley_to_the_end(bits):
+    t, truth = np.arange(24)[:, None] * 0.05, np.array([0.0951, 0.8607, 1.5576, 1, 3, 5])
+    samples = np.exp(-t * truth[3:]) @ truth[:3]
+
+    def value_and_gradient(x):
+        decays = np.exp(-t * x[3:])
+        residuals = decays @ x[:3] - samples
+        return residuals @ residuals, 2 * residuals @ np.hstack([decays, -t * decays * x[:3]])
+
+    start = np.array([0.5, 3.6, 4, 0.7, 4.2, 6.3]) * (1 + 1e-9 * bits)
+    problem = fused_problem(m.Euclidean(6), value_and_gradient)
+    result = TGP_LBFGS(verbosity=0).run(problem, initial_point=start)
+    np.testing.assert_allclose(np.sort(result.point[3:]), truth[3:], rtol=1e-4)
