@@ -84,7 +84,7 @@ class NewtonCheck:
         self._start_cost = start.cost
         self._first_work = self._objective.work
         self._work_to_zero = math.inf  # The work when a check first found the cost near zero.
-        self._gained_share = 1.0  # The share of the cost that the latest step of a check gained.
+        self._is_in_valley = False  # Set when a step near zero gains only a small share.
         # Set when a step of a check has lowered the cost. Cleared by a refinement within tolerance.
         self._may_refine = False
 
@@ -128,7 +128,7 @@ class NewtonCheck:
         # The minimum may be far off if the run is in a valley, and small but not zero if the start
         # was far larger than the answer.
         start_size = self._objective.geometry.rounding_scale(self._start_point)
-        if 10 * current.rounding_scale < start_size or self._gained_share < _SHARE_TOWARDS_ZERO:
+        if 10 * current.rounding_scale < start_size or self._is_in_valley:
             budget *= 10
         return self._work - self._work_to_zero > budget
 
@@ -151,7 +151,7 @@ class NewtonCheck:
     def _search(self, current: Iterate, has_small_gradient: bool) -> Finding:
         """Equilibrate, solve the Newton equation, and try the step.
 
-        This changes the equilibration, `_may_refine` and `_gained_share`. If a step lowers the
+        This changes the equilibration, `_may_refine` and `_is_in_valley`. If a step lowers the
         cost, the measured noise is forgotten.
         """
         equilibration = self._equilibration
@@ -177,7 +177,9 @@ class NewtonCheck:
             step = self._backtrack(current, newton, solve, least_gain, share)
             if step:
                 self._may_refine = True
-                self._gained_share = -step.change / (abs(current.cost) or math.inf)
+                is_slow = -step.change < _SHARE_TOWARDS_ZERO * abs(current.cost)
+                if is_slow and self._is_near_zero(current):
+                    self._is_in_valley = True
                 self._reliability.forget_noise()  # The measured noise may have hidden this gain.
             elif self._may_refine and not (is_short and has_small_gradient):
                 # Within the tolerance, one more step is enough.
