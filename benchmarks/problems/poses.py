@@ -158,8 +158,8 @@ def pose_graph(graph):
     )
 
 
-def pose_terms(graph):
-    """Half of `pose_graph`'s cost, as a least-squares problem with a term for each edge."""
+def pose_terms(graph, anchored_at=None):
+    """Half of `pose_graph`'s cost, with a term for each edge. A prior may hold the first pose."""
     (n, d), i, j = graph.sizes, graph.i, graph.j
     measured = np.concatenate([graph.R, graph.t[:, :, None]], axis=2)
     weights = np.sqrt(np.column_stack([*[graph.kappa] * d, graph.tau]))[:, None, :]
@@ -168,7 +168,12 @@ def pose_terms(graph):
         return (np.concatenate([Rj, (tj - ti)[:, :, None]], axis=2) - Ri @ measured) * weights
 
     poses = manifolds.Product([manifolds.SpecialOrthogonalGroup(d, k=n), manifolds.Euclidean(n, d)])
-    return least_squares_problem(poses, Terms(between, lambda R, t: (R[i], t[i], R[j], t[j])))
+    terms = [Terms(between, lambda R, t: (R[i], t[i], R[j], t[j]))]
+    if anchored_at:
+        R0, t0 = (part[:1] for part in anchored_at)
+        terms.append(Terms(lambda R: 1e4 * (R - R0), lambda R, t: R[:1]))
+        terms.append(Terms(lambda t: 1e4 * (t - t0), lambda R, t: t[:1]))
+    return least_squares_problem(poses, terms)
 
 
 def rotation_averaging(graph):

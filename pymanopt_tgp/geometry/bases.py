@@ -155,6 +155,12 @@ class Basis(abc.ABC):
     def coordinates(self, vector: Vector) -> np.ndarray:
         """The inverse of `vector`."""
 
+    def along(self, axis: int, lengths: np.ndarray) -> Vector:
+        """The tangent vector that has this length along one basis vector in each block."""
+        coordinates = np.zeros((len(lengths), self.dimension))
+        coordinates[:, axis] = lengths
+        return self.vector(coordinates)
+
     def embedded(self) -> np.ndarray:
         """The rate at which each entry changes along each basis vector: by block, vector, entry.
 
@@ -203,6 +209,8 @@ class _BlockBasis(Basis):
         if isinstance(geometry, FixedRankGeometry):
             self._like = np.concatenate([point[0], point[2].T])
         self._places = block_entries(self._like, _block_axes(geometry, self._like.ndim))
+        is_in_order = (np.diff(self._places.ravel()) == 1).all()
+        self._order = None if is_in_order else np.argsort(self._places.ravel())
         self.entries = self._places
         if self._like is not point:
             self.entries = np.arange(real_entries(point).size)[None]
@@ -217,12 +225,17 @@ class _BlockBasis(Basis):
         )
 
     def vector(self, coordinates: np.ndarray) -> Vector:
-        flat = np.empty(self._places.size)
-        flat[self._places] = np.einsum("bk,bke->be", coordinates, self._vectors)
-        return unflatten(flat, self._like)
+        return self._joined(np.einsum("bk,bke->be", coordinates, self._vectors))
+
+    def along(self, axis: int, lengths: np.ndarray) -> Vector:
+        return self._joined(self._vectors[:, axis] * lengths[:, None])
+
+    def _joined(self, blocks: np.ndarray) -> Vector:
+        flat = blocks.ravel()
+        return unflatten(flat if self._order is None else flat.take(self._order), self._like)
 
     def coordinates(self, vector: Vector) -> np.ndarray:
-        return np.einsum("bke,be->bk", self._vectors, flatten(vector)[self._places])
+        return np.einsum("bke,be->bk", self._vectors, flatten(vector).take(self._places))
 
 
 def _block_axes(geometry: PlainGeometry, count: int) -> tuple[int, ...]:

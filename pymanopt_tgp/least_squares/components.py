@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymanopt_tgp.least_squares.jacobians import SparseJacobian
+from pymanopt_tgp.least_squares.nodes import Graph
 
 
 class Components:
@@ -36,14 +37,16 @@ class Components:
 class _Several(Components):
     def __init__(self, of_coordinate: np.ndarray, of_residual: np.ndarray, count: int) -> None:
         self._of_coordinate = of_coordinate
-        self._of_residual = of_residual
+        # Residuals in a row mostly share their component, and such runs are summed faster.
+        self._run_starts = np.flatnonzero(np.diff(of_residual, prepend=-1))
+        self._of_run = of_residual[self._run_starts]
         self.count = count
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.bincount(self._of_coordinate, a * b, self.count)
 
     def sum_of_residuals(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._of_residual, values, self.count)
+        return np.bincount(self._of_run, np.add.reduceat(values, self._run_starts), self.count)
 
     def any(self, flags: np.ndarray) -> np.ndarray:
         return np.bincount(self._of_coordinate, flags, self.count) > 0
@@ -52,23 +55,22 @@ class _Several(Components):
         return values.take(self._of_coordinate)
 
 
-def components_of(jacobian: SparseJacobian) -> Components:
+def components_of(jacobian: SparseJacobian, graph: Graph) -> Components:
     """Coordinates that no term sees, and terms that see none, join the first component."""
-    residuals, count = jacobian.shape
-    groups = [group for group in jacobian.groups if group.columns.size]
-    if not groups:
+    pointers = np.append(0, np.cumsum(np.bincount(graph.rows)))
+    links = scipy.sparse.csr_array((np.ones(len(graph.rows)), graph.columns, pointers))
+    count, labels = connected_components(links, connection="strong")  # The links are symmetric.
+    if count == 1:
         return Components()
-    others = np.concatenate([group.columns.ravel() for group in groups])
-    firsts = np.concatenate([np.tile(group.columns[0], len(group.columns)) for group in groups])
-    graph = scipy.sparse.coo_array((np.ones(len(others), bool), (others, firsts)), (count, count))
-    _, labels = connected_components(graph, directed=False)
-    is_seen = np.zeros(count, bool)
-    is_seen[others] = True
-    of_coordinate = np.zeros(count, np.intp)
+    labels = labels[graph.node]
+    is_seen = np.zeros(len(labels), bool)
+    for group in jacobian.groups:
+        is_seen[group.columns] = True
+    of_coordinate = np.zeros(len(labels), np.intp)
     distinct, of_coordinate[is_seen] = np.unique(labels[is_seen], return_inverse=True)
-    if len(distinct) == 1:
+    if len(distinct) <= 1:
         return Components()
-    of_residual = np.zeros(residuals, np.intp)
-    for rows, columns, values in groups:
+    of_residual = np.zeros(jacobian.shape[0], np.intp)
+    for rows, columns, values in jacobian.groups:
         of_residual[rows] = of_coordinate[columns[0]].repeat(values.shape[2])
     return _Several(of_coordinate, of_residual, len(distinct))

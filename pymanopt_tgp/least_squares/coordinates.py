@@ -23,6 +23,8 @@ from pymanopt_tgp.support.arrays import Point, Vector
 # On a cone or a ball, a step in one coordinate is at most this long. The cost levels off towards
 # their boundaries, so that a longer step could land where it cannot come back from.
 _LONGEST_STEP = 2.0
+# A point for a difference may be off the manifold by this many machine epsilons.
+_OFF_MANIFOLD = 1e3
 
 
 class Coordinates:
@@ -112,9 +114,13 @@ class Coordinates:
         """One factor of the point, with each of its blocks moved along its basis vector `axis`."""
         basis = self.bases[factor]
         rows = _rows(basis, steps[self.spans[factor]])
-        if basis.dimension > 1:
-            rows = rows * (np.arange(basis.dimension) == axis)
-        return basis.geometry.move(basis.point, basis.vector(rows), -1.0)
+        geometry, vector = basis.geometry, basis.along(axis, rows[:, axis])
+        if geometry.is_ambient and not isinstance(geometry, BoxGeometry):
+            # A tangent step leaves a curved manifold by the square of its length.
+            is_short = np.abs(rows).max() ** 2 <= _OFF_MANIFOLD * arrays.epsilon_of(vector.dtype)
+            if geometry.has_linear_factor or is_short:
+                return np.asarray(basis.point + vector)
+        return geometry.move(basis.point, vector, -1.0)
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
         """The array, with the mean over each curved block in place of its entries."""

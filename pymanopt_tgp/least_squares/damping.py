@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,23 +15,27 @@ POOR = 0.25
 GOOD = 0.75
 
 
+class Remaining(NamedTuple):
+    """For each component the gain of the least damped step at hand, and whether it is damped."""
+
+    gains: np.ndarray
+    is_damped: np.ndarray
+
+
 class Damping(abc.ABC):
     """The state of one run. Arrays have an entry for each component.
 
     Attributes:
-        is_damped: Whether the latest M has more than the least lambda.
         is_outdated: Whether the latest M belongs to an earlier Jacobian.
+        keeps_scale: Whether D holds the largest norms of the run, and not the current ones.
     """
 
-    is_damped: np.ndarray
+    keeps_scale = True
     is_outdated = False
 
     @abc.abstractmethod
-    def update(self, model: Model, scale: np.ndarray, negligible: np.ndarray) -> np.ndarray:
-        """Go on to a new model, with the diagonal D. Returns the gain that is left.
-
-        That is the gain of the undamped step. If it is above `negligible`, it may be less.
-        """
+    def update(self, model: Model, scale: np.ndarray, negligible: np.ndarray) -> Remaining:
+        """Go on to a new model, with the diagonal D. A gain below `negligible` may end the run."""
 
     @abc.abstractmethod
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
@@ -47,6 +52,10 @@ class Damping(abc.ABC):
     def allows(self, lengths: np.ndarray) -> np.ndarray:
         """Whether steps of these lengths |D s| may be tried."""
         return np.isfinite(lengths)
+
+    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Whether to correct steps with these ratios and predicted shares of the cost."""
+        return ratios < GOOD
 
     def renew(self) -> None:
         """Make the next M from the current Jacobian."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.least_squares.damping import GOOD, POOR, Damping, Inverse
+from pymanopt_tgp.least_squares.damping import GOOD, POOR, Damping, Inverse, Remaining
 from pymanopt_tgp.least_squares.jacobians import DenseJacobian
 from pymanopt_tgp.least_squares.model import Model
 from pymanopt_tgp.support import arrays
@@ -70,9 +70,8 @@ def _right_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class TrustRegion(Damping):
     def __init__(self) -> None:
         self._radius = 0.0
-        self.is_damped = np.zeros(1, bool)
 
-    def update(self, model: Model, scale: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+    def update(self, model: Model, scale: np.ndarray, negligible: np.ndarray) -> Remaining:
         self._model = model
         self._scale = scale
         self._spectrum = spectrum_of(model, model.is_free)
@@ -82,7 +81,7 @@ class TrustRegion(Damping):
             of_residuals = arrays.norm(model.residuals)
             self._radius = max(of_point or of_residuals, _LEAST_FIRST_RADIUS * of_residuals)
         q = self._spectrum.whitened(model.gradient)
-        return q.dot(q)[None] / 2
+        return Remaining(q.dot(q)[None] / 2, np.zeros(1, bool))
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
         model = self._model
@@ -94,7 +93,6 @@ class TrustRegion(Damping):
             U, S, Vt = self._scaled_svd(spectrum, scale)
             damping = _damping_for(S, q.dot(U), self._radius)
             steps = (U * (S / (S * S + damping))).dot(Vt) / scale
-        self.is_damped = np.array([is_damped])
 
         def inverse(vector: np.ndarray) -> np.ndarray:
             image = np.zeros(len(vector))

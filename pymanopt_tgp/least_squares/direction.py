@@ -24,8 +24,6 @@ from pymanopt_tgp.least_squares.pairs import Pairs
 from pymanopt_tgp.least_squares.standing import Standing
 from pymanopt_tgp.steps.curve import SearchDirection, Step
 
-# With each step, D falls by at most this factor.
-_DECAY = 1.0
 # Pairs are kept from steps that gain less than this share of the cost.
 _SLOW = 0.2
 # How often a step is solved again for the bounds. What crosses them after that is clipped.
@@ -53,6 +51,7 @@ class LevenbergMarquardt(Direction):
     Attributes:
         model: That of the current iterate. It exists once `assess` has run, like the rest.
         scale: The diagonal of D.
+        damping: The rule for lambda.
         standing: That of the components.
         proposal: The latest step.
         failure: The status to end with if no step is found.
@@ -74,9 +73,11 @@ class LevenbergMarquardt(Direction):
     def _start(self, model: Model) -> None:
         linearizer = self.objective.linearizer
         self.components = linearizer.components
-        self.standing = Standing(self.components, bool(linearizer.is_dense), self._has_tolerance)
-        self._damping: Damping = (
-            TrustRegion() if linearizer.is_dense else Marquardt(self.components)
+        rows = self.components.sum_of_residuals(np.ones(len(model.residuals)))
+        is_dense = bool(linearizer.is_dense)
+        self.standing = Standing(self.components, rows, is_dense, self._has_tolerance)
+        self.damping: Damping = (
+            TrustRegion() if is_dense else Marquardt(self.components, rows, linearizer.graph)
         )
         self._pairs = Pairs(self.components)
         self.scale = model.norms
@@ -98,10 +99,12 @@ class LevenbergMarquardt(Direction):
             self._pairs.drop()
         self._taken = None
         self.model = model
-        self.scale = np.maximum(model.norms, _DECAY * self.scale)
+        self.scale = (
+            np.maximum(model.norms, self.scale) if self.damping.keeps_scale else model.norms
+        )
         self.standing.update(model, self.objective.eps)
         self.standing.note_remaining(
-            self._damping.update(model, self.scale, self.standing.negligible)
+            *self.damping.update(model, self.scale, self.standing.negligible)
         )
 
     def improve_model(self, current: Iterate) -> bool:
@@ -114,7 +117,7 @@ class LevenbergMarquardt(Direction):
             return False
         if not (self.objective.check_jacobian(current) or self._improve_differences(current)):
             return False
-        self._damping.restart()
+        self.damping.restart()
         self.standing.restart()
         self.assess(current)
         return True
@@ -124,7 +127,9 @@ class LevenbergMarquardt(Direction):
         linearizer = self.objective.linearizer
         intervals = linearizer.intervals
         is_unexplained = not self.standing.is_stationary(intervals.extents())
-        needs_accuracy = linearizer.is_dense or self._has_tolerance
+        needs_accuracy = (
+            linearizer.is_dense or self._has_tolerance or self.standing.has_failed_early
+        )
         if is_unexplained and not self._has_measured_noise:
             self._has_measured_noise = True
             self.objective.measure_noise(current)
@@ -166,12 +171,12 @@ class LevenbergMarquardt(Direction):
     def _solve(self) -> tuple[np.ndarray, np.ndarray, Inverse]:
         """The step, its predicted gains, and M."""
         model, dot = self.model, self.components.dot
-        inverse = self._damping.inverse(model.is_free, model.gradient)
+        inverse = self.damping.inverse(model.is_free, model.gradient)
         step = -self._pairs.times(inverse, model.gradient)
         is_limited = self.components.any(self.within_limits(step) != step)
         if self._pairs.is_used.any():
             is_unfit = self._pairs.is_used & (
-                is_limited | ~self._damping.allows(self._lengths(step))
+                is_limited | ~self.damping.allows(self._lengths(step))
             )
             if is_unfit.any():
                 self._pairs.drop(is_unfit)
@@ -179,7 +184,7 @@ class LevenbergMarquardt(Direction):
         if is_limited.any():
             step, inverse = self._solve_within_limits(step, inverse)
         slopes = dot(model.gradient, step)
-        is_by_pairs = self._pairs.is_used | self._damping.is_outdated
+        is_by_pairs = self._pairs.is_used | self.damping.is_outdated
         if is_by_pairs.all() and not is_limited.any():
             return step, -slopes / 2, inverse
         by_jacobian = (
@@ -199,7 +204,7 @@ class LevenbergMarquardt(Direction):
             is_free = is_free & ~is_crossing
             fixed = np.where(is_free, 0.0, inside)
             gradient = model.gradient + model.jacobian.transposed_times(model.jacobian.times(fixed))
-            inverse = self._damping.inverse(is_free, gradient)
+            inverse = self.damping.inverse(is_free, gradient)
             step = fixed - inverse(gradient)
         return self.within_limits(step), inverse
 
@@ -241,7 +246,7 @@ class LevenbergMarquardt(Direction):
 
         After a poor step, pairs and an old factor are dropped first. Only then does lambda rise.
         """
-        proposal, damping = self.proposal, self._damping
+        proposal, damping = self.proposal, self.damping
         is_poor = proposal.is_active & ~(ratios >= POOR)
         is_excused = is_poor & (self._pairs.is_used | damping.is_outdated)
         damping.adapt(ratios, self._lengths(proposal.step), proposal.is_active & ~is_excused)

@@ -141,6 +141,11 @@ class Intervals:
             is_due |= self._lengthen(~is_seen & ~self._is_idle)
         wanted = self._wanted()
         slack = _CENTRAL_SLACK if self.is_central else _FORWARD_SLACK
+        is_too_long = is_seen & (slack * wanted < used)
+        if is_too_long.any():
+            longer = np.fmax(self._reach, model.reach_of_gradient())
+            self._reach = np.where(is_too_long, longer, self._reach)
+            wanted = self._wanted()
         is_due |= is_seen & ((wanted > slack * used) | (slack * wanted < used))
         self._steps = np.where(is_due, wanted, used)
         return is_due

@@ -19,6 +19,7 @@ from pymanopt_tgp.least_squares.jacobians import DenseJacobian, Jacobian, Sparse
 from pymanopt_tgp.least_squares.linearizer import Linearizer
 from pymanopt_tgp.least_squares.matrices import Solve
 from pymanopt_tgp.least_squares.model import Model
+from pymanopt_tgp.least_squares.nodes import Graph
 from pymanopt_tgp.least_squares.normal import NormalEquations
 from pymanopt_tgp.least_squares.objective import LeastSquaresObjective
 from pymanopt_tgp.least_squares.residuals import Part, Values
@@ -144,7 +145,7 @@ def _invert_sparse(model: Model, rates: Any) -> _Inverted:
     """The number of free unknowns stands for the rank."""
     assert isinstance(model.jacobian, SparseJacobian)
     jacobian = model.jacobian.restricted(model.is_free)
-    equations = NormalEquations(jacobian)
+    equations = NormalEquations(Graph(jacobian.groups, jacobian.shape[1]))
     gram = equations.gram(jacobian)
     for shift in _SHIFTS:
         solve = equations.factor(gram, np.where(model.is_free, shift * model.norms**2, 1.0))

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# numpy is slow along a short last axis. Terms with fewer residuals are stored with the terms last.
+LONG_ROW = 8
+
 
 class Group(NamedTuple):
     """The derivatives of T terms, each of which has m residuals and sees K coordinates.
@@ -22,7 +25,8 @@ class Group(NamedTuple):
 
     def take(self, per_residual: np.ndarray) -> np.ndarray:
         """This group's part of an array with an entry for each residual, of shape (T, m)."""
-        return per_residual[self.rows].reshape(self.values.shape[1:])
+        part = per_residual[self.rows].reshape(self.values.shape[1:])
+        return part if self.values.flags.c_contiguous else np.asfortranarray(part)
 
 
 class Jacobian(abc.ABC):
@@ -43,8 +47,8 @@ class Jacobian(abc.ABC):
         """Those of the columns."""
 
     @abc.abstractmethod
-    def absolute(self) -> "Jacobian":
-        """The matrix of the absolute values."""
+    def mapped(self, function: np.ufunc) -> "Jacobian":
+        """The matrix with this function of each entry."""
 
     @abc.abstractmethod
     def weighted(self, weights: np.ndarray) -> "Jacobian":
@@ -67,8 +71,8 @@ class DenseJacobian(Jacobian):
     def squared_norms(self) -> np.ndarray:
         return np.einsum("km,km->k", self.transposed, self.transposed)
 
-    def absolute(self) -> "DenseJacobian":
-        return DenseJacobian(np.abs(self.transposed))
+    def mapped(self, function: np.ufunc) -> "DenseJacobian":
+        return DenseJacobian(function(self.transposed))
 
     def weighted(self, weights: np.ndarray) -> "DenseJacobian":
         return DenseJacobian(self.transposed * weights)
@@ -105,8 +109,8 @@ class SparseJacobian(Jacobian):
             [each._replace(values=values(each)) for each in self.groups], self.shape
         )
 
-    def absolute(self) -> "SparseJacobian":
-        return self._with(lambda group: np.abs(group.values))
+    def mapped(self, function: np.ufunc) -> "SparseJacobian":
+        return self._with(lambda group: function(group.values))
 
     def weighted(self, weights: np.ndarray) -> "SparseJacobian":
         return self._with(lambda group: group.values * group.take(weights))

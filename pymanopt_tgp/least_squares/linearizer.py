@@ -14,8 +14,15 @@ from pymanopt_tgp.least_squares.components import Components, components_of
 from pymanopt_tgp.least_squares.coordinates import Coordinates
 from pymanopt_tgp.least_squares.given import GivenJacobian
 from pymanopt_tgp.least_squares.intervals import Intervals
-from pymanopt_tgp.least_squares.jacobians import DenseJacobian, Group, Jacobian, SparseJacobian
+from pymanopt_tgp.least_squares.jacobians import (
+    LONG_ROW,
+    DenseJacobian,
+    Group,
+    Jacobian,
+    SparseJacobian,
+)
 from pymanopt_tgp.least_squares.model import Model
+from pymanopt_tgp.least_squares.nodes import Graph
 from pymanopt_tgp.least_squares.residuals import Residuals, Values
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.arrays import Point
@@ -68,6 +75,7 @@ class Linearizer:
         given: The user's Jacobian, while it is used.
         by_autodiff: For each part, whether autodiff differentiates it.
         excess: For each residual, the measured noise over eps, if any.
+        graph: That of the `Terms`, if all parts are such. It is known after the first model.
         components: Those of the problem. They are known after the first model, as is `is_dense`.
     """
 
@@ -83,6 +91,7 @@ class Linearizer:
         self.by_autodiff = [part.library.has_autodiff and not self.given for part in parts]
         self.excess: np.ndarray | None = None
         self.components = Components()
+        self.graph: Graph | None = None
         self.is_dense: bool | None = None
         if not self.given and not all(part.picks for part in parts):
             self.is_dense = True
@@ -127,7 +136,7 @@ class Linearizer:
 
     def _model(self, values: Values, jacobian: Jacobian) -> Model:
         # If the answer is 0, an unknown has reached it once it is this far below its earlier size.
-        sizes = np.maximum(self.at.sizes, self.eps * self.intervals.largest)
+        sizes = np.maximum(self.at.sizes, self.eps**2 * self.intervals.largest)
         return Model(self.at, values, jacobian, sizes, self.excess)
 
     def _exact(self, model: Model) -> Model:
@@ -153,16 +162,18 @@ class Linearizer:
 
     def _empty_group(self, columns: Columns, rows: slice) -> Group:
         count, terms = columns.indices.shape
-        return Group(
-            rows, columns.indices, np.empty((count, terms, columns.part.size // (terms or 1)))
-        )
+        width = columns.part.size // (terms or 1)
+        if width >= min(terms, LONG_ROW):
+            return Group(rows, columns.indices, np.empty((count, terms, width)))
+        return Group(rows, columns.indices, np.empty((count, width, terms)).swapaxes(1, 2))
 
     def _assembled(self, groups: list[Group]) -> Jacobian:
         if len(groups) == 1 and not self.columns[0].part.picks:
             return DenseJacobian(groups[0].values[:, 0])
         jacobian = SparseJacobian([group for group in groups if group.values.size], self._shape)
         if self.is_dense is None:
-            self.components = components_of(jacobian)
+            self.graph = Graph(jacobian.groups, self.at.count)
+            self.components = components_of(jacobian, self.graph)
             self.is_dense = self.components.count == 1 and self._is_small()
         return jacobian.dense() if self.is_dense else jacobian
 
@@ -189,7 +200,7 @@ class Linearizer:
         intervals = self.intervals
         quotients = [groups]
         if intervals.is_central:
-            quotients.append([each._replace(values=each.values.copy()) for each in groups])
+            quotients.append([each._replace(values=each.values.copy("K")) for each in groups])
         is_due = np.ones(self.at.count, bool)
         for _ in range(_ROUNDS):
             nodes = intervals.nodes()
@@ -214,15 +225,14 @@ class Linearizer:
         for index, (columns, group) in enumerate(zip(self.columns, groups, strict=True)):
             if self.by_autodiff[index] or not group.values.size:
                 continue
-            base = values.by_part[index].reshape(group.values.shape[1:])
+            base = group.take(values.flat)
             inverses = 1 / steps.take(columns.indices)[..., None]
             due = np.logical_or.reduce(is_due.take(columns.indices), axis=1)
             for column, arguments in columns.moved(self.at, values.arguments[index], steps, due):
                 moved = None if arguments is None else self.call(columns.part, arguments)
                 target = group.values[column]
-                np.subtract(
-                    np.nan if moved is None else moved.reshape(base.shape), base, out=target
-                )
+                target[:] = np.nan if moved is None else moved.reshape(target.shape)
+                target -= base
                 target *= inverses[column]
 
     def _combined(

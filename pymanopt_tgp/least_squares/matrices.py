@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -58,8 +59,11 @@ class _SparseMatrix(BlockMatrix):
 
     def __init__(self, widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         count = len(widths)
-        graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, count))
-        order = sparse.fill_reducing_order(graph)
+        degrees = np.bincount(rows)
+        order = sparse.order_of_dominant(
+            _compressed(np.where(rows == columns, degrees[rows] + 1.0, 1.0), columns, degrees),
+            degrees,
+        )
         rank = np.argsort(order)
         self.firsts = starts_of(widths[order])[rank]
         by_row = np.argsort(rank[rows] * count + rank[columns])
@@ -72,12 +76,11 @@ class _SparseMatrix(BlockMatrix):
         within_row[by_row] = starts_of(block_widths)
         within_row -= shared_starts[rows]
         row_nodes = np.repeat(order, widths[order])
-        pointers = np.concatenate([[0], np.cumsum(lengths[row_nodes])])
-        self.size = int(pointers[-1])
-        self.places = Places(pointers[self.firsts[rows]] + within_row, lengths[rows])
-        indices = shared.take(ranges(shared_starts[row_nodes], lengths[row_nodes]))
-        layout = np.ones(self.size), indices, pointers.astype(np.intc)
-        self._matrix = scipy.sparse.csc_matrix(layout, shape=(len(row_nodes),) * 2)
+        row_lengths = lengths[row_nodes]
+        self.size = int(row_lengths.sum())
+        self.places = Places(starts_of(row_lengths)[self.firsts[rows]] + within_row, lengths[rows])
+        indices = shared.take(ranges(shared_starts[row_nodes], row_lengths))
+        self._matrix = _compressed(np.zeros(self.size), indices, row_lengths)
         self._factorize = sparse.factorizer(self._matrix)
 
     def factor(self, entries: np.ndarray) -> Solve | None:
@@ -86,8 +89,18 @@ class _SparseMatrix(BlockMatrix):
         return factor.solve if factor else None
 
 
+def _compressed(entries: np.ndarray, indices: np.ndarray, lengths: np.ndarray) -> Any:
+    """A symmetric matrix from its rows, in the format that the sparse factors take."""
+    pointers = np.zeros(len(lengths) + 1, np.intc)
+    np.cumsum(lengths, out=pointers[1:])
+    layout = entries, indices.astype(np.intc, copy=False), pointers
+    matrix = scipy.sparse.csc_matrix(layout, shape=(len(lengths), len(lengths)))
+    matrix.has_canonical_format = True
+    return matrix
+
+
 def block_matrix(widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> BlockMatrix:
-    """For nodes of these widths, with a block for each of these distinct pairs of nodes."""
+    """For nodes of these widths, with a block for each of these distinct, sorted pairs of nodes."""
     side = int(widths.sum())
     is_dense = side <= _SMALL or widths[rows].dot(widths[columns]) >= _FULL * side**2
     return (DenseMatrix if is_dense else _SparseMatrix)(widths, rows, columns)

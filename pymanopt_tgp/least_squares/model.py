@@ -59,7 +59,7 @@ class Model:
         self.residuals = self.weighted(values.flat)
         self.jacobian = jacobian if self.weights is None else jacobian.weighted(self.weights)
         self.gradient = self.jacobian.transposed_times(self.residuals)
-        absolute = self.jacobian.absolute()
+        absolute = self.jacobian.mapped(np.abs)
         self.magnitudes = np.abs(self.residuals) + absolute.times(sizes)
         if excess is not None:
             self.magnitudes += self.weighted(excess)
@@ -74,6 +74,14 @@ class Model:
         """For each coordinate, whether the gradient presses it on a bound, or it has no room."""
         at_lower, at_upper = self.coordinates.below <= 0, self.coordinates.above <= 0
         return (at_lower & ((self.gradient > 0) | at_upper)) | (at_upper & (self.gradient < 0))
+
+    def reach_of_gradient(self) -> np.ndarray:
+        """`reach`, with each row weighted by |r| and not |J|. A weak row may make most of g."""
+        absolute, sizes = self.jacobian.mapped(np.abs), np.abs(self.residuals)
+        noise = absolute.mapped(np.sign).transposed_times(sizes * self.magnitudes)
+        return self.coordinates.pooled(noise) / self.coordinates.pooled(
+            absolute.transposed_times(sizes)
+        )
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
         return residuals if self.weights is None else residuals * self.weights

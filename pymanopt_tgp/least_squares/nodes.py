@@ -42,7 +42,7 @@ class Graph:
     """
 
     def __init__(self, groups: list[Group], size: int) -> None:
-        self._groups = groups
+        self._term_columns = [group.columns for group in groups]
         self.node, self.offset = _nodes(groups, size)
         self.widths = np.bincount(self.node)
         count = len(self.widths)
@@ -56,6 +56,12 @@ class Graph:
         self.rows, self.columns = np.divmod(pairs, count)
         self._own_pairs, *self._pairs = np.split(inverse, np.cumsum([*map(len, keys)])[:-1])
 
+    def fits(self, groups: list[Group]) -> bool:
+        """Whether these groups have this graph's pattern. That of a user's Jacobian may change."""
+        pairs = zip(groups, self._term_columns, strict=False)
+        is_same = all(new.columns is old or np.array_equal(new.columns, old) for new, old in pairs)
+        return is_same and len(groups) == len(self._term_columns)
+
     def diagonal_positions(self, places: Places) -> np.ndarray:
         """Those of the diagonal of J'J, if the block of each pair is stored at these places."""
         pairs = self._own_pairs[self.node]
@@ -64,8 +70,8 @@ class Graph:
     def term_positions(self, places: Places) -> list[np.ndarray]:
         """For each group, the positions of its terms' products J_t' J_t, of shape (T, K, K)."""
         found = []
-        for group, slots, flat in zip(self._groups, self._slots, self._pairs, strict=True):
-            offsets = self.offset.take(group.columns.T)
+        for columns, slots, flat in zip(self._term_columns, self._slots, self._pairs, strict=True):
+            offsets = self.offset.take(columns.T)
             pairs = flat.reshape(len(offsets), slots.max() + 1, -1).take(slots, 1)
             firsts = places.starts.take(pairs) + offsets[:, :, None] * places.strides.take(pairs)
             positions = firsts.take(slots, 2)

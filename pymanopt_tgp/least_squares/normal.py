@@ -12,6 +12,9 @@ from pymanopt_tgp.least_squares.nodes import Graph, Places
 from pymanopt_tgp.least_squares.schur import SchurMatrix, nodes_to_eliminate
 from pymanopt_tgp.support.arrays import CACHED_ENTRIES
 
+# From this many residuals in a term on, BLAS's routine for symmetric products is the faster.
+_LONG_PRODUCT = 32
+
 
 class _WholeMatrix:
     """The layout without elimination. It has the interface of `SchurMatrix`."""
@@ -29,26 +32,18 @@ class _WholeMatrix:
 
 
 class NormalEquations:
-    """Those of all Jacobians with the pattern of the given one.
+    """Those of all Jacobians with the pattern of one graph.
 
     Attributes:
         layout: How the matrix is stored and factored.
     """
 
-    def __init__(self, jacobian: SparseJacobian) -> None:
-        self._columns = [group.columns for group in jacobian.groups]
-        graph = Graph(jacobian.groups, jacobian.shape[1])
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
         chosen = nodes_to_eliminate(graph)
         self.layout = _WholeMatrix(graph) if chosen is None else SchurMatrix(graph, chosen)
         self._diagonal = graph.diagonal_positions(self.layout.places)
         self._positions = graph.term_positions(self.layout.places)
-
-    def fits(self, jacobian: SparseJacobian) -> bool:
-        """Whether a Jacobian has the same pattern. That of the user's may change."""
-        columns = [group.columns for group in jacobian.groups]
-        pairs = zip(columns, self._columns, strict=False)
-        is_same = all(new is old or np.array_equal(new, old) for new, old in pairs)
-        return is_same and len(columns) == len(self._columns)
 
     def gram(self, jacobian: SparseJacobian) -> np.ndarray:
         """The entries of J'J."""
@@ -56,8 +51,7 @@ class NormalEquations:
         for group, positions in zip(jacobian.groups, self._positions, strict=True):
             count = CACHED_ENTRIES // positions[0].size + 1
             for start in range(0, len(positions), count):
-                terms = group.values[:, start : start + count].swapaxes(0, 1)
-                products = terms @ np.ascontiguousarray(terms.swapaxes(1, 2))
+                products = _products(group.values[:, start : start + count])
                 np.add.at(entries, positions[start : start + count].ravel(), products.ravel())
         return entries
 
@@ -66,3 +60,12 @@ class NormalEquations:
         entries = gram.copy()
         entries[self._diagonal] += diagonal
         return self.layout.factor(entries)
+
+
+def _products(values: np.ndarray) -> np.ndarray:
+    """J_t' J_t for each term, from derivatives of shape (K, T, m)."""
+    terms = values.swapaxes(0, 1)
+    if values.shape[2] >= _LONG_PRODUCT:
+        return terms @ terms.swapaxes(1, 2)
+    # The copies keep numpy from routines that are slow on small blocks.
+    return np.ascontiguousarray(terms) @ np.ascontiguousarray(terms.swapaxes(1, 2))

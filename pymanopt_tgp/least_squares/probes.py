@@ -55,10 +55,11 @@ def refuse_mixed_terms(linearizer: Linearizer, values: Values) -> None:
         moved = [pick.take(entries) for pick in part.picks]
         half = np.random.default_rng(0).permutation(len(arguments[0])) % 2 == 0
         for is_moved in (half, ~half):
-            pairs = zip(moved, arguments, strict=True)
-            mixed = [np.ascontiguousarray(np.where(is_moved, new.T, old.T).T) for new, old in pairs]
+            mixed = [
+                _with_rows(old, new, is_moved) for old, new in zip(arguments, moved, strict=True)
+            ]
             result = linearizer.call(part, mixed)
-            changes = np.nan_to_num(part.squares(0 * base if result is None else result - base))
+            changes = np.fmax(part.squares(0 * base if result is None else result - base), 0)
             still = np.where(is_moved, 0.0, changes)
             if still.max() > linearizer.eps * changes.max():
                 raise ValueError(
@@ -66,6 +67,11 @@ def refuse_mixed_terms(linearizer: Linearizer, values: Values) -> None:
                     f"{still.argmax()} changed with the arguments of other terms. Each row of its "
                     "result may depend only on the same row of its arguments"
                 )
+
+
+def _with_rows(array: np.ndarray, other: np.ndarray, is_taken: np.ndarray) -> np.ndarray:
+    flags = is_taken.repeat(array.size // len(array)).reshape(array.shape)
+    return np.where(flags, other, array)
 
 
 def error_of_jacobian(linearizer: Linearizer, values: Values, model: Model) -> float:

@@ -2,11 +2,11 @@
 
 A component has converged if the undamped step would gain at most a share of its cost, or what the
 rounding of its residuals explains. The share is 1e-15 for a dense problem. For a sparse one it is
-1e-12 for each residual of the component, up to 1e-8.
+2e-11 for each residual of the component, up to 1e-7.
 
-It is stuck if its steps fail until they would gain no more than that, or if the gain stays below
-1e-8 of the cost and stops falling. That is convergence too, if no single coordinate can gain: where
-J is singular at a minimum with large residuals, the undamped step promises a gain for ever.
+It is stuck if its steps fail until they would gain no more than that, or if its gains stay small
+and stop falling. That is convergence too, if no single coordinate can gain: where J is singular at
+a minimum with large residuals, the undamped step promises a gain for ever.
 """
 
 import numpy as np
@@ -15,13 +15,18 @@ from pymanopt_tgp.least_squares.components import Components
 from pymanopt_tgp.least_squares.model import Model
 
 _DENSE_SHARE = 1e-15
-_SHARE_PER_RESIDUAL = 1e-12
-# A gain below this share of the cost is small.
-SMALL = 1e-8
+_SHARE_PER_RESIDUAL = 2e-11
+_LARGEST_SHARE = 1e-7
+# A gain below this share of the cost is small, in a dense and in a sparse problem. The second keeps
+# a fit whose minimum lies at infinity from holding up thousands of others.
+_SMALL_IF_DENSE = 1e-8
+_SMALL_IF_SPARSE = 1e-6
+# Small gains have stopped falling if this many steps in a row have not halved them.
+_PATIENCE = 5
 # A slope is level if it would change the cost by less than this share.
 _LEVEL = 1e-5
-# A small gain has stopped falling after this many steps that did not lower it by a tenth.
-_PATIENCE = 3
+# A step is lost if it is below this share of the extent. Differences cannot resolve it.
+_SHORTEST = 1e-12
 
 
 class Standing:
@@ -29,6 +34,7 @@ class Standing:
 
     Args:
         components: The components.
+        rows: The number of each one's residuals.
         is_dense: Whether the problem is dense.
         has_tolerance: Whether the user has given one. Then only rounding makes a gain negligible.
 
@@ -39,11 +45,16 @@ class Standing:
         negligible: The gain at which it has converged.
     """
 
-    def __init__(self, components: Components, is_dense: bool, has_tolerance: bool) -> None:
+    def __init__(
+        self, components: Components, rows: np.ndarray, is_dense: bool, has_tolerance: bool
+    ) -> None:
         self._components = components
-        self._is_dense = is_dense
-        self._has_tolerance = has_tolerance
-        self._shares: np.ndarray | None = None
+        self._small = _SMALL_IF_DENSE if is_dense or has_tolerance else _SMALL_IF_SPARSE
+        self._shares = np.minimum(_SHARE_PER_RESIDUAL * rows, _LARGEST_SHARE)
+        if is_dense:
+            self._shares[:] = _DENSE_SHARE
+        if has_tolerance:
+            self._shares[:] = 0.0
         self.restart()
 
     def restart(self) -> None:
@@ -51,15 +62,12 @@ class Standing:
         count = self._components.count
         self.is_stuck = np.zeros(count, bool)
         self._has_failed = np.zeros(count, bool)
-        self._lowest = np.full(count, np.inf)
+        self._record = np.full(count, np.inf)
         self._idle_steps = np.zeros(count, int)
 
     def update(self, model: Model, eps: float) -> None:
+        """Go on to a new model."""
         total = self._components.sum_of_residuals
-        if self._shares is None:
-            self._shares = np.minimum(_SHARE_PER_RESIDUAL * total(np.ones(len(model.costs))), SMALL)
-            if self._is_dense or self._has_tolerance:
-                self._shares[:] = 0.0 if self._has_tolerance else _DENSE_SHARE
         errors = eps * model.magnitudes
         self._model = model
         self.costs = total(model.costs)
@@ -67,12 +75,13 @@ class Standing:
         self.floor = total(errors * errors) / 2
         self.negligible = self._shares * self.costs + self.floor
 
-    def note_remaining(self, gains: np.ndarray) -> None:
-        """Take note of the gain of the undamped step."""
-        self.has_converged = gains <= self.negligible
-        is_idle = (gains <= SMALL * self.costs + self.noise) & (gains > 0.9 * self._lowest)
+    def note_remaining(self, gains: np.ndarray, is_damped: np.ndarray) -> None:
+        """Take note of the gain that is left. Where it is that of a damped step, more may be."""
+        self.has_converged = (gains <= self.negligible) & ~is_damped
+        is_small = gains <= self._small * self.costs + self.noise
+        is_idle = is_small & (gains > self._record / 2)
         self._idle_steps = np.where(is_idle, self._idle_steps + 1, 0)
-        self._lowest = np.minimum(self._lowest, gains)
+        self._record = np.where(is_idle, self._record, gains)
         self.is_stuck |= self._idle_steps >= _PATIENCE
 
     def note_outcome(self, has_failed: np.ndarray) -> None:
@@ -81,9 +90,8 @@ class Standing:
 
     def note_proposal(self, gains: np.ndarray) -> None:
         """Take note of the gain that the next step would have."""
-        self.is_stuck |= self._has_failed & ~(
-            np.abs(gains) > np.maximum(self.negligible, self.noise)
-        )
+        matters = np.abs(gains) > np.maximum(self.negligible, self.noise)
+        self.is_stuck |= self._has_failed & ~matters
 
     @property
     def is_active(self) -> np.ndarray:
@@ -95,16 +103,20 @@ class Standing:
         return bool((self.costs <= self.floor).all())
 
     def is_stationary(self, extents: np.ndarray) -> bool:
-        """Whether no component has a gain left that matters.
+        """Whether no single coordinate has more than a small gain left.
 
-        By the model, one coordinate gains g^2 / (2 |J_j|^2). That does not count if the cost is
-        level over the coordinate's extent.
+        By the model, one coordinate gains g^2 / (2 |J_j|^2), over a step of g / |J_j|^2. That does
+        not count if the cost is level over the coordinate's extent, or the step is lost in it.
         """
-        model = self._model
-        assert self._shares is not None
-        small = np.maximum(SMALL, 100 * self._shares) * self.costs + 10 * self.noise + self.floor
-        slopes = np.abs(model.projected_gradient())
-        spread = self._components.spread
-        by_model = (slopes / model.norms) ** 2 / 2 > spread(small)
-        can_gain = by_model & (slopes * extents > spread(_LEVEL * self.costs))
+        spread, norms = self._components.spread, self._model.norms
+        small = self._small * self.costs + 10 * self.noise + self.floor
+        slopes = np.abs(self._model.projected_gradient())
+        can_gain = (slopes / norms) ** 2 / 2 > spread(small)
+        can_gain &= slopes * extents > spread(_LEVEL * self.costs)
+        can_gain &= slopes / norms**2 > _SHORTEST * extents
         return not can_gain.any()
+
+    @property
+    def has_failed_early(self) -> bool:
+        """Whether a component is stuck at an iterate whose first step promised a large gain."""
+        return bool((self.is_stuck & (self._record > 100 * _SMALL_IF_SPARSE * self.costs)).any())

@@ -14,7 +14,6 @@ from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.reliability import Reliability
-from pymanopt_tgp.least_squares.damping import GOOD
 from pymanopt_tgp.least_squares.direction import LevenbergMarquardt
 from pymanopt_tgp.steps.curve import Curve, Step
 
@@ -75,7 +74,9 @@ class DampedSteps:
         """In each component the proposed step, or its correction if that gains more."""
         direction, proposal = self._direction, self._direction.proposal
         trial = self._try(proposal.step, curve)
-        is_wanted = proposal.is_active & (self._ratios(trial) < GOOD) & (trial.gains > -math.inf)
+        shares = proposal.gains / direction.standing.costs
+        is_wanted = direction.damping.wants_correction(self._ratios(trial), shares)
+        is_wanted &= proposal.is_active & (trial.gains > -math.inf)
         if not (is_wanted.any() and trial.end):
             return trial
         step = direction.corrected(trial.end.residuals.flat, is_wanted)

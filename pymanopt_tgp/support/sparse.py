@@ -72,15 +72,19 @@ def fill_reducing_order(matrix: Any) -> np.ndarray:
     """A minimum-degree order of the rows of a symmetric matrix, from its pattern alone."""
     links = scipy.sparse.csr_array(matrix != 0).astype(float)
     degrees = np.diff(links.indptr)
+    return order_of_dominant(_columns(links + scipy.sparse.diags(degrees + 1.0)), degrees)
+
+
+def order_of_dominant(matrix: Any, degrees: np.ndarray) -> np.ndarray:
+    """That order, for a diagonally dominant CSC matrix whose rows have these lengths."""
     # Dense rows make the ordering quadratic in time, so they go last, by the rule of AMD.
     is_dense = degrees > 10 * math.sqrt(len(degrees))
     sparse_rows = np.flatnonzero(~is_dense)
     if not len(sparse_rows):
         return np.arange(len(degrees))
-    dominant = links + scipy.sparse.diags(degrees + 1.0)
     if is_dense.any():
-        dominant = permuted(dominant, sparse_rows)
-    order = (_cholmod_order if CHOLMOD else _superlu_order)(_columns(dominant))
+        matrix = _columns(permuted(matrix, sparse_rows))
+    order = (_cholmod_order if CHOLMOD else _superlu_order)(matrix)
     return np.concatenate([sparse_rows[order], np.flatnonzero(is_dense)])
 
 

@@ -13,6 +13,7 @@ from benchmarks.problems import bundles, peaks, poses
 from pymanopt_tgp import TGP_LBFGS, Box, Status, Terms, least_squares_problem
 from pymanopt_tgp.least_squares import matrices, schur
 from pymanopt_tgp.least_squares.jacobians import Group, SparseJacobian
+from pymanopt_tgp.least_squares.nodes import Graph
 from pymanopt_tgp.least_squares.normal import NormalEquations
 from pymanopt_tgp.support import sparse
 from tests.least_squares.cases import BEST, DATA, START, TIMES, by_scipy, counted, fit, ring, solve
@@ -55,7 +56,7 @@ def test_the_solver_finds_the_structure_and_solves(route, shapes, eliminates, is
     jacobian = random_jacobian(rng, shapes, size)
     J = np.array([jacobian.times(unit) for unit in np.eye(size)]).T
     diagonal, right = rng.uniform(0.1, 1, size), rng.standard_normal(size)
-    equations = NormalEquations(jacobian)
+    equations = NormalEquations(Graph(jacobian.groups, size))
     solution = equations.factor(equations.gram(jacobian), diagonal)(right)
     assert_allclose(J.T @ (J @ solution) + diagonal * solution, right, atol=1e-9)
     assert isinstance(equations.layout, schur.SchurMatrix) == eliminates
