@@ -9,10 +9,10 @@ from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
 from pymanopt_tgp.geometry.registry import register_projection
-from pymanopt_tgp.least_squares.covariance import covariance
 from pymanopt_tgp.least_squares.optimizer import TGP_LM
 from pymanopt_tgp.least_squares.problem import least_squares_problem
-from pymanopt_tgp.least_squares.terms import Terms
+from pymanopt_tgp.least_squares.residuals.terms import Terms
+from pymanopt_tgp.least_squares.uncertainty.covariance import covariance
 from pymanopt_tgp.manifolds.box import Box
 from pymanopt_tgp.manifolds.complex_stiefel import ComplexStiefel
 from pymanopt_tgp.manifolds.generalized_stiefel import GeneralizedStiefel

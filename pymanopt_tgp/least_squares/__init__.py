@@ -1,1 +1,5 @@
-"""Sums of squares: their problems, the Levenberg-Marquardt method, and covariances."""
+"""Sums of squares. Start with `problem`, and then `optimizer`, which names the parts in `method`.
+
+`residuals` calls the user's functions, `linearization` differentiates them, `algebra` solves the
+sparse equations, and `uncertainty` gives covariances.
+"""

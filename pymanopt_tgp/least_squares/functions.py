@@ -10,20 +10,20 @@ import numpy as np
 
 from pymanopt_tgp.geometry.bases import with_real_entries
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.least_squares import probes
-from pymanopt_tgp.least_squares.coordinates import Coordinates
-from pymanopt_tgp.least_squares.given import GivenJacobian
-from pymanopt_tgp.least_squares.libraries import Library
-from pymanopt_tgp.least_squares.linearizer import Linearizer
-from pymanopt_tgp.least_squares.model import Model
-from pymanopt_tgp.least_squares.residuals import Definition, Residuals
-from pymanopt_tgp.least_squares.selection import Pick
+from pymanopt_tgp.least_squares.linearization import probes
+from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
+from pymanopt_tgp.least_squares.linearization.given import GivenJacobian
+from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
+from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.residuals.libraries import Library
+from pymanopt_tgp.least_squares.residuals.parts import Definition, Residuals
+from pymanopt_tgp.least_squares.residuals.selection import Pick
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 
 
 class PlainFunctions:
-    """Those of a problem whose cost is computed in numpy.
+    """The cost and derivatives of a problem whose cost is computed in numpy.
 
     Attributes:
         is_euclidean: Whether the Euclidean gradient is known.

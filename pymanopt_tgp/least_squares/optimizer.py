@@ -7,10 +7,10 @@ from pymanopt import Problem
 
 from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.control.status import Status
-from pymanopt_tgp.least_squares.direction import LevenbergMarquardt
-from pymanopt_tgp.least_squares.examiner import GainExaminer
-from pymanopt_tgp.least_squares.objective import LeastSquaresObjective
-from pymanopt_tgp.least_squares.steps import DampedSteps
+from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
+from pymanopt_tgp.least_squares.method.examiner import GainExaminer
+from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
+from pymanopt_tgp.least_squares.method.steps import DampedSteps
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.keywords import LeastSquaresKeywords, takes
 from pymanopt_tgp.solver.driver import Driver

@@ -12,11 +12,11 @@ import pymanopt
 from pymanopt import Problem
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.least_squares import losses
 from pymanopt_tgp.least_squares.functions import PlainFunctions, traceable_cost
-from pymanopt_tgp.least_squares.libraries import library_of
-from pymanopt_tgp.least_squares.residuals import Definition, Source
-from pymanopt_tgp.least_squares.terms import Terms
+from pymanopt_tgp.least_squares.residuals import losses
+from pymanopt_tgp.least_squares.residuals.libraries import library_of
+from pymanopt_tgp.least_squares.residuals.parts import Definition, Source
+from pymanopt_tgp.least_squares.residuals.terms import Terms
 from pymanopt_tgp.support import bridge, checks
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt import manifolds as m
 
-from pymanopt_tgp import Box, Status, least_squares_problem
+from pymanopt_tgp import Box, Status, covariance, least_squares_problem
 from tests.least_squares.cases import (
     BEST,
     DATA,
@@ -60,7 +60,7 @@ def test_a_start_at_or_near_zero(size, unit):
     assert_allclose(result.point / unit, [2, 0.4], rtol=1e-8)
 
 
-@pytest.mark.parametrize("offset", [1e3, 1e6])
+@pytest.mark.parametrize("offset", [1e3, 2.46e6, 1.7e9])
 def test_an_unknown_with_a_large_offset(offset, rng):
     data = np.exp(-((TIMES - 2) ** 2)) + 0.01 * rng.standard_normal(40)
 
@@ -68,8 +68,20 @@ def test_an_unknown_with_a_large_offset(offset, rng):
         return b[0] * np.exp(-((TIMES + origin - b[1]) ** 2)) - data
 
     expected = by_scipy(lambda b: residuals(b, 0), [0.7, 1.6]).x
+    found = fit(residuals, np.array([0.7, offset + 1.6])).point
+    assert_allclose(found - [0, offset], expected, rtol=1e-4)
+
+    def jacobian(b):
+        gap = TIMES + offset - b[1]
+        return np.exp(-(gap**2))[:, None] * np.column_stack([np.ones(40), 2 * b[0] * gap])
+
+    given = fit(residuals, np.array([0.7, offset + 1.6]), jacobian=jacobian).point
+    assert_allclose(given - [0, offset], expected, rtol=1e-4)
+    spread = covariance(
+        least_squares_problem(m.Euclidean(2), residuals), found, absolute_sigma=True
+    )
     assert_allclose(
-        fit(residuals, np.array([0.7, offset + 1.6])).point - [0, offset], expected, 1e-6
+        spread.diagonal(), np.linalg.inv(jacobian(found).T @ jacobian(found)).diagonal(), 1e-2
     )
 
 

@@ -86,6 +86,11 @@ def test_pickles_name_only_the_package():
     assert terms.function is np.sin
 
 
+def test_multistart_counts_one_minimum_once():
+    found = multistart(TGP_LM(), PROBLEM, [START, 2 * START, 3 * START], progress=False)
+    assert [count for _, count in found.distinct_costs] == [3]
+
+
 def test_multistart_on_workers():
     terms = Terms(lambda x: np.stack([x * x - 1, 0.1 * (x - 1)], 1), lambda x: x)
     problem = least_squares_problem(m.Euclidean(2), terms)
@@ -128,6 +133,7 @@ def test_an_error_of_the_domain_at_every_trial_is_raised():
         (lambda b: 1 / b, {"loss": "arctan"}, r"entry \[2\] is inf"),
         ([misfit, lambda b: b * np.nan], {}, r"residuals\[1\] are not finite"),
         (lambda b: b[:0], {}, "no residuals"),
+        (np.ma.array, {}, "masked array"),
         (lambda b: None, {}, "must return an array of numbers"),
         (lambda b: (b, b[:2]), {}, "must return one array"),
         (misfit, {"loss": "l1"}, "loss must be one of 'linear', 'soft_l1'.*got 'l1'"),

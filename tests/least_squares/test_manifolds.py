@@ -8,7 +8,7 @@ from pymanopt import manifolds as m
 from pymanopt_tgp import Box, GeneralizedStiefel, covariance, least_squares_problem
 from pymanopt_tgp.geometry.bases import real_entries
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.least_squares.coordinates import Coordinates
+from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.support import arrays
 from tests.geometry.own_metrics import Simplex, conditioned
 from tests.helpers import gaussian_like

@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.problems import bundles, peaks, poses
 from pymanopt_tgp import TGP_LBFGS, Box, Status, Terms, least_squares_problem
-from pymanopt_tgp.least_squares import matrices, schur
-from pymanopt_tgp.least_squares.jacobians import Group, SparseJacobian
-from pymanopt_tgp.least_squares.nodes import Graph
-from pymanopt_tgp.least_squares.normal import NormalEquations
+from pymanopt_tgp.least_squares.algebra import matrices, schur
+from pymanopt_tgp.least_squares.algebra.nodes import Graph
+from pymanopt_tgp.least_squares.algebra.normal import NormalEquations
+from pymanopt_tgp.least_squares.linearization.jacobians import Group, SparseJacobian
 from pymanopt_tgp.support import sparse
 from tests.least_squares.cases import BEST, DATA, START, TIMES, by_scipy, counted, fit, ring, solve
 
@@ -263,6 +263,8 @@ I = np.arange(9)  # noqa: E741
     ("function", "select", "message"),
     [
         (np.sin, lambda x: (x[I] - x[I + 1],), "must only index"),
+        (np.sin, abs, "must only index"),
+        (lambda b: b[:, 0] * np.exp(b[:, 1].mean()) - 1, lambda x: x, "mixes its terms"),
         (np.sin, lambda x: (2 * x[:3],), "must only index"),
         (np.sin, lambda x: (np.abs(x) ** 2,), "must only index"),
         (np.add, lambda x: (x, np.ones((10, 2))), "position 1 is computed"),

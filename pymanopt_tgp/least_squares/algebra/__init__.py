@@ -1,0 +1,1 @@
+"""The structure of a sparse Jacobian, and the factor of its normal equations."""

@@ -1,0 +1,1 @@
+"""The parts of Levenberg-Marquardt that the driver runs."""

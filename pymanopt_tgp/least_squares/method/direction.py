@@ -1,0 +1,271 @@
+"""The direction of Levenberg-Marquardt: H = M grad f, with the scaling M = (J'J + lambda D^2)^-1.
+
+D holds the norms of J's columns, or earlier ones if those were larger, so that the step does not
+depend on the units (Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978).
+
+A step that would cross a bound is solved again, with the coordinates that cross fixed on the bound.
+Each component, which is a part of the problem that shares no term with the rest, has its own step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_tgp.control.options import Options
+from pymanopt_tgp.control.status import Halt, NoStep, Status
+from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.least_squares.algebra.components import Components
+from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.method.damping import POOR, Damping, Inverse
+from pymanopt_tgp.least_squares.method.dense import TrustRegion
+from pymanopt_tgp.least_squares.method.marquardt import Marquardt
+from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
+from pymanopt_tgp.least_squares.method.pairs import Pairs
+from pymanopt_tgp.least_squares.method.standing import Standing
+from pymanopt_tgp.steps.curve import SearchDirection, Step
+
+# Pairs are kept from steps that gain less than this share of the cost.
+_SLOW = 0.2
+# If no more than this share of the components fail, the Jacobian is not taken to be the cause.
+_FEW = 0.01
+# How often a step is solved again for the bounds. What crosses them after that is clipped.
+_BOUND_ROUNDS = 4
+
+
+class Proposal(NamedTuple):
+    """A step s = -H in coordinates. The other arrays have an entry for each component.
+
+    Attributes:
+        gains: The gain that the model predicts.
+        is_active: Whether the component moves.
+        inverse: The M that gave the step.
+    """
+
+    step: np.ndarray
+    gains: np.ndarray
+    is_active: np.ndarray
+    inverse: Inverse
+
+
+class LevenbergMarquardt(Direction):
+    """The state of one run. The examiner and the step rule work on it too.
+
+    Attributes:
+        model: The model at the current iterate. It and the next four exist after `assess`.
+        D: The diagonal of D.
+        damping: The rule for lambda.
+        components: The parts of the problem that share no term.
+        standing: Which components have converged.
+        proposal: The latest step.
+        failure: The status to end with if no step is found.
+    """
+
+    model: Model
+    D: np.ndarray
+    damping: Damping
+    components: Components
+    standing: Standing
+    proposal: Proposal
+
+    def __init__(self, hessians: Hessians, options: Options) -> None:
+        assert isinstance(hessians.objective, LeastSquaresObjective)
+        self.objective = hessians.objective
+        self.failure = Status.LINE_SEARCH_FAILED
+        self._has_tolerance = options.min_gradient_norm is not None
+        self._has_started = False
+        self._has_measured_noise = False
+        self._has_woken_columns = False
+        self._taken: tuple[np.ndarray, np.ndarray] | None = None
+
+    def _start(self, model: Model) -> None:
+        linearizer = self.objective.linearizer
+        self.components = linearizer.components
+        rows = self.components.sum_of_residuals(np.ones(len(model.residuals)))
+        is_dense = bool(linearizer.is_dense)
+        self.standing = Standing(self.components, rows, is_dense, self._has_tolerance)
+        self.damping = (
+            TrustRegion() if is_dense else Marquardt(self.components, rows, linearizer.graph)
+        )
+        self._pairs = Pairs(self.components)
+        self.D = model.norms
+        self._has_started = True
+
+    def assess(self, current: Iterate) -> None:
+        """Go on to the iterate's model, and find the gain that is left."""
+        model = current.residuals.model
+        if model is None:
+            raise Halt(Status.MAX_COST_EVALUATIONS)
+        if not self._has_started:
+            self._start(model)
+        elif model is self.model:
+            return
+        elif self._taken and np.array_equal(model.is_free, self.model.is_free):
+            step, is_wanted = self._taken
+            self._pairs.add(step, (model.gradient - self.model.gradient) * model.is_free, is_wanted)
+        else:
+            self._pairs.drop()
+        self._taken = None
+        self.model = model
+        self.D = (
+            np.maximum(model.norms, self.D) if self.damping.keeps_largest_norms else model.norms
+        )
+        self.standing.update(model, self.objective.eps)
+        self.standing.note_remaining(*self.damping.update(model, self.D, self.standing.negligible))
+
+    def improve_model(self, current: Iterate) -> bool:
+        """Before a run ends, make its Jacobian more accurate if that may matter, and assess it.
+
+        Returns:
+            Whether there is a new model.
+        """
+        if self.standing.is_exact:
+            return False
+        if not (self.objective.check_jacobian(current) or self._improve_differences(current)):
+            return False
+        self.damping.restart()
+        self.standing.restart()
+        self.assess(current)
+        return True
+
+    def _improve_differences(self, current: Iterate) -> bool:
+        """Measure noise, turn to central differences, or look at zero columns again: each once."""
+        linearizer = self.objective.linearizer
+        intervals = linearizer.intervals
+        is_unexplained = self.standing.can_gain(intervals.extents()).mean() > _FEW
+        needs_accuracy = (
+            linearizer.is_dense or self._has_tolerance or self.standing.has_failed_early
+        )
+        if is_unexplained and not self._has_measured_noise:
+            self._has_measured_noise = True
+            self.objective.measure_noise(current)
+            intervals.is_central = True
+        elif needs_accuracy and linearizer.takes_differences and not intervals.is_central:
+            intervals.is_central = True
+        elif not self._has_woken_columns and linearizer.wake_columns():
+            self._has_woken_columns = True
+        else:
+            return False
+        return self.objective.relinearize(current)
+
+    def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
+        if last is None and current.residuals.model is not self.model:  # An escape has led here.
+            self.standing.restart()
+        return self.search_direction(self.propose(current).step)
+
+    def search_direction(self, step: np.ndarray) -> SearchDirection:
+        H = self.model.coordinates.vector(-step)
+        return SearchDirection(H, H, "Levenberg-Marquardt")
+
+    def propose(self, current: Iterate) -> Proposal:
+        """The next step, which is downhill. Raises NoStep if every component is done."""
+        self.assess(current)
+        while True:
+            if not self.standing.is_active.any() and not self.improve_model(current):
+                raise NoStep(self.failure)
+            self.objective.check_time()
+            step, gains, inverse = self._solve()
+            self.standing.note_proposal(gains)
+            is_active = self.standing.is_active
+            is_downhill = is_active & (gains > 0)
+            step = np.where(self.components.spread(is_active), step, 0.0)
+            self.proposal = Proposal(step, gains, is_active, inverse)
+            if is_active.any() and (is_downhill == is_active).all():
+                return self.proposal
+            self.learn(np.where(is_downhill, 0.5, -np.inf))
+
+    def _solve(self) -> tuple[np.ndarray, np.ndarray, Inverse]:
+        """The step, its predicted gains, and M."""
+        model, dot = self.model, self.components.dot
+        inverse = self.damping.inverse(model.is_free, model.gradient)
+        step = -self._pairs.times(inverse, model.gradient)
+        is_limited = np.zeros(self.components.count, bool)
+        if model.coordinates.has_limits:
+            is_limited = self.components.any(self.within_limits(step) != step)
+        is_by_pairs = self._pairs.is_used
+        if is_by_pairs.any():
+            is_unfit = is_by_pairs & (is_limited | ~self.damping.allows(self._lengths(step)))
+            if is_unfit.any():
+                self._pairs.drop(is_unfit)
+                return self._solve()
+        if is_limited.any():
+            step, inverse = self._solve_within_limits(step, inverse)
+        elif self.damping.is_outdated or is_by_pairs.all():
+            return step, dot(model.gradient, step) / -2, inverse
+        falls = -dot(model.gradient, step)
+        curvatures = self.components.sum_of_residuals(model.jacobian.times(step) ** 2)
+        return step, np.where(is_by_pairs, falls / 2, falls - curvatures / 2), inverse
+
+    def _solve_within_limits(
+        self, step: np.ndarray, inverse: Inverse
+    ) -> tuple[np.ndarray, Inverse]:
+        model, is_free = self.model, self.model.is_free
+        for _ in range(_BOUND_ROUNDS):
+            inside = self.within_limits(step)
+            is_crossing = inside != step
+            if not is_crossing.any():
+                break
+            is_free = is_free & ~is_crossing
+            fixed = np.where(is_free, 0.0, inside)
+            gradient = model.gradient + model.jacobian.transposed_times(model.jacobian.times(fixed))
+            inverse = self.damping.inverse(is_free, gradient)
+            step = fixed - inverse(gradient)
+        return self.within_limits(step), inverse
+
+    def within_limits(self, step: np.ndarray) -> np.ndarray:
+        """The step, cut at the bounds and at the longest steps."""
+        at = self.model.coordinates
+        if not at.has_limits:
+            return step
+        beyond = 1 + 4 * np.finfo(float).eps  # Rounding must not leave an entry just inside.
+        return step.clip(
+            -np.minimum(at.below * beyond, at.longest), np.minimum(at.above * beyond, at.longest)
+        )
+
+    def _lengths(self, step: np.ndarray) -> np.ndarray:
+        """|D s| for each component."""
+        scaled = self.D * step
+        return np.sqrt(self.components.dot(scaled, scaled))
+
+    def corrected(self, residuals: np.ndarray, is_wanted: np.ndarray) -> np.ndarray | None:
+        """The proposed step with a second-order correction, from the residuals at its end.
+
+        Their defect r(s) - r - J s is half their second derivative along s. The correction is the
+        step that removes it, as in Transtrum and Sethna's geodesic acceleration. None if it is too
+        long to be trusted in all components that want it.
+        """
+        model, step = self.model, self.proposal.step
+        defect = model.weighted(residuals) - model.residuals - model.jacobian.times(step)
+        defect[~np.isfinite(defect)] = 0.0
+        correction = self.proposal.inverse(model.jacobian.transposed_times(defect))
+        is_trusted = is_wanted & (self._lengths(correction) <= 0.75 * self._lengths(step))
+        if not is_trusted.any():
+            return None
+        return self.within_limits(
+            np.where(self.components.spread(is_trusted), step - correction, step)
+        )
+
+    def learn(self, ratios: np.ndarray) -> None:
+        """Adapt to the proposal's ratios of actual to predicted gain.
+
+        After a poor step, pairs and an old factor are dropped first. Only then does lambda rise.
+        """
+        proposal, damping = self.proposal, self.damping
+        is_poor = proposal.is_active & ~(ratios >= POOR)
+        is_excused = is_poor & (self._pairs.is_used | damping.is_outdated)
+        damping.adapt(ratios, self._lengths(proposal.step), proposal.is_active & ~is_excused)
+        self.standing.note_outcome(is_poor & ~is_excused)
+        if is_excused.any():
+            self._pairs.blame(is_excused)
+            if damping.is_outdated:
+                damping.renew()
+
+    def note_step(self, step: np.ndarray, gains: np.ndarray, ratios: np.ndarray) -> None:
+        """Remember the step that was taken, for a pair."""
+        is_slow = gains < _SLOW * self.standing.costs
+        self._taken = step, is_slow & (ratios >= POOR)
+
+    def forget(self) -> None:
+        self._taken = None
+        self._pairs.drop()

@@ -1,0 +1,183 @@
+"""The damping of a sparse problem. Each lambda takes a factor, so lambda is set directly.
+
+Each component, which is a part of the problem that shares no term with the rest, has its own. The
+first step has the least lambda that the error of J allows. If it fails, lambda jumps to 1e-4. From
+there it falls after a good step and rises after a poor one.
+
+In a connected problem, a factor is kept for as long as its steps do well, and D holds the current
+norms, as in Ceres. Independent fits are treated more like dense problems: D holds the largest
+norms, and lambda also rises until |D s| is within |D x|, or twice the length of the last step.
+"""
+
+import numpy as np
+
+from pymanopt_tgp.least_squares.algebra.components import Components
+from pymanopt_tgp.least_squares.algebra.nodes import Graph
+from pymanopt_tgp.least_squares.algebra.normal import NormalEquations
+from pymanopt_tgp.least_squares.linearization.jacobians import SparseJacobian
+from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.method.damping import GOOD, POOR, Damping, Inverse, Remaining
+
+_FIRST = 1e-4
+# The factors after a good and a poor step. They grow with each such step in a row: the first only
+# while the ratio is above `_EXACT`, since a fast fall leads bundles into higher minima.
+_FALL = 3.0
+_RISE = 4.0
+_EXACT = 0.98
+# Below this, J'J + lambda D^2 is indefinite by rounding.
+_LEAST = 1e-14
+# Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
+# for m residuals. Lambda is large enough to keep that below this share.
+_SPURIOUS_GAIN = 1e-9
+# A factor is kept while the gain that it predicts falls to this share with each step.
+_FAST = 0.3
+# A step is long if it gains this share of the cost.
+_LONG = 1e-2
+# The limits on the factors for one step: all of them, and those that shorten it.
+_MOST_ATTEMPTS = 20
+_SHORTENINGS = 5
+
+
+class Marquardt(Damping):
+    _model: Model
+
+    def __init__(self, components: Components, rows: np.ndarray, graph: Graph | None) -> None:
+        self._rows = rows
+        self._graph = graph
+        self._components = components
+        self._is_many = self.keeps_largest_norms = components.count > 1
+        self._last_lengths = np.zeros(components.count)
+        self._equations: NormalEquations | None = None
+        self._inverse: Inverse | None = None
+        self._least = np.full(components.count, _LEAST)
+        self.restart()
+
+    def restart(self) -> None:
+        count = self._components.count
+        self._damping = np.zeros(count)
+        self._served = np.full(count, _FIRST)  # The latest lambda above the least that did well.
+        self._failed = np.zeros(count)  # The last lambda if its step was poor, else 0.
+        self._fall = np.full(count, _FALL)
+        self._rise = np.full(count, _RISE)
+        self._may_keep = False
+        self._gains = np.zeros(count)
+
+    def update(self, model: Model, D: np.ndarray, negligible: np.ndarray) -> Remaining:
+        may_keep = self._may_keep and np.array_equal(model.is_free, self._model.is_free)
+        self._model = model
+        self._D = D
+        self._negligible = negligible
+        self._gram: np.ndarray | None = None
+        self._floor = np.maximum(model.accuracy**2 / _SPURIOUS_GAIN / self._rows, self._least)
+        self._floor = np.minimum(self._floor, np.maximum(model.accuracy / 10, self._least))
+        earlier = self._gains
+        if may_keep and self._inverse:
+            self.is_outdated = True
+            self._gains = self._predicted(self._inverse)
+            is_decisive = (self._gains > negligible) | ~self._is_damped
+            if (is_decisive & (self._gains >= 0) & (self._gains <= _FAST * earlier)).all():
+                return Remaining(self._gains, self._is_damped)
+        self.renew()
+        self._refactor()
+        return Remaining(self._gains, self._is_damped)
+
+    def renew(self) -> None:
+        self._inverse = None
+        self.is_outdated = False
+
+    def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
+        inverse = self._inverse or self._refactor()
+        return inverse if is_free is self._model.is_free else self._factor(is_free) or inverse
+
+    def _predicted(self, inverse: Inverse) -> np.ndarray:
+        gradient = self._model.gradient
+        return self._components.dot(gradient, inverse(gradient)) / 2
+
+    def _refactor(self) -> Inverse:
+        """Make M, and change lambda until its step is worth a trial."""
+        for attempt in range(_MOST_ATTEMPTS):
+            self._damping = np.maximum(self._damping, self._floor)
+            self._is_damped = self._damping > self._floor
+            self._inverse = None  # This frees the old factor before the new one is made.
+            self._inverse = inverse = self._factor(self._model.is_free)
+            self._gains = self._predicted(inverse) if inverse else -self._floor
+            if self._raise_if_indefinite() or inverse is None:
+                continue
+            if attempt < _SHORTENINGS and self._is_many and self._raise_to_shorten(inverse):
+                continue
+            if not self._lower_if_idle():
+                break
+        return self._inverse or np.zeros_like
+
+    def _raise_if_indefinite(self) -> bool:
+        """Raise the least lambda where rounding has turned the step uphill. False if nowhere."""
+        is_indefinite = ~(self._gains >= 0) & (self._damping < 1)
+        self._least = np.where(is_indefinite, 100 * self._damping, self._least)
+        self._floor = np.maximum(self._floor, self._least)
+        return bool(is_indefinite.any())
+
+    def _lower_if_idle(self) -> bool:
+        """Where a damped step gains nothing, go towards a lambda that failed. False if nowhere."""
+        is_idle = self._is_damped & (self._gains <= self._negligible)
+        is_too_high = is_idle & (self._damping > 100 * self._failed)
+        self._damping = np.where(is_too_high, np.sqrt(self._damping * self._failed), self._damping)
+        return bool(is_too_high.any())
+
+    def _factor(self, is_free: np.ndarray) -> Inverse | None:
+        model, jacobian = self._model, self._model.jacobian
+        assert isinstance(jacobian, SparseJacobian)
+        if self._graph is None or not self._graph.fits(jacobian.groups):
+            self._graph = Graph(jacobian.groups, jacobian.shape[1])
+        if self._equations is None or self._equations.graph is not self._graph:
+            self._equations = NormalEquations(self._graph)
+        gram = self._gram if is_free is model.is_free else None
+        if gram is None:
+            gram = self._equations.gram(jacobian if is_free.all() else jacobian.restricted(is_free))
+        if is_free is model.is_free:
+            self._gram = gram
+        diagonal = self._components.spread(self._damping) * self._D**2
+        solve = self._equations.factor(gram, np.where(is_free, diagonal, 1.0))
+        if solve is None:
+            return None
+        known: list[np.ndarray] = []
+
+        def inverse(vector: np.ndarray) -> np.ndarray:
+            if not (known and known[0] is vector):  # The gradient is asked for twice.
+                known[:] = vector, solve(vector * is_free)
+            return known[1]
+
+        return inverse
+
+    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """After a long undamped step, a correction often saves the next Jacobian."""
+        return (ratios < GOOD) | ((shares > _LONG) & ~self._is_damped)
+
+    def _raise_to_shorten(self, inverse: Inverse) -> bool:
+        """Raise lambda by a step of Newton's method where |D s| is too long. False if nowhere."""
+        dot, D = self._components.dot, self._D
+        sizes, step = D * self._model.coordinates.sizes, D * inverse(self._model.gradient)
+        longest = np.maximum(np.sqrt(dot(sizes, sizes)), 2 * self._last_lengths)
+        squares = dot(step, step)
+        is_long = (squares > (1.5 * longest) ** 2) & (longest > 0)
+        if not is_long.any():
+            return False
+        rise = (np.sqrt(squares) / longest - 1) * squares / dot(D * step, inverse(D * step))
+        self._damping = np.where(is_long & (rise > 0), self._damping + rise, self._damping)
+        return True
+
+    def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
+        self._may_keep = not self._is_many and bool(ratios[0] > GOOD)
+        self._last_lengths = np.where(ratios > POOR, lengths, self._last_lengths)
+        is_good = is_judged & (ratios > GOOD)
+        is_poor = is_judged & ~(ratios >= POOR)
+        damping = self._damping
+        self._served = np.where(is_good & self._is_damped, damping, self._served)
+        self._failed = np.where(is_poor, damping, np.where(is_judged, 0.0, self._failed))
+        raised = np.maximum(damping * self._rise, np.where(self._is_damped, 0.0, self._served))
+        self._damping = np.where(is_poor, raised, np.where(is_good, damping / self._fall, damping))
+        self._fall = np.where(
+            is_good & (ratios > _EXACT), 3 * self._fall, np.where(is_judged, _FALL, self._fall)
+        )
+        self._rise = np.where(is_poor, 2 * self._rise, np.where(is_judged, _RISE, self._rise))
+        if is_poor.any():
+            self.renew()

@@ -1,0 +1,1 @@
+"""The user's residual functions: their losses, their libraries, and their checked values."""

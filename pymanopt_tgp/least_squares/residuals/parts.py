@@ -1,0 +1,232 @@
+"""The residual functions of a problem, and their values at a point: checked, real and flat.
+
+A problem has one or more "parts": plain functions and `Terms`. The residuals of a part form a
+matrix, and the loss acts on the squared norm of each row. For `Terms` a row is a term. For a plain
+function it is one entry, whose real and imaginary parts are two columns if it is complex.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_tgp.geometry.bases import real_entries
+from pymanopt_tgp.least_squares.residuals.libraries import Library
+from pymanopt_tgp.least_squares.residuals.losses import Loss
+from pymanopt_tgp.least_squares.residuals.selection import Pick, picks
+from pymanopt_tgp.support import arrays, bridge
+from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.returned import to_array
+
+
+class Source(NamedTuple):
+    """One part as the user gave it. A plain function has no `select`. Errors call it `name`."""
+
+    name: str
+    function: Callable
+    select: Callable | None
+    library: Library
+    loss: Loss
+
+
+@dataclass(frozen=True)
+class Definition:
+    """What `least_squares_problem` keeps on its problem, as the attribute `tgp_residuals`.
+
+    Attributes:
+        manifold: The user's manifold.
+        sources: The parts.
+        jacobian: The user's, if any.
+        to_users: Converts a point of the run to the user's, if the run has stacked its factors.
+        meter: Counts and times the calls, within `compare`.
+    """
+
+    manifold: Manifold
+    sources: tuple[Source, ...]
+    jacobian: Callable | None
+    to_users: Callable[[Point], Point] | None = None
+    meter: Any = None
+
+    def arguments(self, point: Point) -> Sequence[Any]:
+        """The arguments of the user's functions at a point of the run."""
+        return bridge.to_arguments(self.manifold, self.to_users(point) if self.to_users else point)
+
+
+class Part:
+    """One part, for points with given shapes and types.
+
+    Attributes:
+        picks: For `Terms`, the arrays that its function takes. None for a plain function.
+        shape: The shape of the function's values. It and the rest are set by the first call.
+        eps: The machine epsilon of those values.
+        size: The number of its real residuals.
+        width: The number of them in a row.
+    """
+
+    def __init__(self, source: Source, definition: Definition, point: Point, jit: bool) -> None:
+        self.name = source.name
+        self.loss = source.loss
+        self.library = source.library
+        self.function = source.library.for_numpy(source.function, jit)
+        self.picks: list[Pick] | None = None
+        self.shape: tuple[int, ...] | None = None
+        self._changes_arguments = False
+        if source.select:
+            self.picks = picks(source.select, f"select of {self.name}", point, definition.arguments)
+            self._check_rows(self.picks)
+
+    def _check_rows(self, found: list[Pick]) -> None:
+        shapes = [pick.numbers.shape for pick in found]
+        if () in shapes or len({shape[0] for shape in shapes}) > 1:
+            raise ValueError(
+                f"select of {self.name} must give arrays with one row for each term, but their "
+                f"shapes are {shapes}. Repeat a block that all terms share by np.broadcast_to"
+            )
+
+    def __call__(self, arguments: Sequence[Any]) -> np.ndarray:
+        """The real residuals, flat. The array may be the user's own buffer."""
+        if self.shape is None:
+            return self._first_call(arguments)
+        if self._changes_arguments:
+            arguments = arrays.copied(list(arguments))
+        return self.read(self.function(*arguments))
+
+    def _first_call(self, arguments: Sequence[Any]) -> np.ndarray:
+        copies = arrays.copied(list(arguments))
+        values = self._as_array(self.function(*copies))
+        pairs = zip(arrays.leaves(copies), arrays.leaves(list(arguments)), strict=True)
+        self._changes_arguments = not all(np.array_equal(*pair) for pair in pairs)
+        rows = len(self.picks[0].numbers) if self.picks else values.size
+        if self.picks and values.shape[:1] != (rows,):
+            raise ValueError(
+                f"The function of {self.name} must return one row for each of the {rows} terms "
+                f"that select gives, but returned shape {values.shape}"
+            )
+        self._dtype = np.dtype(complex if values.dtype.kind == "c" else float)
+        self.eps = arrays.epsilon_of(values.dtype)
+        self.size = values.size * self._dtype.itemsize // 8
+        self.width = self.size // rows if self.size else 1
+        self.shape = values.shape
+        return self.read(values)
+
+    def read(self, returned: Any) -> np.ndarray:
+        """Residuals or their derivatives, as a flat real array in double precision."""
+        values = returned
+        if type(values) is not np.ndarray or values.dtype != self._dtype:
+            values = self._as_array(values)
+            if values.dtype.kind == "c" and self._dtype.kind != "c":
+                raise ValueError(f"The values of {self.name} were real at first, and now complex")
+            values = values.astype(self._dtype)
+        if values.shape != self.shape:
+            raise ValueError(
+                f"The values of {self.name} changed shape, from {self.shape} to {values.shape}"
+            )
+        return values.ravel().view(float)
+
+    def _as_array(self, returned: Any) -> np.ndarray:
+        if isinstance(returned, np.ma.MaskedArray):
+            raise ValueError(
+                f"{self.name} returned a masked array. Leave the masked entries out, as by "
+                "its method compressed()"
+            )
+        try:
+            values = to_array(returned)
+        except ValueError:
+            raise ValueError(
+                f"{self.name} must return one array, but its parts differ in shape. Concatenate "
+                "them, or give a list of functions"
+            ) from None
+        if values.dtype.kind not in "biufc":
+            raise ValueError(f"{self.name} must return an array of numbers, got {returned!r}")
+        return values
+
+    def require_finite(self, values: np.ndarray, where: str) -> None:
+        """Raise an error that names the first entry that is not finite, if there is one."""
+        given = values.view(self._dtype).reshape(self.shape or ())
+        is_bad = ~np.isfinite(given)
+        if is_bad.any():
+            index = np.argwhere(is_bad)[0].tolist()
+            raise ValueError(
+                f"The values of {self.name} are not finite at {where}: entry {index} is "
+                f"{given[tuple(index)]} ({is_bad.sum()} of {is_bad.size} entries are not finite)"
+            )
+
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        """The squared norm of each row."""
+        rows = values.reshape(-1, self.width)
+        return np.einsum("ij,ij->i", rows, rows)
+
+
+class Values:
+    """The residuals at one point.
+
+    Attributes:
+        by_part: The residuals of each part.
+        arguments: What each part's function was called with.
+        flat: All residuals.
+        model: The linear model there, once a run has made it.
+    """
+
+    model: Any = None
+
+    def __init__(
+        self, parts: list[Part], arguments: list[Sequence[Any]], by_part: list[np.ndarray]
+    ) -> None:
+        self._parts = parts
+        self.arguments = arguments
+        self.by_part = by_part
+        self.flat = by_part[0] if len(by_part) == 1 else np.concatenate(by_part)
+        self._is_plain = all(part.loss.is_linear for part in parts)
+        self.cost = float(self.flat.dot(self.flat) / 2 if self._is_plain else self.costs.sum())
+
+    def _by_row(self, of_squares: Callable[[Part, np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of the squared norm of each row, repeated for each residual in the row."""
+        pairs = zip(self._parts, self.by_part, strict=True)
+        return np.concatenate(
+            [of_squares(part, part.squares(values)).repeat(part.width) for part, values in pairs]
+        )
+
+    @functools.cached_property
+    def costs(self) -> np.ndarray:
+        """Each residual's share of the cost. It is not finite if the residual is not."""
+        if self._is_plain:
+            return self.flat * self.flat / 2
+        shares = self._by_row(lambda part, squares: part.loss.costs(squares) / part.width)
+        return np.where(np.isfinite(self.flat), shares, np.inf)
+
+    def weights(self) -> np.ndarray | None:
+        """sqrt(rho') for each residual, or None if all are 1."""
+        if self._is_plain:
+            return None
+        return self._by_row(lambda part, squares: np.sqrt(part.loss.slopes(squares)))
+
+
+class Residuals:
+    """All parts of a problem, for points with the shapes and types of the given one."""
+
+    def __init__(self, definition: Definition, point: Point, jit: bool = False) -> None:
+        self.definition = definition
+        self.parts = [Part(source, definition, point, jit) for source in definition.sources]
+        self._has_terms = any(part.picks for part in self.parts)
+
+    def __call__(self, point: Point) -> Values:
+        entries = real_entries(point) if self._has_terms else np.empty(0)
+        arguments: list[Sequence[Any]] = []
+        by_part = []
+        for part in self.parts:
+            if part.picks:
+                arguments.append([pick.take(entries) for pick in part.picks])
+            else:
+                arguments.append(self.definition.arguments(point))
+            by_part.append(part(arguments[-1]).copy())
+        return Values(self.parts, arguments, by_part)
+
+    def require_finite(self, values: Values, where: str) -> None:
+        """Raise an error unless there are residuals, and all are finite."""
+        if not values.flat.size:
+            raise ValueError("The problem has no residuals: its functions returned empty arrays")
+        for part, each in zip(self.parts, values.by_part, strict=True):
+            part.require_finite(each, where)

@@ -1,0 +1,1 @@
+"""Covariances: of a least-squares fit, and of any other cost."""
