@@ -162,10 +162,13 @@ def pose_terms(graph, anchored_at=None):
     """Half of `pose_graph`'s cost, with a term for each edge. A prior may hold the first pose."""
     (n, d), i, j = graph.sizes, graph.i, graph.j
     measured = np.concatenate([graph.R, graph.t[:, :, None]], axis=2)
-    weights = np.sqrt(np.column_stack([*[graph.kappa] * d, graph.tau]))[:, None, :]
+    weights = np.sqrt(np.column_stack([*[graph.kappa] * d, graph.tau]))[:, None].repeat(d, axis=1)
 
     def between(Ri, ti, Rj, tj):
-        return (np.concatenate([Rj, (tj - ti)[:, :, None]], axis=2) - Ri @ measured) * weights
+        errors = np.concatenate([Rj, (tj - ti)[:, :, None]], axis=2)
+        errors -= Ri @ measured
+        errors *= weights
+        return errors
 
     poses = manifolds.Product([manifolds.SpecialOrthogonalGroup(d, k=n), manifolds.Euclidean(n, d)])
     terms = [Terms(between, lambda R, t: (R[i], t[i], R[j], t[j]))]

@@ -107,20 +107,19 @@ def _by_size(entries: _Entries, others: _Entries) -> np.ndarray | None:
     F = effects.max()
     if not 0 < F < math.inf:
         return None
-    # An entry with next to no effect is no sign: it may have a large constant part.
-    largest = sizes[effects >= F / _FAR**2].max()
-    smallest = F / slopes.max()
+    # An entry with next to no effect is no sign. It may be small by accident, or have converged.
+    has_effect = effects >= F / _FAR**2
+    largest = sizes[has_effect].max()
+    smallest = F / slopes[has_effect].max()
     if largest <= _ALIKE * smallest:
         return None
-    # An entry with little effect gets the unit that would give it F / 100, and a zero the one that
-    # would give it a typical effect. A unit that is too large can throw its entry far off, so such
-    # a guess is at most the middle of the units that are known.
+    # It gets the unit that would give it a typical effect. A unit that is too large can throw its
+    # entry far off, so this guess is at most the middle of the units that are known.
     middle = math.sqrt(largest) * math.sqrt(smallest)
-    typical = np.exp(np.log(effects[effects > 0]).mean())
-    wanted = np.where(entries.sizes > 0, F / _FAR, typical)
-    has_slope = entries.slopes > 0
+    typical = np.exp(np.log(effects[has_effect]).mean())
+    is_guessed = ~has_effect[: entries.sizes.size] & (entries.slopes > 0)
     guesses = np.where(entries.sizes > 0, 0.0, middle)
-    guesses[has_slope] = np.minimum(wanted[has_slope] / entries.slopes[has_slope], middle)
+    guesses[is_guessed] = np.minimum(typical / entries.slopes[is_guessed], middle)
     return np.minimum(np.maximum(entries.sizes, guesses), entries.widths)
 
 
