@@ -8,7 +8,6 @@ block. A basis changes smoothly with the point almost everywhere.
 
 import abc
 import contextlib
-import copy
 import math
 
 import numpy as np
@@ -61,7 +60,7 @@ def block_bases(
     """The basis of each block, as an array by block, basis vector and entry.
 
     Args:
-        geometry: That of one factor.
+        geometry: The geometry of one factor.
         point: A point of it.
         like: An array of the shape and type of a tangent vector.
         entries: The positions of each block in `flatten(like)`.
@@ -126,7 +125,7 @@ class Basis(abc.ABC):
 
     Attributes:
         entries: For each block, its positions in `real_entries(point)`.
-        dimension: That of one block.
+        dimension: The dimension of one block.
     """
 
     entries: np.ndarray
@@ -138,7 +137,7 @@ class Basis(abc.ABC):
 
     def at(self, point: Point) -> "Basis":
         """The basis at another point."""
-        other = copy.copy(self)
+        other = arrays.shallow_copy(self)
         other.point = point
         other._compute()
         return other
@@ -239,7 +238,10 @@ class _BlockBasis(Basis):
 
 
 def _block_axes(geometry: PlainGeometry, count: int) -> tuple[int, ...]:
-    """Those of `count` axes that one block spans. A scaling may split some blocks further."""
+    """The axes that one block spans, in an array with `count` axes.
+
+    They are `geometry.block_axes`, except where those split a block further for a scaling.
+    """
     if isinstance(geometry, SymmetricGeometry):
         return (-2, -1)
     if geometry.block_axes is None or isinstance(geometry, SphereGeometry):

@@ -86,7 +86,8 @@ class PlainFunctions:
     def riemannian_hessian(self, point: Point, tangent_vector: Vector) -> Vector:
         """By a difference of gradients, over a step that is short for each coordinate."""
         model = self._model(_floating(point))
-        at, geometry = model.coordinates, model.coordinates.geometry
+        at = model.coordinates
+        geometry = model.coordinates.geometry
         is_free = ~model.is_held()
         direction = is_free * at.of(geometry.from_native(at.point, tangent_vector, "The vector"))
         lengths = np.fmin(model.reach, np.maximum(at.sizes, 1))
@@ -133,7 +134,8 @@ def traceable_cost(definition: Definition, library: Library) -> Callable:
         return known[key]
 
     def cost(*arguments: Any) -> Any:
-        xp, total = library.xp, 0.0
+        xp = library.xp
+        total = 0.0
         for source, picks in zip(definition.sources, picks_for(arguments), strict=True):
             taken = [_traced_pick(pick, arguments, xp) for pick in picks] if picks else arguments
             values = library.as_array(source.function(*taken))

@@ -72,9 +72,12 @@ def _sources(residuals: Any, default: losses.Loss) -> tuple[Source, ...]:
 
 
 def _source(name: str, given: Any, default: losses.Loss) -> Source:
-    function, select, loss = given, None, default
+    function = given
+    select = None
+    loss = default
     if isinstance(given, Terms):
-        function, select = given.function, bridge.undecorated(given.select)
+        function = given.function
+        select = bridge.undecorated(given.select)
         loss = losses.Loss(given.loss or default.name, given.f_scale or default.f_scale)
     if not callable(function):
         raise TypeError(f"{name} must be a function or a Terms, got {given!r}")

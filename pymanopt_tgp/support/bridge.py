@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymanopt
 from pymanopt import Problem, manifolds
+from pymanopt.autodiff import Function
 from pymanopt.manifolds import fixed_rank
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
@@ -152,6 +153,11 @@ def undecorated_cost(problem: Problem) -> tuple[str, Callable]:
     """The name of the cost's backend, and the function as the user wrote it."""
     cost = problem._original_cost
     return str(cost._backend), cost._original_function
+
+
+def decorator_name(function: Callable) -> str | None:
+    """The library that pymanopt's decorator on a function is for, or None if it has none."""
+    return str(function._backend) if isinstance(function, Function) else None
 
 
 def undecorated(function: Callable) -> Callable:

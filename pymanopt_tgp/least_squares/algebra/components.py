@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymanopt_tgp.least_squares.algebra.nodes import Graph
 from pymanopt_tgp.least_squares.linearization.jacobians import SparseJacobian
+from pymanopt_tgp.support.flags import some
 
 
 class Components:
@@ -27,7 +28,7 @@ class Components:
 
     def any(self, flags: np.ndarray) -> np.ndarray:
         """Whether some coordinate of the component has its flag set."""
-        return np.array([flags.any()])
+        return np.array([some(flags)])
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """For each coordinate, the value of its component. The result may need broadcasting."""

@@ -37,6 +37,8 @@ class BlockMatrix(abc.ABC):
 
 
 class DenseMatrix(BlockMatrix):
+    """All entries, row by row."""
+
     def __init__(self, widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
         self._side = int(widths.sum())
         self.size = self._side**2

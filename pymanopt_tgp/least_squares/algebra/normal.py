@@ -28,7 +28,9 @@ class _WholeMatrix:
 
     def factor(self, entries: np.ndarray) -> Solve | None:
         solve = self.matrix.factor(entries)
-        return solve and (lambda right: solve(right.take(self._order)).take(self._rows))
+        if solve is None:
+            return None
+        return lambda right: solve(right.take(self._order)).take(self._rows)
 
 
 class NormalEquations:

@@ -43,13 +43,17 @@ class SchurMatrix:
         is_kept = ~is_eliminated
         # The index of each node among those of its kind.
         index = np.where(is_kept, np.cumsum(is_kept), np.cumsum(is_eliminated)) - 1
-        kept_widths, widths = graph.widths[is_kept], graph.widths[is_eliminated]
-        rows, columns = index[graph.rows], index[graph.columns]
+        kept_widths = graph.widths[is_kept]
+        widths = graph.widths[is_eliminated]
+        rows = index[graph.rows]
+        columns = index[graph.columns]
         in_V = is_eliminated[graph.rows] & is_eliminated[graph.columns]
         in_W = is_eliminated[graph.rows] & is_kept[graph.columns]
         in_A = is_kept[graph.rows] & is_kept[graph.columns]
-        self._owners, targets = rows[in_W], columns[in_W]
-        e, k = int(widths.max()), int(kept_widths.max(initial=1))
+        self._owners = rows[in_W]
+        targets = columns[in_W]
+        e = int(widths.max())
+        k = int(kept_widths.max(initial=1))
         self._V_shape = len(widths), e, e
         self._W_shape = len(targets), e, k
         self._is_padding = np.arange(e) >= widths[:, None]
@@ -66,10 +70,13 @@ class SchurMatrix:
         self._W = slice(self._V.stop, self._V.stop + len(targets) * e * k)
         unused = self._W.stop
         self.size = unused + max(e, k)
-        starts, strides = np.full(len(rows), unused), np.zeros(len(rows), np.intp)
+        starts = np.full(len(rows), unused)
+        strides = np.zeros(len(rows), np.intp)
         starts[in_A], strides[in_A] = (each[own] for each in self.matrix.places)
-        starts[in_V], strides[in_V] = self._V.start + rows[in_V] * e * e, e
-        starts[in_W], strides[in_W] = self._W.start + np.arange(len(targets)) * e * k, k
+        starts[in_V] = self._V.start + rows[in_V] * e * e
+        strides[in_V] = e
+        starts[in_W] = self._W.start + np.arange(len(targets)) * e * k
+        strides[in_W] = k
         self.places = Places(starts, strides)
 
         is_real = np.arange(k) < kept_widths[:, None]
@@ -102,7 +109,9 @@ class SchurMatrix:
         entries[self._upper] -= products
         entries[self._lower] -= products
         solve = self.matrix.factor(entries[: self.matrix.size])
-        return solve and (lambda right: self._solve(roots, Z[:-1], solve, right))
+        if solve is None:
+            return None
+        return lambda right: self._solve(roots, Z[:-1], solve, right)
 
     def _solve(
         self, roots: np.ndarray, Z: np.ndarray, solve: Solve, right: np.ndarray
@@ -133,7 +142,8 @@ class _LinkProducts:
     def __init__(self, owners: np.ndarray, targets: np.ndarray, kept: int, link_size: int) -> None:
         links = np.arange(len(owners))
         later = np.cumsum(np.bincount(owners))[owners] - links
-        u, v = np.repeat(links, later), ranges(links, later)
+        u = np.repeat(links, later)
+        v = ranges(links, later)
         keys = targets[u] * kept + targets[v]
         order = np.argsort(keys, kind="stable")
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))

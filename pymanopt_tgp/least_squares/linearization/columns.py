@@ -118,7 +118,8 @@ class TermsColumns(Columns):
         terms = len(picks[0].numbers)
         indices = [np.empty((0, terms), np.intp)]
         for numbers, places in _grouped_by_block(picks, firsts):
-            first, dimension = firsts[numbers], dimensions[numbers]
+            first = firsts[numbers]
+            dimension = dimensions[numbers]
             slot = _Slot(sum(map(len, indices)), int(dimension.max()), places)
             self._slots.append(slot)
             # A block with fewer coordinates than others in its slot does not move in the rest.
@@ -188,7 +189,8 @@ def _grouped_by_block(
 def _with_slot(arguments: Sequence[np.ndarray], slot: _Slot, entries: np.ndarray) -> list:
     changed = list(arguments)
     for index, (places, pick) in slot.places.items():
-        argument, values = arguments[index], pick.take(entries)
+        argument = arguments[index]
+        values = pick.take(entries)
         if values.size == argument.size:
             changed[index] = values.reshape(argument.shape)
         else:

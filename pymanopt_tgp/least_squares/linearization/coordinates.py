@@ -5,7 +5,6 @@ the entries of the point, each of which may have a unit of its own. The coordina
 block share one unit.
 """
 
-import copy
 import math
 from typing import Any
 
@@ -18,7 +17,7 @@ from pymanopt_tgp.geometry.bases import Basis, basis_of
 from pymanopt_tgp.geometry.box import BoxGeometry
 from pymanopt_tgp.geometry.positive import RelativeGeometry
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.arrays import Point, Vector, shallow_copy
 
 # On a cone or a ball, a step in one coordinate is at most this long. The cost levels off towards
 # their boundaries, so that a longer step could land where it cannot come back from.
@@ -75,7 +74,7 @@ class Coordinates:
         """The coordinates at another point."""
         if point is self.point:
             return self
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other.point = point
         parts = self.geometry.split(point)
         other.bases = [basis.at(part) for basis, part in zip(self.bases, parts, strict=True)]
@@ -114,11 +113,12 @@ class Coordinates:
         """One factor of the point, with each of its blocks moved along its basis vector `axis`."""
         basis = self.bases[factor]
         rows = _rows(basis, steps[self.spans[factor]])
-        geometry, vector = basis.geometry, basis.along(axis, rows[:, axis])
+        geometry = basis.geometry
+        vector = basis.along(axis, rows[:, axis])
         if geometry.is_ambient and not isinstance(geometry, BoxGeometry):
             # A tangent step leaves a curved manifold by the square of its length.
-            is_short = np.abs(rows).max() ** 2 <= _OFF_MANIFOLD * arrays.epsilon_of(vector.dtype)
-            if geometry.has_linear_factor or is_short:
+            allowed = _OFF_MANIFOLD * arrays.epsilon_of(vector.dtype)
+            if geometry.has_linear_factor or np.abs(rows).max() ** 2 <= allowed:
                 return np.asarray(basis.point + vector)
         return geometry.move(basis.point, vector, -1.0)
 
@@ -134,7 +134,8 @@ class Coordinates:
 
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """For each real entry of the point, the first coordinate of its block, and their number."""
-        firsts, dimensions = [], []
+        firsts = []
+        dimensions = []
         for basis, span in zip(self.bases, self.spans, strict=True):
             first = np.empty(basis.entries.size, np.intp)
             first[basis.entries] = (
@@ -163,7 +164,8 @@ def _rows(basis: Basis, coordinates: np.ndarray) -> np.ndarray:
 
 def _block_size(basis: Basis) -> float:
     """The size of one block of a factor that is not linear."""
-    geometry, point = basis.geometry, basis.point
+    geometry = basis.geometry
+    point = basis.point
     if isinstance(geometry, BallGeometry):
         return 1.0
     if geometry.is_plain:

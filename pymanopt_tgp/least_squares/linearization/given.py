@@ -31,7 +31,8 @@ class GivenJacobian:
 
     def of_entries(self, point: Point) -> Any:
         """A real array or CSR matrix, with a column for each entry of the user's point."""
-        definition, part = self._definition, self._part
+        definition = self._definition
+        part = self._part
         assert definition.jacobian
         if definition.meter:
             returned = definition.meter.timed(definition.jacobian, *definition.arguments(point))
@@ -39,7 +40,9 @@ class GivenJacobian:
             returned = definition.jacobian(*definition.arguments(point))
         is_sparse = scipy.sparse.issparse(returned)
         matrix = scipy.sparse.csr_array(returned) if is_sparse else to_array(returned)
-        rows, columns = shape = part.size // part.width, len(self._numbers)
+        rows = part.size // part.width
+        columns = len(self._numbers)
+        shape = rows, columns
         if matrix.ndim < 2 and matrix.size == rows * columns and 1 in shape:
             matrix = matrix.reshape(shape)
         if matrix.shape != shape or matrix.dtype.kind not in "biufc":

@@ -18,6 +18,7 @@ import numpy as np
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.flags import some
 
 # A change below this many rounding errors is lost. Then the next h is `_GROWTH` times as long.
 _LOST = 100.0
@@ -78,34 +79,31 @@ class Intervals:
         if self._visits.bit_count() == 1:  # A column may be zero only because of other unknowns.
             self.wake()
         self.largest = np.maximum(self.largest, at.sizes)
-        travelled = np.where(at.is_linear, np.abs(at.values - self._origin), 0.0)
+        travelled = np.abs(at.values - self._origin)
         self._lengths = np.maximum(self._lengths, travelled)
         self._least_reach = np.maximum(at.sizes, _SHARE_OF_LARGEST * self.largest)
         self._reach = np.maximum(self._reach, self._least_reach)
         self._sides = np.zeros(at.count)
         self._before = self._lengths
         self._shrunk_from = np.full(at.count, np.inf)
+        self._shortest = 8 * self._eps * at.sizes
+        self._longest = _longest_steps(at)
         self._steps = self._wanted()
 
     def _wanted(self) -> np.ndarray:
-        at, reach = self._at, self._reach
-        length = np.minimum(self._lengths, reach)
-        steps = reach * (self._eps * length / reach) ** 0.5
+        """The best h for the present estimates of the reach and of L."""
+        ratios = np.minimum(self._lengths / self._reach, 1.0)
         if self.is_central:
-            steps = reach * np.cbrt(self._eps * (length / reach) ** 2)
-        return np.minimum(np.maximum(steps, 8 * self._eps * at.sizes), self._widest())
-
-    def _widest(self) -> np.ndarray:
-        at = self._at
-        widest = np.where(at.is_linear, np.maximum(at.sizes, 1), 0.05 * at.sizes)
-        if at.has_bounds:
-            room = np.maximum(at.below, at.above) / 2
-            widest = np.where(room > 0, np.minimum(widest, room), widest)
-        return widest
+            steps = self._reach * np.cbrt(self._eps * ratios**2)
+        else:
+            steps = self._reach * np.sqrt(self._eps * ratios)
+        return np.minimum(np.maximum(steps, self._shortest), self._longest)
 
     def nodes(self) -> list[np.ndarray]:
         """The one or two signed steps of each coordinate. They stay within the bounds."""
-        at, steps, sides = self._at, self._steps, self._sides
+        at = self._at
+        steps = self._steps
+        sides = self._sides
         if at.has_bounds:
             roomier = np.where(at.above >= at.below, 1.0, -1.0)
             sides = np.where(np.minimum(at.above, at.below) < 2 * steps, roomier, sides)
@@ -138,12 +136,14 @@ class Intervals:
             is_due |= self._measure_lengths(model, bends, is_seen)
         self._is_idle &= ~is_seen
         is_lost = ~(is_seen | self._is_idle | is_due)
-        if is_lost.any():
+        if some(is_lost):
             is_due |= self._lengthen(is_lost)
         wanted = self._wanted()
         slack = _CENTRAL_SLACK if self.is_central else _FORWARD_SLACK
+        if not some(is_due | (wanted > slack * used) | (slack * wanted < used)):
+            return is_due
         is_too_long = is_seen & ~is_due & (slack * wanted < used)
-        if is_too_long.any():
+        if some(is_too_long):
             longer = np.fmax(self._reach, model.reach_of_gradient())
             self._reach = np.where(is_too_long, longer, self._reach)
             wanted = self._wanted()
@@ -153,7 +153,7 @@ class Intervals:
 
     def _lengthen(self, is_lost: np.ndarray) -> np.ndarray:
         """Returns the lost columns that get a longer step. The others are taken to be zero."""
-        grows = is_lost & (self._steps < self._widest())
+        grows = is_lost & (self._steps < self._longest)
         gives_up = is_lost & ~grows
         self._is_idle |= gives_up
         longer = _GROWTH * self._steps / self.accuracy ** (0.5 if self.is_central else 1.0)
@@ -187,9 +187,18 @@ class Intervals:
     def avoid(self, is_outside: np.ndarray) -> None:
         """Change the steps that left the domain: to one side, to the other, and then shorter."""
         self._steps = np.where(is_outside & (self._sides > 0), self._steps / _GROWTH, self._steps)
-        self._steps = np.maximum(self._steps, 8 * self._eps * self._at.sizes)
+        self._steps = np.maximum(self._steps, self._shortest)
         self._sides = np.where(is_outside, np.where(self._sides < 0, 1.0, -1.0), self._sides)
         self._is_idle |= is_outside  # They are not lengthened again.
+
+
+def _longest_steps(at: Coordinates) -> np.ndarray:
+    """The limit on h: max(|x|, 1), or a twentieth of a curved block, or half the room in a box."""
+    longest = np.where(at.is_linear, np.maximum(at.sizes, 1.0), 0.05 * at.sizes)
+    if at.has_bounds:
+        room = np.maximum(at.below, at.above) / 2
+        longest = np.where(room > 0, np.minimum(longest, room), longest)
+    return longest
 
 
 def _first_lengths(at: Coordinates) -> np.ndarray:

@@ -27,6 +27,7 @@ from pymanopt_tgp.least_squares.residuals.parts import Residuals, Values
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.domain import is_domain_error
+from pymanopt_tgp.support.flags import some
 
 # The largest dense problem: its unknowns, and the entries of its Jacobian.
 MOST_DENSE_UNKNOWNS = 4000
@@ -81,7 +82,8 @@ class Linearizer:
     """
 
     def __init__(self, residuals: Residuals, at: Coordinates, call: Call = call_uncounted) -> None:
-        definition, parts = residuals.definition, residuals.parts
+        definition = residuals.definition
+        parts = residuals.parts
         self.residuals = residuals
         self.call = call
         self.at = at
@@ -112,7 +114,7 @@ class Linearizer:
     def wake_columns(self) -> bool:
         """Look again at the columns that have stayed zero. False if no function sees any."""
         was_idle = self.intervals.wake() & (self.at.above + self.at.below > 0)
-        return any(was_idle.take(columns.indices).any() for columns in self.columns)
+        return any(some(was_idle.take(columns.indices)) for columns in self.columns)
 
     def use_differences(self) -> bool:
         """Set the user's Jacobian and autodiff aside. False if that would take too many calls."""
@@ -181,8 +183,10 @@ class Linearizer:
     def _fill_by_autodiff(self, groups: list[Group], values: Values) -> None:
         embedding = self.at.embedding()
         for index in np.flatnonzero(self.by_autodiff):
-            columns, arguments = self.columns[index], values.arguments[index]
-            part, target = columns.part, groups[index].values
+            columns = self.columns[index]
+            arguments = values.arguments[index]
+            part = columns.part
+            target = groups[index].values
             try:
                 derivative = self.call(part.library.derivative, part.function, arguments)
                 for column, directions in columns.directions(embedding, arguments):
@@ -211,11 +215,11 @@ class Linearizer:
             model.accuracy = intervals.accuracy
             model.errors = intervals.errors(model, bends)
             is_due = ~np.isfinite(model.norms)
-            if is_due.any():
+            if some(is_due):
                 intervals.avoid(is_due)
             else:
                 is_due = intervals.review(model, bends)
-            if not is_due.any():
+            if not some(is_due):
                 break
         return model
 
@@ -245,7 +249,8 @@ class Linearizer:
         if len(nodes) == 1:
             return self._model(values, self._assembled(quotients[0])), None
         shares = nodes[0] / (nodes[1] - nodes[0])
-        centrals, gaps = [], []
+        centrals = []
+        gaps = []
         for p, q in zip(*quotients, strict=True):
             gap = p.values - q.values
             gaps.append(p._replace(values=gap))

@@ -72,12 +72,14 @@ class Model:
 
     def is_held(self) -> np.ndarray:
         """For each coordinate, whether the gradient presses it on a bound, or it has no room."""
-        at_lower, at_upper = self.coordinates.below <= 0, self.coordinates.above <= 0
+        at_lower = self.coordinates.below <= 0
+        at_upper = self.coordinates.above <= 0
         return (at_lower & ((self.gradient > 0) | at_upper)) | (at_upper & (self.gradient < 0))
 
     def reach_of_gradient(self) -> np.ndarray:
         """`reach`, with each row weighted by |r| and not |J|. A weak row may make most of g."""
-        absolute, sizes = self.jacobian.mapped(np.abs), np.abs(self.residuals)
+        absolute = self.jacobian.mapped(np.abs)
+        sizes = np.abs(self.residuals)
         noise = absolute.mapped(np.sign).transposed_times(sizes * self.magnitudes)
         return self.coordinates.pooled(noise) / self.coordinates.pooled(
             absolute.transposed_times(sizes)

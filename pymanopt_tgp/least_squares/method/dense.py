@@ -68,6 +68,8 @@ def _right_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class TrustRegion(Damping):
+    """Lambda follows from a radius, which shrinks after a poor step and grows after a good one."""
+
     def __init__(self) -> None:
         self._radius = 0.0
 
@@ -86,7 +88,8 @@ class TrustRegion(Damping):
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
         model = self._model
         spectrum = self._spectrum if is_free is model.is_free else spectrum_of(model, is_free)
-        q, D = spectrum.whitened(gradient), self._D[spectrum.free]
+        q = spectrum.whitened(gradient)
+        D = self._D[spectrum.free]
         steps = spectrum.vectors / spectrum.values[:, None] / spectrum.errors  # From q to -s.
         is_damped = not arrays.norm(q.dot(steps) * D) <= 1.1 * self._radius
         if is_damped:
@@ -112,9 +115,10 @@ class TrustRegion(Damping):
         return lengths <= 2 * self._radius
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
-        ratio, length = float(ratios[0]), float(lengths[0])
         if not is_judged[0]:
             return
+        ratio = float(ratios[0])
+        length = float(lengths[0])
         if not ratio >= POOR:
             self._radius = min(self._radius, length or math.inf) * (0.5 if ratio > -1 else 0.25)
         elif ratio > GOOD:
@@ -126,7 +130,8 @@ class TrustRegion(Damping):
 
 def _damping_for(S: np.ndarray, q: np.ndarray, radius: float) -> float:
     """The lambda > 0 at which |S q / (S^2 + lambda)| is within a tenth of the radius, or below."""
-    squares, weights = S * S, S * q / radius
+    squares = S * S
+    weights = S * q / radius
     damping = max(float((np.abs(weights) - squares).max()), 1e-300)  # It is a lower bound.
     for _ in range(30):
         shifted = squares + damping

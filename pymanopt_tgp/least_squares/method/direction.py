@@ -25,6 +25,7 @@ from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
 from pymanopt_tgp.least_squares.method.pairs import Pairs
 from pymanopt_tgp.least_squares.method.standing import Standing
 from pymanopt_tgp.steps.curve import SearchDirection, Step
+from pymanopt_tgp.support.flags import every, some
 
 # Pairs are kept from steps that gain less than this share of the cost.
 _SLOW = 0.2
@@ -101,7 +102,7 @@ class LevenbergMarquardt(Direction):
             self._start(model)
         elif model is self.model:
             return
-        elif self._taken and np.array_equal(model.is_free, self.model.is_free):
+        elif self._taken and every(model.is_free == self.model.is_free):
             step, is_wanted = self._taken
             self._pairs.add(step, (model.gradient - self.model.gradient) * model.is_free, is_wanted)
         else:
@@ -162,36 +163,38 @@ class LevenbergMarquardt(Direction):
         """The next step, which is downhill. Raises NoStep if every component is done."""
         self.assess(current)
         while True:
-            if not self.standing.is_active.any() and not self.improve_model(current):
+            if not some(self.standing.is_active) and not self.improve_model(current):
                 raise NoStep(self.failure)
             self.objective.check_time()
             step, gains, inverse = self._solve()
             self.standing.note_proposal(gains)
             is_active = self.standing.is_active
             is_downhill = is_active & (gains > 0)
-            step = np.where(self.components.spread(is_active), step, 0.0)
+            if not every(is_active):
+                step = np.where(self.components.spread(is_active), step, 0.0)
             self.proposal = Proposal(step, gains, is_active, inverse)
-            if is_active.any() and (is_downhill == is_active).all():
+            if some(is_active) and every(is_downhill == is_active):
                 return self.proposal
             self.learn(np.where(is_downhill, 0.5, -np.inf))
 
     def _solve(self) -> tuple[np.ndarray, np.ndarray, Inverse]:
         """The step, its predicted gains, and M."""
-        model, dot = self.model, self.components.dot
+        model = self.model
+        dot = self.components.dot
         inverse = self.damping.inverse(model.is_free, model.gradient)
         step = -self._pairs.times(inverse, model.gradient)
         is_limited = np.zeros(self.components.count, bool)
         if model.coordinates.has_limits:
             is_limited = self.components.any(self.within_limits(step) != step)
         is_by_pairs = self._pairs.is_used
-        if is_by_pairs.any():
+        if some(is_by_pairs):
             is_unfit = is_by_pairs & (is_limited | ~self.damping.allows(self._lengths(step)))
-            if is_unfit.any():
+            if some(is_unfit):
                 self._pairs.drop(is_unfit)
                 return self._solve()
-        if is_limited.any():
+        if some(is_limited):
             step, inverse = self._solve_within_limits(step, inverse)
-        elif self.damping.is_outdated or is_by_pairs.all():
+        elif self.damping.is_outdated or every(is_by_pairs):
             return step, dot(model.gradient, step) / -2, inverse
         falls = -dot(model.gradient, step)
         curvatures = self.components.sum_of_residuals(model.jacobian.times(step) ** 2)
@@ -200,11 +203,12 @@ class LevenbergMarquardt(Direction):
     def _solve_within_limits(
         self, step: np.ndarray, inverse: Inverse
     ) -> tuple[np.ndarray, Inverse]:
-        model, is_free = self.model, self.model.is_free
+        model = self.model
+        is_free = self.model.is_free
         for _ in range(_BOUND_ROUNDS):
             inside = self.within_limits(step)
             is_crossing = inside != step
-            if not is_crossing.any():
+            if not some(is_crossing):
                 break
             is_free = is_free & ~is_crossing
             fixed = np.where(is_free, 0.0, inside)
@@ -235,12 +239,13 @@ class LevenbergMarquardt(Direction):
         step that removes it, as in Transtrum and Sethna's geodesic acceleration. None if it is too
         long to be trusted in all components that want it.
         """
-        model, step = self.model, self.proposal.step
+        model = self.model
+        step = self.proposal.step
         defect = model.weighted(residuals) - model.residuals - model.jacobian.times(step)
         defect[~np.isfinite(defect)] = 0.0
         correction = self.proposal.inverse(model.jacobian.transposed_times(defect))
         is_trusted = is_wanted & (self._lengths(correction) <= 0.75 * self._lengths(step))
-        if not is_trusted.any():
+        if not some(is_trusted):
             return None
         return self.within_limits(
             np.where(self.components.spread(is_trusted), step - correction, step)
@@ -251,12 +256,13 @@ class LevenbergMarquardt(Direction):
 
         After a poor step, pairs and an old factor are dropped first. Only then does lambda rise.
         """
-        proposal, damping = self.proposal, self.damping
+        proposal = self.proposal
+        damping = self.damping
         is_poor = proposal.is_active & ~(ratios >= POOR)
         is_excused = is_poor & (self._pairs.is_used | damping.is_outdated)
         damping.adapt(ratios, self._lengths(proposal.step), proposal.is_active & ~is_excused)
         self.standing.note_outcome(is_poor & ~is_excused)
-        if is_excused.any():
+        if some(is_excused):
             self._pairs.blame(is_excused)
             if damping.is_outdated:
                 damping.renew()

@@ -8,6 +8,7 @@ from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Examiner
 from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.support.flags import some
 
 
 class GainExaminer(Examiner):
@@ -26,7 +27,7 @@ class GainExaminer(Examiner):
     def examine(self, current: Iterate, last: Step | None) -> Examination:
         direction = self._direction
         direction.assess(current)
-        while self._meets_tolerance(current) or not direction.standing.is_active.any():
+        while self._meets_tolerance(current) or not some(direction.standing.is_active):
             if not direction.improve_model(current):
                 return self._conclusion(current, direction.failure)
         return NOTHING_FOUND
@@ -47,10 +48,11 @@ class GainExaminer(Examiner):
 
     def _conclusion(self, current: Iterate, failure: Status) -> Examination:
         """For an iterate from which the run does not go on."""
-        standing, objective = self._direction.standing, self._objective
+        standing = self._direction.standing
+        objective = self._objective
         if objective.has_wrong_jacobian and not standing.is_exact:
             return Examination(Status.WRONG_GRADIENT)
-        is_stationary = not standing.can_gain(objective.linearizer.intervals.extents()).any()
+        is_stationary = not some(standing.can_gain(objective.linearizer.intervals.extents()))
         if self._meets_tolerance(current) or (is_stationary and self._tolerance is None):
             return Examination(Status.CONVERGED, is_at_rounding=True)
         return Examination(failure=failure, is_at_rounding=is_stationary)

@@ -17,6 +17,7 @@ from pymanopt_tgp.least_squares.algebra.normal import NormalEquations
 from pymanopt_tgp.least_squares.linearization.jacobians import SparseJacobian
 from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.method.damping import GOOD, POOR, Damping, Inverse, Remaining
+from pymanopt_tgp.support.flags import every, some
 
 _FIRST = 1e-4
 # The factors after a good and a poor step. They grow with each such step in a row: the first only
@@ -39,13 +40,22 @@ _SHORTENINGS = 5
 
 
 class Marquardt(Damping):
+    """Lambda, and the factor of J'J + lambda D^2.
+
+    Args:
+        components: The components.
+        rows: The number of each one's residuals.
+        graph: The graph of J'J, if it is known already.
+    """
+
     _model: Model
 
     def __init__(self, components: Components, rows: np.ndarray, graph: Graph | None) -> None:
         self._rows = rows
         self._graph = graph
         self._components = components
-        self._is_many = self.keeps_largest_norms = components.count > 1
+        self._is_many = components.count > 1
+        self.keeps_largest_norms = self._is_many
         self._last_lengths = np.zeros(components.count)
         self._equations: NormalEquations | None = None
         self._inverse: Inverse | None = None
@@ -63,7 +73,7 @@ class Marquardt(Damping):
         self._gains = np.zeros(count)
 
     def update(self, model: Model, D: np.ndarray, negligible: np.ndarray) -> Remaining:
-        may_keep = self._may_keep and np.array_equal(model.is_free, self._model.is_free)
+        may_keep = self._may_keep and every(model.is_free == self._model.is_free)
         self._model = model
         self._D = D
         self._negligible = negligible
@@ -75,7 +85,7 @@ class Marquardt(Damping):
             self.is_outdated = True
             self._gains = self._predicted(self._inverse)
             is_decisive = (self._gains > negligible) | ~self._is_damped
-            if (is_decisive & (self._gains >= 0) & (self._gains <= _FAST * earlier)).all():
+            if every(is_decisive & (self._gains >= 0) & (self._gains <= _FAST * earlier)):
                 return Remaining(self._gains, self._is_damped)
         self.renew()
         self._refactor()
@@ -87,9 +97,12 @@ class Marquardt(Damping):
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
         inverse = self._inverse or self._refactor()
-        return inverse if is_free is self._model.is_free else self._factor(is_free) or inverse
+        if is_free is self._model.is_free:
+            return inverse
+        return self._factor(is_free) or inverse
 
     def _predicted(self, inverse: Inverse) -> np.ndarray:
+        """The gain g'Mg / 2 of each component."""
         gradient = self._model.gradient
         return self._components.dot(gradient, inverse(gradient)) / 2
 
@@ -99,11 +112,13 @@ class Marquardt(Damping):
             self._damping = np.maximum(self._damping, self._floor)
             self._is_damped = self._damping > self._floor
             self._inverse = None  # This frees the old factor before the new one is made.
-            self._inverse = inverse = self._factor(self._model.is_free)
+            inverse = self._factor(self._model.is_free)
+            self._inverse = inverse
             self._gains = self._predicted(inverse) if inverse else -self._floor
             if self._raise_if_indefinite() or inverse is None:
                 continue
-            if attempt < _SHORTENINGS and self._is_many and self._raise_to_shorten(inverse):
+            may_shorten = self._is_many and attempt < _SHORTENINGS
+            if may_shorten and self._raise_to_shorten(inverse):
                 continue
             if not self._lower_if_idle():
                 break
@@ -114,17 +129,19 @@ class Marquardt(Damping):
         is_indefinite = ~(self._gains >= 0) & (self._damping < 1)
         self._least = np.where(is_indefinite, 100 * self._damping, self._least)
         self._floor = np.maximum(self._floor, self._least)
-        return bool(is_indefinite.any())
+        return some(is_indefinite)
 
     def _lower_if_idle(self) -> bool:
         """Where a damped step gains nothing, go towards a lambda that failed. False if nowhere."""
         is_idle = self._is_damped & (self._gains <= self._negligible)
         is_too_high = is_idle & (self._damping > 100 * self._failed)
         self._damping = np.where(is_too_high, np.sqrt(self._damping * self._failed), self._damping)
-        return bool(is_too_high.any())
+        return some(is_too_high)
 
     def _factor(self, is_free: np.ndarray) -> Inverse | None:
-        model, jacobian = self._model, self._model.jacobian
+        """Make M on these coordinates, for the present lambda. None if the factor fails."""
+        model = self._model
+        jacobian = model.jacobian
         assert isinstance(jacobian, SparseJacobian)
         if self._graph is None or not self._graph.fits(jacobian.groups):
             self._graph = Graph(jacobian.groups, jacobian.shape[1])
@@ -132,7 +149,9 @@ class Marquardt(Damping):
             self._equations = NormalEquations(self._graph)
         gram = self._gram if is_free is model.is_free else None
         if gram is None:
-            gram = self._equations.gram(jacobian if is_free.all() else jacobian.restricted(is_free))
+            gram = self._equations.gram(
+                jacobian if every(is_free) else jacobian.restricted(is_free)
+            )
         if is_free is model.is_free:
             self._gram = gram
         diagonal = self._components.spread(self._damping) * self._D**2
@@ -149,17 +168,24 @@ class Marquardt(Damping):
         return inverse
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """After a long undamped step, a correction often saves the next Jacobian."""
+        """Also after a long undamped step, where a correction often saves the next Jacobian.
+
+        Not with an old factor, which is then the likely cause of a poor step.
+        """
+        if self.is_outdated:
+            return np.zeros(len(ratios), bool)
         return (ratios < GOOD) | ((shares > _LONG) & ~self._is_damped)
 
     def _raise_to_shorten(self, inverse: Inverse) -> bool:
         """Raise lambda by a step of Newton's method where |D s| is too long. False if nowhere."""
-        dot, D = self._components.dot, self._D
-        sizes, step = D * self._model.coordinates.sizes, D * inverse(self._model.gradient)
+        dot = self._components.dot
+        D = self._D
+        sizes = D * self._model.coordinates.sizes
+        step = D * inverse(self._model.gradient)
         longest = np.maximum(np.sqrt(dot(sizes, sizes)), 2 * self._last_lengths)
         squares = dot(step, step)
         is_long = (squares > (1.5 * longest) ** 2) & (longest > 0)
-        if not is_long.any():
+        if not some(is_long):
             return False
         rise = (np.sqrt(squares) / longest - 1) * squares / dot(D * step, inverse(D * step))
         self._damping = np.where(is_long & (rise > 0), self._damping + rise, self._damping)
@@ -179,5 +205,5 @@ class Marquardt(Damping):
             is_good & (ratios > _EXACT), 3 * self._fall, np.where(is_judged, _FALL, self._fall)
         )
         self._rise = np.where(is_poor, 2 * self._rise, np.where(is_judged, _RISE, self._rise))
-        if is_poor.any():
+        if some(is_poor):
             self.renew()

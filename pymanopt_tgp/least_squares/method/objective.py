@@ -86,7 +86,8 @@ class LeastSquaresObjective(Objective):
         if is_narrower_than_data and self.cost_evaluations < self.max_evaluations:
             wide = arrays.map_leaves(lambda leaf: leaf.astype(np.result_type(leaf, float)), point)
             return self.first_iterate(self.geometry.make_feasible(wide, name), name)
-        unknowns, count = int(self.geometry.manifold.dim), len(iterate.residuals.flat)
+        unknowns = int(self.geometry.manifold.dim)
+        count = len(iterate.residuals.flat)
         if not (self._definition.jacobian or all(part.picks for part in residuals.parts)):
             refuse_large_dense(unknowns, count)
         self.linearizer = Linearizer(residuals, Coordinates(self.geometry, point), self._call)
@@ -162,7 +163,8 @@ class LeastSquaresObjective(Objective):
 
     def check_jacobian(self, iterate: Iterate) -> bool:
         """Compare derivatives with differences. Returns whether those now take their place."""
-        linearizer, values = self.linearizer, iterate.residuals
+        linearizer = self.linearizer
+        values = iterate.residuals
         if not linearizer.has_derivatives or self.has_wrong_jacobian or values is self._checked:
             return False
         self._checked = values

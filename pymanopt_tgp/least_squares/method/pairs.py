@@ -11,6 +11,7 @@ import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.method.damping import Inverse
+from pymanopt_tgp.support.flags import some
 
 _MEMORY = 6
 
@@ -35,7 +36,7 @@ class Pairs:
     def add(self, s: np.ndarray, y: np.ndarray, is_wanted: np.ndarray) -> None:
         """Add a pair where it is wanted and its curvature positive. Elsewhere, drop all pairs."""
         self._wait -= 1
-        if not (self._pairs or is_wanted.any()):
+        if not (self._pairs or some(is_wanted)):
             return
         curvatures = self._components.dot(s, y)
         self.is_used = is_wanted & (curvatures > 0) & (self._wait < 0)
@@ -53,7 +54,8 @@ class Pairs:
 
     def times(self, inverse: Inverse, vector: np.ndarray) -> np.ndarray:
         """The two-loop recursion (Nocedal and Wright, algorithm 7.4), which starts from M."""
-        dot, spread = self._components.dot, self._components.spread
+        dot = self._components.dot
+        spread = self._components.spread
         alphas = []
         for s, y, weights in reversed(self._pairs):
             alphas.append(weights * dot(s, vector))

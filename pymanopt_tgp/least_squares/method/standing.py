@@ -15,6 +15,7 @@ import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.support.flags import every, some
 
 _DENSE_SHARE = 1e-15
 _SHARE_PER_RESIDUAL = 2e-11
@@ -91,7 +92,7 @@ class Standing:
         self.has_converged = (gains <= self.negligible) & ~is_damped
         is_small = gains <= self._small * self.costs + self.noise
         is_idle = is_small & (gains > self._record / 2)
-        self._idle_steps = np.where(is_idle, self._idle_steps + 1, 0)
+        self._idle_steps = (self._idle_steps + 1) * is_idle
         self._record = np.where(is_idle, self._record, gains)
         self.is_stuck |= self._idle_steps >= _PATIENCE
 
@@ -101,8 +102,9 @@ class Standing:
 
     def note_proposal(self, gains: np.ndarray) -> None:
         """Take note of the gain that the next step would have."""
-        matters = np.abs(gains) > np.maximum(self.negligible, self.noise)
-        self.is_stuck |= self._has_failed & ~matters
+        if some(self._has_failed):
+            matters = np.abs(gains) > np.maximum(self.negligible, self.noise)
+            self.is_stuck |= self._has_failed & ~matters
 
     @property
     def is_active(self) -> np.ndarray:
@@ -111,7 +113,7 @@ class Standing:
     @property
     def is_exact(self) -> bool:
         """Whether all residuals are rounding errors."""
-        return bool((self.costs <= self.floor).all())
+        return every(self.costs <= self.floor)
 
     def can_gain(self, extents: np.ndarray) -> np.ndarray:
         """For each component, whether a single coordinate has more than a small gain left.
@@ -119,7 +121,8 @@ class Standing:
         By the model, one coordinate gains g^2 / (2 |J_j|^2), over a step of g / |J_j|^2. That does
         not count if the cost is level over the coordinate's extent, or the step is lost in it.
         """
-        spread, norms = self._components.spread, self._model.norms
+        spread = self._components.spread
+        norms = self._model.norms
         small = self._small * self.costs + 10 * self.noise + self.floor
         slopes = np.abs(self._model.projected_gradient())
         can_gain = (slopes / norms) ** 2 / 2 > spread(small)
@@ -130,4 +133,4 @@ class Standing:
     @property
     def has_failed_early(self) -> bool:
         """Whether all components are stuck where their first step promised a large gain."""
-        return bool((self.is_stuck & (self._record > 100 * _SMALL_IF_SPARSE * self.costs)).all())
+        return every(self.is_stuck & (self._record > 100 * _SMALL_IF_SPARSE * self.costs))

@@ -17,6 +17,7 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
 from pymanopt_tgp.steps.curve import Curve, Step
+from pymanopt_tgp.support.flags import every, some
 
 # A step is taken if its ratio is above this.
 _ACCEPTABLE = 1e-4
@@ -34,19 +35,22 @@ class _Trial(NamedTuple):
 
 
 class DampedSteps:
+    """Tries the direction's proposals until some component gains by one."""
+
     def __init__(self, direction: Direction, reliability: Reliability, options: Options) -> None:
         assert isinstance(direction, LevenbergMarquardt)
         self._direction = direction
         self._objective = direction.objective
 
     def __call__(self, curve: Curve, last: Step | None) -> Step:
-        direction, origin = self._direction, curve.origin
+        direction = self._direction
+        origin = curve.origin
         first = direction.proposal.step
         while True:
             trial = self._best_trial(curve if direction.proposal.step is first else None)
             ratios = trial.ratios
             is_taken = direction.proposal.is_active & (ratios > _ACCEPTABLE)
-            if is_taken.any():
+            if some(is_taken):
                 step, end = self._restricted(trial, is_taken)
                 self._choose_differences()
                 if self._objective.differentiate(end):
@@ -56,14 +60,15 @@ class DampedSteps:
                         curve = Curve(self._objective, origin, direction.search_direction(step))
                     return Step(curve, end, 1.0, 1.0)
                 ratios = np.full_like(ratios, -np.inf)
-            is_finite = np.isfinite(ratios[direction.proposal.is_active]).any()
+            is_finite = some(np.isfinite(ratios[direction.proposal.is_active]))
             direction.failure = Status.LINE_SEARCH_FAILED if is_finite else Status.NON_FINITE
             direction.learn(ratios)
             direction.propose(origin)
 
     def _try(self, step: np.ndarray, curve: Curve | None = None) -> _Trial:
-        """`curve` is that of the step, if it is known."""
-        direction, objective = self._direction, self._objective
+        """Evaluate the residuals at the end of a step. If given, `curve` leads there."""
+        direction = self._direction
+        objective = self._objective
         at = direction.model.coordinates
         point = objective.geometry.move(at.point, curve.whole, 1.0) if curve else at.moved(step)
         end = objective.evaluate(point)
@@ -74,12 +79,13 @@ class DampedSteps:
 
     def _best_trial(self, curve: Curve | None) -> _Trial:
         """In each component the proposed step, or its correction if that gains more."""
-        direction, proposal = self._direction, self._direction.proposal
+        direction = self._direction
+        proposal = self._direction.proposal
         trial = self._try(proposal.step, curve)
         shares = proposal.gains / direction.standing.costs
         is_wanted = direction.damping.wants_correction(trial.ratios, shares)
         is_wanted &= proposal.is_active & (trial.gains > -math.inf)
-        if not (is_wanted.any() and trial.end):
+        if not (some(is_wanted) and trial.end):
             return trial
         step = direction.corrected(trial.end.residuals.flat, is_wanted)
         if step is None:
@@ -87,30 +93,32 @@ class DampedSteps:
         other = self._try(step)
         is_downhill = direction.components.dot(direction.model.gradient, step) < 0
         is_better = is_downhill & (other.gains > trial.gains)
-        if not is_better.any():
+        if not some(is_better):
             return trial
-        if is_better.all():
+        if every(is_better):
             return other
         step = np.where(direction.components.spread(is_better), step, trial.step)
         return self._judged(step, None, np.where(is_better, other.gains, trial.gains))
 
     def _judged(self, step: np.ndarray, end: Iterate | None, gains: np.ndarray) -> _Trial:
-        predicted, noise = self._direction.proposal.gains, self._direction.standing.noise
+        """The trial with these actual gains. Its ratio is 1 where noise hides both gains."""
+        predicted = self._direction.proposal.gains
+        noise = self._direction.standing.noise
         is_hidden = (predicted <= noise) & (gains >= -noise)
         return _Trial(step, end, gains, np.where(is_hidden, 1.0, gains / predicted))
 
     def _restricted(self, trial: _Trial, is_taken: np.ndarray) -> tuple[np.ndarray, Iterate]:
         """The step in the components that take it, and its end."""
         direction = self._direction
-        if trial.end and (is_taken == direction.proposal.is_active).all():
+        if trial.end and every(is_taken == direction.proposal.is_active):
             return trial.step, trial.end
         step = np.where(direction.components.spread(is_taken), trial.step, 0.0)
         return step, self._objective.evaluate(direction.model.coordinates.moved(step))
 
     def _choose_differences(self) -> None:
-        direction, linearizer = self._direction, self._objective.linearizer
-        if (
-            linearizer.is_dense
-            and direction.proposal.gains[0] <= _NEAR_THE_END * direction.standing.costs[0]
-        ):
+        """Turn to central differences near the end of a dense run."""
+        direction = self._direction
+        linearizer = self._objective.linearizer
+        is_near_the_end = direction.proposal.gains[0] <= _NEAR_THE_END * direction.standing.costs[0]
+        if linearizer.is_dense and is_near_the_end:
             linearizer.intervals.is_central = True

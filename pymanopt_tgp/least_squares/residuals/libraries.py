@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 import pymanopt
-from pymanopt.autodiff import Function
 
+from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.returned import to_array
 
 # From a direction for each argument to the derivative of the function along them.
@@ -24,7 +24,7 @@ class Library:
     """Plain numpy, and the interface of the others.
 
     Attributes:
-        name: That of pymanopt's decorator.
+        name: The name of pymanopt's decorator for the library.
         module: The name of the module with the array functions.
     """
 
@@ -117,14 +117,9 @@ class _PyTorch(Library):
 
 
 NUMPY = Library()
-# By what a decorated function prints as.
-_LIBRARIES = {
-    "Function <Autograd>": _Autograd(),
-    "Function <Jax>": _Jax(),
-    "Function <PyTorch>": _PyTorch(),
-}
+_BY_DECORATOR = {"Autograd": _Autograd(), "Jax": _Jax(), "PyTorch": _PyTorch()}
 
 
 def library_of(function: Callable) -> Library:
     """The library that the function's decorator names, or numpy if it has none."""
-    return _LIBRARIES.get(str(function), NUMPY) if isinstance(function, Function) else NUMPY
+    return _BY_DECORATOR.get(bridge.decorator_name(function) or "", NUMPY)

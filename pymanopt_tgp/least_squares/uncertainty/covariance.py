@@ -49,7 +49,8 @@ def covariance(
     checks.problem(problem)
     checks.optional_function("of", of)
     checks.flag("absolute_sigma", absolute_sigma)
-    manifold, names = problem.manifold, _argument_names(problem)
+    manifold = problem.manifold
+    names = _argument_names(problem)
     point = point.point if isinstance(point, OptimizerResult) else point
     point = geometry_of(manifold).read(point, "point")
     to_users = None

@@ -110,7 +110,8 @@ def _with_curvature(jacobian: Jacobian, parts: list[Part], values: Values) -> Ja
     widths = np.concatenate(
         [np.full(len(s), part.width) for s, part in zip(shrinks, parts, strict=True)]
     )
-    rows, r = np.repeat(np.arange(len(widths)), widths), values.flat
+    rows = np.repeat(np.arange(len(widths)), widths)
+    r = values.flat
 
     def scaled(column: np.ndarray) -> np.ndarray:
         return column - r * (shrink * np.bincount(rows, r * column))[rows]
@@ -158,7 +159,8 @@ def _invert_sparse(model: Model, rates: Any) -> _Inverted:
     if solve is None:
         raise np.linalg.LinAlgError("J'J has no Cholesky factor, even with a shift")
     count = rates.shape[0]
-    matrix, is_undetermined = np.zeros((count, count)), np.ones(count, bool)
+    matrix = np.zeros((count, count))
+    is_undetermined = np.ones(count, bool)
     errors = np.where(model.is_free, model.errors, 0.0)
     for row in range(count):
         right = rates[[row]].toarray()[0] * model.is_free
@@ -173,7 +175,8 @@ def _conjugate_gradients(
     jacobian: Jacobian, errors: np.ndarray, solve: Solve, right: np.ndarray
 ) -> np.ndarray | None:
     """The x with J'J x = right, or None if it runs off along a free direction."""
-    x, residual = np.zeros_like(right), right
+    x = np.zeros_like(right)
+    residual = right
     direction = solve(residual)
     product = residual.dot(direction)
     for _ in range(_MOST_STEPS):

@@ -60,7 +60,8 @@ def _column(objective: Objective, iterate: Iterate, at: Coordinates, index: int)
     differ, and else lengthened if it is a tiny share of the standard deviation.
     """
     vector = at.vector(1.0 * (np.arange(at.count) == index))
-    share, size = objective.eps ** (1 / 3), at.sizes[index]
+    share = objective.eps ** (1 / 3)
+    size = at.sizes[index]
     step = share * (size or 1.0)
     longest = max(size, 1.0) / share if at.is_linear[index] else step
     found = None

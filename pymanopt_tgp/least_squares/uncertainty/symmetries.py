@@ -50,7 +50,8 @@ def _model_after(linearizer: Linearizer, model: Model, step: np.ndarray) -> Mode
 def _flatter_than(
     share: float, linearizer: Linearizer, model: Model, solve: Solve, right: np.ndarray
 ) -> np.ndarray | None:
-    jacobian, residual = model.jacobian, right
+    jacobian = model.jacobian
+    residual = right
     direction = solve(residual)
     first = product = residual.dot(direction)
     for _ in range(_MOST_STEPS):
@@ -59,7 +60,8 @@ def _flatter_than(
         by_jacobian = jacobian.transposed_times(jacobian.times(direction))
         term = _second_order_term(linearizer, model, direction, 1.0)
         image = by_jacobian + term
-        curvature, claimed = direction.dot(image), direction.dot(by_jacobian)
+        curvature = direction.dot(image)
+        claimed = direction.dot(by_jacobian)
         if abs(curvature) < share * claimed:
             return direction
         if abs(curvature) < _NEARLY_FLAT * claimed:
@@ -79,7 +81,8 @@ def _second_order_term(
     """S times the direction, by a central difference of J'r with r fixed. NaN if that fails."""
     lengths = np.fmin(linearizer.intervals.extents(), model.reach)
     t = stretch * linearizer.eps**0.25 / np.max(np.abs(direction) / lengths)
-    slopes, ends = model.weighted(model.residuals), []
+    slopes = model.weighted(model.residuals)
+    ends = []
     for step in (t * direction, -t * direction):
         there = _model_after(linearizer, model, step)
         if there is None:
