@@ -39,6 +39,8 @@ ORDER = [
         "__init__",
     ),
 ]
+# The libraries that the extra `test` does not install, and what in an example needs each.
+OPTIONAL = {"jax": r"\bjax\b", "torch": r"\b(py)?torch\b", "sksparse": r"\bsksparse\b"}
 
 
 def examples(page):
@@ -49,9 +51,11 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_the_examples_run(page):
     """The examples of a page build on each other, and hold assertions of their own."""
-    for library in re.findall(r"^import (torch|jax)\b", "\n".join(examples(page)), re.MULTILINE):
-        pytest.importorskip(library)
-    exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
+    code = "\n".join(examples(page))
+    for library, use in OPTIONAL.items():
+        if re.search(use, code):
+            pytest.importorskip(library)
+    exec(compile(code, page.name, "exec"), {"__name__": "example"})
 
 
 def anchors(page):
@@ -100,18 +104,27 @@ def test_the_table_of_keywords_matches_the_signatures():
     assert listed == {name: defaults(getattr(pymanopt_tgp, name)) for name in listed}
 
 
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [(p.name, p.kind, p.default) for p in found]
+
+
 def test_the_calls_in_the_reference_match_the_signatures():
-    """A call that ends in "..." may leave arguments out."""
-    calls = re.findall(r"`((?:problems\.)?\w+)\(([^`]+)\)`", REFERENCE)
+    """A call that ends in "*, ..." leaves out those that can only be given by keyword."""
+    calls = re.findall(r"`((?:problems\.)?\w+)\(([^`]*)\)`", REFERENCE)
     calls = [(name, text) for name, text in calls if name.split(".")[0] in pymanopt_tgp.__all__]
-    checked = 0
+    checked = set()
     for name, text in calls:
-        if not text[0].isdigit():  # That would be an example.
-            found = defaults(operator.attrgetter(name)(pymanopt_tgp))
-            written = defaults(eval(f"lambda {text.removesuffix(', ...')}: None"))
-            assert written.items() <= found.items() if "..." in text else written == found, name
-            checked += 1
-    assert checked > 15
+        found = parameters(operator.attrgetter(name)(pymanopt_tgp))
+        if text[:1].isdigit() or (found and not text):  # That is an example.
+            continue
+        if text.endswith("*, ..."):
+            found = [each for each in found if each[1] is inspect.Parameter.POSITIONAL_OR_KEYWORD]
+        assert parameters(eval(f"lambda {text.removesuffix('*, ...')}: None")) == found, name
+        checked.add(name)
+    # Users get results and statuses, and do not construct them.
+    expected = set(pymanopt_tgp.__all__) - {"Status", "TGPResult", "problems"}
+    assert checked == expected | {f"problems.{name}" for name in pymanopt_tgp.problems.__all__}
 
 
 def test_imports_point_one_way():
