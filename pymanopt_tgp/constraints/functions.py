@@ -30,7 +30,7 @@ from pymanopt_tgp.support.returned import to_array
 LOWEST = -1e30
 # The relative error of a pair's gradient that gives a warning.
 _WARNED_ERROR = 1e-4
-_USE_A_PAIR = "give a pair (function, gradient) of numpy functions"
+_USE_A_PAIR = "give a pair of numpy functions, function(*point) and gradient(*point, weights)"
 
 
 class InvalidValues(ValueError, TypeError):

@@ -1,6 +1,7 @@
 """The safeguarded augmented Lagrangian method (Birgin and Martinez; on manifolds, Liu and Boumal).
 
-Each round minimizes, on the manifold and to a tolerance that tightens,
+The constraints h(x) = 0 and g(x) <= 0 have the multipliers l and m. Each round minimizes, on the
+manifold and to a tolerance that tightens,
 
     f(x) + sum_i (l_i h_i + r_i h_i^2 / 2) + sum_j (m_j v_j + r_j v_j^2 / 2),    v = max(g, -m / r)
 
@@ -9,9 +10,10 @@ residual, which is h and max(g, -m / r), has not fallen enough. A round whose re
 tolerance goes on to the inner optimizer's test of convergence. With the new multipliers, the
 gradient of its function is that of the Lagrangian, so that test is the run's too.
 
-Ours differs in three ways. Each entry has its own penalty, rho * (curvature of f) / (its slope)^2,
-from `scales`. A round that diverges is undone, and one that travels far near the feasible set ends
-early, to renew the scales. And when the violation stalls, restoration minimizes it alone.
+Ours differs in three ways. Each constraint has its own penalty, rho * (curvature of f) / (the
+constraint's slope)^2, from `scales`. A round that diverges is undone, and one in which the cost
+falls far while the point outgrows those scales ends early, to renew them. And when the violation
+stalls, restoration minimizes it alone.
 """
 
 import enum
@@ -34,7 +36,7 @@ from pymanopt_tgp.support import arrays
 # _PROGRESS times its last value. If the violation has stalled too, it grows by that factor twice.
 _GROWTH = 10.0
 _PROGRESS = 0.25
-# A round lowers the gradient to this share of what the update of the multipliers has added to it.
+# Updating the multipliers raises the gradient. The next round lowers it to this share of that rise.
 _FORCING = 1e-2
 # The violation has stalled if a higher penalty leaves more than this share of it.
 _STALLED = 0.9
@@ -48,7 +50,8 @@ class _Solve(NamedTuple):
     """Where the inner optimizer has ended.
 
     Attributes:
-        reason: Its status, or STOP_CONDITION if the cost has fallen very far.
+        reason: Its status, or STOP_CONDITION if the cost has fallen far and either the point has
+            outgrown the scales or the cost seems unbounded.
         is_final: Whether it has used the whole test of convergence.
         point: Its last point.
         multipliers: The updated ones, l + r h and max(0, m + r g).
@@ -72,10 +75,10 @@ class _Outcome(enum.Enum):
     DIVERGED = enum.auto()  # At a pole of the cost, or too far from the feasible set.
     SOLVED = enum.auto()  # Feasible and stationary.
     WENT_FAR = enum.auto()  # So far from its start that the scales no longer hold.
-    ABORTED = enum.auto()  # By the inner optimizer's callback, or by its scaling.
+    ABORTED = enum.auto()  # By the inner optimizer's callback, or by an indefinite preconditioner.
     AT_A_LIMIT = enum.auto()  # The run's, or the inner optimizer's own.
     STUCK = enum.auto()  # Feasible, but not stationary.
-    INFEASIBLE = enum.auto()
+    INFEASIBLE = enum.auto()  # Not feasible yet, which is how most rounds end.
 
 
 class Rounds:
@@ -105,7 +108,7 @@ class Rounds:
     def solve(self) -> Status:
         """Take rounds, and record each, until there is a reason to stop."""
         recorder = self._run.recorder
-        if self._run.is_done:
+        if self._run.is_done:  # It resumes a result that still holds.
             return Status.CONVERGED
         try:
             self._begin()
@@ -127,7 +130,7 @@ class Rounds:
         start = run.recorder.current
         run.move_to(start, rescale=True)
         scales = run.scales
-        self._first_floor = self._floor()
+        self._first_lowest_cost = self._lowest_cost()
         distance = run.distance(start.values) / scales.length
         if run.was_solved:
             # The run resumes a converged result, on a problem that has changed. That moves the
@@ -135,11 +138,12 @@ class Rounds:
             change = max(distance, start.gradient_norm / scales.gradient)
             if self.penalty * change > _FORCING:
                 self.penalty = max(_FORCING / change, _GROWTH)
-        of_penalty = min(self.penalty * distance, 1.0) * scales.gradient  # About its gradient.
+        # This is about the gradient norm of the penalty terms.
+        of_penalty = min(self.penalty * distance, 1.0) * scales.gradient
         first_norm = max(start.gradient_norm, of_penalty)
-        self._tolerance = max(_FORCING * first_norm, self._target())
+        self._tolerance = max(_FORCING * first_norm, self._final_norm())
 
-    def _target(self) -> float:
+    def _final_norm(self) -> float:
         """About the gradient norm, in the run's units, at which the run will end."""
         given = self._run.options.min_gradient_norm
         current = self._run.recorder.current
@@ -151,8 +155,8 @@ class Rounds:
         # The tighter of the relative bound and the absolute one.
         return DEFAULT_TOLERANCE * min(self._run.scales.gradient, ratio)
 
-    def _floor(self) -> float:
-        """The cost below which all of the problem's own values would be lost even in float64."""
+    def _lowest_cost(self) -> float:
+        """A cost below this counts as unbounded: the present cost would be lost in its rounding."""
         scales = self._run.scales
         cost = self._run.recorder.current.cost
         return -(abs(cost) + scales.curvature * scales.length**2) / arrays.epsilon(0.0)
@@ -170,7 +174,7 @@ class Rounds:
         # A round that ends farther than this from the feasible set has diverged.
         farthest = max(run.distance(before.values), scales.length)
         run.subproblem.set_terms(multipliers, penalties, self._ceiling(multipliers, farthest))
-        if not run.start_at(before.point):
+        if not run.start_at(before.point):  # This moves the inner optimizer, not the estimate.
             return Status.NON_FINITE
         solve = self._minimize(multipliers, penalties, is_final=False)
         if solve.is_feasible and solve.reason in (Status.CONVERGED, Status.PRECISION_LIMIT):
@@ -184,12 +188,13 @@ class Rounds:
         if outcome is _Outcome.SOLVED:
             run.accept(after)
             return Status.CONVERGED
+        # `after` becomes the latest estimate, and the scales are measured again if they need it.
         run.move_to(after, rescale=outcome is _Outcome.WENT_FAR)
         has_stepped = run.recorder.iterations > iterations
         return self._prepare_next(outcome, solve, before, has_stepped)
 
     def _ceiling(self, multipliers: np.ndarray, farthest: float) -> float:
-        """The value of the terms sum(l c + r c^2 / 2) above which a trial is to be rejected.
+        """The sum of the terms of the constraints above which a trial is to be rejected.
 
         Far from the feasible set, the cost may fall faster than any penalty rises. So once a round
         has diverged, the terms may not exceed their bound |l slopes| d + rho curvature d^2 / 2 at
@@ -206,18 +211,18 @@ class Rounds:
         """Run the inner optimizer, to this round's tolerance or, if `is_final`, to convergence."""
         run = self._run
         scales = self._run.scales
-        floor = self._floor()
-        fallen = run.recorder.current.cost - scales.curvature * scales.length**2
+        lowest_cost = self._lowest_cost()
+        low_cost = run.recorder.current.cost - scales.curvature * scales.length**2
 
         def has_gone_far(iterate: Iterate) -> bool:
-            if not iterate.cost < fallen:
+            if not iterate.cost < low_cost:
                 return False
-            return iterate.cost < floor or scales.are_outgrown_at(iterate.point)
+            return iterate.cost < lowest_cost or scales.are_outgrown_at(iterate.point)
 
         # In single precision, a relative gradient of 1e-6 is out of reach of a penalized cost.
         reference = scales.gradient * max(math.sqrt(run.objective.eps) / DEFAULT_TOLERANCE, 1)
         rough_tolerance = None if is_final else self._tolerance
-        goal = Goal(rough_tolerance, reference, has_gone_far, keeps_units=True)
+        goal = Goal(rough_tolerance, reference, stop_condition=has_gone_far, keeps_units=True)
         reason, point = run.minimize(run.options.min_gradient_norm, goal)
         values = values_or_nan(run.values, point)
         lowest = np.where(run.constraints.is_inequality, 0.0, -math.inf)
@@ -264,7 +269,10 @@ class Rounds:
         return reason is not Status.CONVERGED and after.gradient_norm > steepest
 
     def _undo(self) -> Status | None:
-        """After a round that diverged: keep the estimate, drop the curvature, raise the penalty."""
+        """After a round that diverged: keep the earlier estimate, and raise the penalty.
+
+        The inner optimizer forgets the curvature that it has learnt.
+        """
         self._has_diverged = True
         self._run.driver.descent.forget()
         return self._raise_penalty(Status.NON_FINITE)
@@ -279,7 +287,7 @@ class Rounds:
         if outcome is _Outcome.ABORTED:
             return status
         if outcome is _Outcome.AT_A_LIMIT:
-            # The next round goes on with the same solve, unless it meets a limit of the run's.
+            # The next round goes on with the same solve. A limit of the run's halts it at once.
             return None if has_stepped else self._run.spent_limit() or status
         self._multipliers = solve.multipliers
         self._residuals = solve.residuals
@@ -292,7 +300,7 @@ class Rounds:
         self._residuals = None
         if not self._run.is_feasible():
             self._restoration_share = _SHARE_AFTER_GOING_FAR
-        is_unbounded = self._run.recorder.current.cost < self._first_floor
+        is_unbounded = self._run.recorder.current.cost < self._first_lowest_cost
         return Status.NON_FINITE if is_unbounded else None
 
     def _prepare_after_violation(
@@ -303,16 +311,18 @@ class Rounds:
         scales = self._run.scales
         # A residual at the distance d changes the gradient by about this stiffness times d.
         stiffness = self.penalty * scales.gradient / scales.length
-        needed = min(self._target(), stiffness * float((run.targets / scales.slopes).min()))
+        needed = min(self._final_norm(), stiffness * float((run.targets / scales.slopes).min()))
         forced = _FORCING * stiffness * arrays.norm(solve.residuals / scales.slopes)
         self._tolerance = max(min(forced, self._tolerance), _PROGRESS * needed)
-        is_flat = run.distance(run.recorder.current.values) > _STALLED * run.distance(before.values)
-        if self._was_slow and is_flat and not run.is_feasible():
+        has_stalled = run.distance(run.recorder.current.values) > _STALLED * run.distance(
+            before.values
+        )
+        if self._was_slow and has_stalled and not run.is_feasible():
             self._restoration_share = _SHARE_AFTER_STALL
         self._was_slow = solve.is_slow
         if not solve.is_slow:
             return None
-        if is_flat:  # This adds a second factor to that of `_raise_penalty`.
+        if has_stalled:  # This adds a second factor to that of `_raise_penalty`.
             self.penalty *= _GROWTH
         return self._raise_penalty(Status.PRECISION_LIMIT if status is Status.CONVERGED else status)
 

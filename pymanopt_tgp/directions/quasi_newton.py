@@ -23,7 +23,7 @@ from pymanopt_tgp.steps.curve import SearchDirection, Step
 from pymanopt_tgp.support.arrays import Point, Vector
 
 # The multiple <s, y> / <y, W y> errs on the short side, and this factor saves about 8% of the
-# steps. `RiemannianLBFGS`, as a baseline, does without it.
+# steps. `RiemannianLBFGS`, as a baseline, does without it, except on a box.
 _STRETCH = 1.4
 # Any run has this many shortened steps. On a box, more of them suggest that clipping is the cause.
 _FEW = 10

@@ -1,8 +1,8 @@
 """What only a manifold with a box needs, for Bertsekas's two-metric projection.
 
-An entry is "held" if it rests on a bound and the gradient points out of the box, or if its bounds
+An entry is "held" if it rests on a bound and going downhill would cross it, or if its bounds
 are equal. Otherwise it is "free". Directions and preconditioners act on the free entries alone.
-An entry that is merely near a bound is free: `directions.bounded` brings it there.
+An entry that is merely near a bound is free: `directions.bounded` moves it onto the bound.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ class HeldEntries:
     """The held entries of one iterate.
 
     Args:
-        geometry: That of the whole manifold.
-        is_free: For the index of each factor that is a box, a flag for each of its entries.
+        geometry: The geometry of the whole manifold.
+        is_free: For the index of each factor that is a box, whether each of its entries is free.
     """
 
     def __init__(self, geometry: Geometry, is_free: dict[int, np.ndarray]) -> None:
@@ -54,7 +54,8 @@ class Bounds:
         Args:
             point: The point.
             gradient: What the user's function returned there.
-            is_projected: Whether that is a Riemannian gradient, whose held entries may be zero.
+            is_projected: Whether that is a Riemannian gradient, in which the user may have zeroed
+                the held entries. Then an entry on a bound with a slope of zero counts as held.
         """
         points, gradients = self._geometry.split(point), self._geometry.split(gradient)
         is_free = {
@@ -76,12 +77,12 @@ class Bounds:
         return self._on_boxes(BoxGeometry.within, point, vector)
 
     def longest_move(self, point: Point, vector: Vector) -> float:
-        """The largest t for which each entry can move by t times the vector, up or else down."""
+        """The largest t for which each entry has room for t times the vector on some side."""
         points, parts = self._geometry.split(point), self._geometry.split(vector)
         return min(box.longest_move(points[i], parts[i]) for i, box in self._boxes.items())
 
     def interior(self, point: Point) -> Point:
-        """A point nearby, with room for differences on both sides of each entry."""
+        """A point nearby, with room for finite differences on both sides of each entry."""
         parts = self._geometry.split(point)
         for index, box in self._boxes.items():
             parts[index] = box.interior(parts[index])

@@ -1,11 +1,12 @@
 """An array whose entries have bounds. The nearest point clips each entry.
 
-The gradient is the projected one: it is zero for an entry that it presses against a bound. The
-tangent space is the same at every point, and leaves out only the entries whose bounds are equal.
-`bounds` builds on this to keep the other directions of a run off the bounds too.
+The gradient is the projected one: it is zero for an entry that rests on a bound, if going downhill
+would cross it. The tangent space is the same at every point, and leaves out only the entries whose
+bounds are equal. The module `bounds` builds on this for search directions other than the gradient.
 
-Points and bounds are in the user's units. Vectors, and the argument of `nearest`, are divided by
-the run's units, and the `chart` converts between the two. No method changes the geometry.
+Points and bounds are in the user's units. Vectors, and the argument of `nearest`, are in "working
+coordinates": they have been divided by the run's units. The `chart` converts between the two. Once
+a geometry is made, no method changes it.
 """
 
 from typing import Any
@@ -18,7 +19,8 @@ from pymanopt_tgp.support import arrays
 
 # The distance of `interior` from a bound, as a share of the entry's size.
 _MARGIN = 1e-3
-# If the diameter in the run's units is larger, the bounds stand for infinity, and size no step.
+# If the diameter in the run's units is larger, the bounds stand for infinity, and do not set the
+# length of steps.
 _WIDEST = 1e9
 
 
@@ -61,14 +63,14 @@ class BoxGeometry(EuclideanGeometry):
     ) -> np.ndarray:
         """For each entry, whether it can move against the gradient.
 
-        If the gradient `is_projected` already, a zero on a bound stands for one that points out.
+        If the gradient `is_projected` already, an entry on a bound whose slope is zero is not free.
         """
         if is_projected:
-            points_down, points_up = gradient >= 0, gradient <= 0
+            would_fall, would_rise = gradient >= 0, gradient <= 0
         else:
-            points_down, points_up = gradient > 0, gradient < 0
-        may_fall = (point > self._lower) | ~points_down
-        may_rise = (point < self._upper) | ~points_up
+            would_fall, would_rise = gradient > 0, gradient < 0
+        may_fall = (point > self._lower) | ~would_fall
+        may_rise = (point < self._upper) | ~would_rise
         return may_fall & may_rise & self._is_movable
 
     def gradient(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> np.ndarray:
@@ -80,7 +82,10 @@ class BoxGeometry(EuclideanGeometry):
     def gradient_size(
         self, point: np.ndarray, euclidean_gradient: np.ndarray, norm: float
     ) -> float:
-        """The norm of the projected gradient. A product passes 0 for `norm`, which it lacks."""
+        """The size that the gradient's rounding is relative to: the projected gradient's norm.
+
+        That is `norm`, or it is computed if the caller does not know it and passes 0.
+        """
         return norm or arrays.norm(self.gradient(point, euclidean_gradient))
 
     def hessian(self, point: np.ndarray, euclidean_gradient: np.ndarray) -> HessianRule:
@@ -108,7 +113,7 @@ class BoxGeometry(EuclideanGeometry):
         return np.asarray(np.clip(vector, -room, room))
 
     def longest_move(self, point: np.ndarray, vector: np.ndarray) -> float:
-        """The largest t for which each entry can move by t times the vector, up or else down."""
+        """The largest t for which each entry has room for t times the vector on some side."""
         room = np.asarray(np.maximum(*self._room(point)))
         is_moved = vector != 0
         return float(np.min(room[is_moved] / np.abs(vector[is_moved]), initial=np.inf))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_tgp.geometry.bases import with_real_entries
+from pymanopt_tgp.geometry.bounds import bounds_of
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.least_squares.linearization import probes
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
@@ -31,8 +32,12 @@ class PlainFunctions:
 
     def __init__(self, definition: Definition) -> None:
         self._definition = definition
-        factors = geometry_of(definition.manifold).factors
-        self.is_euclidean = bool(definition.jacobian) or all(f.has_linear_factor for f in factors)
+        geometry = geometry_of(definition.manifold)
+        is_flat = all(factor.has_linear_factor for factor in geometry.factors)
+        # Constraints on a box need the slopes at its bounds, which a Riemannian gradient lacks. On
+        # an embedded factor, the tangent part stands for the Euclidean gradient.
+        needs_all_slopes = geometry.is_ambient and bounds_of(geometry) is not None
+        self.is_euclidean = bool(definition.jacobian) or is_flat or needs_all_slopes
         self._known: dict[tuple, Residuals] = {}
         self._is_checked = False
 

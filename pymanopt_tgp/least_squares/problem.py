@@ -85,7 +85,7 @@ def _source(name: str, given: Any, default: losses.Loss) -> Source:
 
 
 class _PlainProblem(Problem):
-    """Differences give the Euclidean gradient only on a flat manifold, else the Riemannian one."""
+    """A problem whose gradient is Euclidean where that is known, and otherwise Riemannian."""
 
     def __init__(self, definition: Definition) -> None:
         manifold = definition.manifold

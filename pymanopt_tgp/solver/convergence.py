@@ -5,8 +5,9 @@
    differences of the cost.
 3. Unless the user gave a tolerance, a Newton step gains nothing that matters (see `newton_check`).
 
-Each part may evaluate the user's functions, and is reached only if those before it hold. If
-only the third fails, convergence is "denied", and the driver may take the Newton step instead.
+Each part may evaluate the user's functions, and is tested only if those before it hold. If only
+the third fails, convergence is "denied", and the driver may take the Newton step instead. That step
+is also looked for when a run is stuck, and after the driver has taken one.
 A goal with a `rough_tolerance` asks for a gradient below that norm, and nothing else.
 """
 
@@ -29,8 +30,10 @@ from pymanopt_tgp.solver.tolerance import STUCK_MARGIN, GradientTolerance
 from pymanopt_tgp.steps.curve import Step
 
 # If the trapezoid rule predicts the last change of the cost this well, the second part is skipped.
+# In that part, the gradient may be off by this share of its norm before the last step.
 _AGREEMENT = 1e-2
-# Where no step has led to the point, the gradient may be off by this share of the reference norm.
+# At the start, where there is no last step, it may be off by this share of the tolerance's
+# reference norm.
 _APPROXIMATION = 1e-4
 
 
@@ -56,7 +59,7 @@ class Convergence(Examiner):
         self._newton = NewtonCheck(descent, recorder.current)
         # The latest Newton check. It is kept so that none is made twice at one iterate.
         self._finding: Finding | None = None
-        # No test is made above this gradient norm. It is a tenth of the norm at the last denial.
+        # `examine` tests nothing above this gradient norm: a tenth of that at the last denial.
         self._ceiling = math.inf
 
     @property
@@ -66,7 +69,7 @@ class Convergence(Examiner):
         return min(self._tolerance.target, self._ceiling)
 
     def resume(self) -> None:
-        """Lift the ceiling. The driver calls this after any step but the direction's own."""
+        """Lift the ceiling. The driver calls this after any step that is not an ordinary one."""
         self._ceiling = math.inf
 
     def examine(self, current: Iterate, last: Step | None) -> Examination:
@@ -84,7 +87,7 @@ class Convergence(Examiner):
         step = finding.step if finding and finding.iterate is current else None
         return found._replace(failure=failure, step=step)
 
-    def examine_after_own_step(self, current: Iterate) -> Examination:
+    def examine_after_proposed_step(self, current: Iterate) -> Examination:
         """After a Newton step, check for another. If the gradient is small, `examine` does."""
         if self._test_gradient(current, is_stuck=False):
             return NOTHING_FOUND
@@ -98,7 +101,8 @@ class Convergence(Examiner):
             return Examination(Status.CONVERGED)
         batches = self._reliability.batches
         if batches.are_detected or self._is_suspect(current, last):
-            # Both tests call the cost again, and return True if its values keep changing.
+            # `test_steps` and `test_calls` look for mini-batches. Both call the cost again, and
+            # return True if its values keep changing.
             if not self._options.has_line_search and batches.test_steps():
                 return NOTHING_FOUND  # A fixed step goes on with the next batch.
             if batches.test_calls() or self._find_contradiction(current, last):
@@ -126,7 +130,7 @@ class Convergence(Examiner):
 
     def _test_rounding(self, current: Iterate, failure: Status) -> bool:
         """Returns whether rounding is at fault. This may measure noise and make a Newton check."""
-        # At the boundary of a cone, trials fail because they round to points that are not positive.
+        # Near the boundary of the positive (definite) points, trials may round to points outside.
         if is_on_boundary(self._objective, current):
             return True
         if failure is Status.NON_FINITE:  # A step may divide by a square that has underflowed.
@@ -135,8 +139,8 @@ class Convergence(Examiner):
             return True
         self._reliability.measure_noise(current)
         is_noise = current.gradient_norm < STUCK_MARGIN * current.gradient_noise
-        # A failed first search means a wrong gradient. But in a linear space the unknowns may have
-        # very different units, which can also cause that.
+        # If the run's first line search fails, the gradient is wrong. The exception is a linear
+        # space, where very different units can make it fail too.
         may_be_right = self._recorder.iterations > 0 or self._objective.geometry.has_linear_factor
         if self._reliability.batches.are_detected or not (is_noise or may_be_right):
             return is_noise
@@ -148,11 +152,11 @@ class Convergence(Examiner):
         """False if the values at hand show that cost and gradient agree."""
         if last is None:
             # The noise is in proportion to the Euclidean gradient. If that is large but has no
-            # tangent part, the point is stationary: a random batch would not do that.
+            # tangent part, the point is stationary: a mini-batch's gradient would have one.
             return not current.gradient_norm < current.gradient_noise
         if current.cost > self._start_cost + current.cost_noise:
             return True  # Fixed steps may have followed a gradient of the wrong sign.
-        # The trapezoid rule, from the derivatives along the whole step at both of its ends.
+        # The trapezoid rule. The slopes at the two ends of the step are already times its length.
         predicted = math.fsum(last.curve.slopes(last.tau, current)) / 2
         return abs(last.change - predicted) > _AGREEMENT * abs(predicted) + current.cost_noise
 

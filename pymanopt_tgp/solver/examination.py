@@ -76,7 +76,7 @@ class Examiner(abc.ABC):
     def examine_failure(self, current: Iterate, last: Step | None, failure: Status) -> Examination:
         """Find out why the steps cannot go on, and whether the run has converged even so."""
 
-    def examine_after_own_step(self, current: Iterate) -> Examination:
+    def examine_after_proposed_step(self, current: Iterate) -> Examination:
         """Look for a further `step`, at the end of one that an examination has offered."""
         return NOTHING_FOUND
 

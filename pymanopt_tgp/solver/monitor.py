@@ -1,8 +1,9 @@
 """The reasons for a run to stop. `Monitor.reason` lists them in the order in which they count.
 
 Nothing here evaluates the cost or changes any state. What needs evaluations is in the iterate's
-`Examination`: a `verdict` if its gradient is small, and a `failure` if no step leads on from it.
-After a failure there is a verdict only if rounding is the cause.
+`Examination`, which may hold two statuses. The `verdict` is CONVERGED or WRONG_GRADIENT, if the
+gradient is small. The `failure` says why no step leads on from the iterate. After a failure there
+is a verdict only if rounding is the cause.
 """
 
 import time
@@ -71,7 +72,7 @@ class Monitor:
         objective = self._objective
         if reason not in (Status.NON_FINITE, Status.LINE_SEARCH_FAILED):
             return None
-        # Evaluations are numbered by `serial`. An error counts from the `earliest` of them on.
+        # Evaluations are numbered by `serial`, from 1 on. An error before `earliest` is ignored.
         earliest = self._recorder.current.serial
         if last and last.tau < 64 * last.curve.rounding:
             # The last step changed only the last bits of the point. If its own longer trials
@@ -89,6 +90,7 @@ def _status_after(failure: Status, found: Examination) -> Status:
     if found.is_at_rounding:
         # A verdict of WRONG_GRADIENT rests on differences of the cost, which mean little here.
         return Status.CONVERGED if found.verdict is Status.CONVERGED else Status.PRECISION_LIMIT
-    if failure is Status.PRECISION_LIMIT:  # The steps have stalled, but not because of rounding.
+    if failure is Status.PRECISION_LIMIT:
+        # The driver reports stalled steps by this status, but rounding was not found to be why.
         return Status.LINE_SEARCH_FAILED
     return failure

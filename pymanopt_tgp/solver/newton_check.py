@@ -1,15 +1,17 @@
 """Would a Newton step still lower the cost? That tells whether a run is done, in any units.
 
-One gradient norm cannot, if the unknowns have different units. The step comes from the truncated
-conjugate gradients of `TGP_Newton`, after equilibration, with differences of gradients. It does not
-matter if it changes the unknowns by less than 1e-6 of their size, or if it gains at most
+A single gradient norm cannot tell that if the unknowns have different units. The step comes from
+the truncated conjugate gradients of `TGP_Newton` in a trust region, with differences of gradients
+and a diagonal preconditioner, the "equilibration". The step is negligible if it changes the
+unknowns by less than 1e-6 of their size, or if it gains at most
 
     1e-8 min(|f|, V).
 
 V is the variation of the cost: its fall since the start, or its change over a tenth of the size of
 the unknowns if that is more. V keeps a constant in the cost from hiding a gain. A gain that the
-model predicts counts only if the cost bears it out, at that radius or a smaller one. Once one has,
-a step that only halves the gradient norm counts too, so that such a run ends accurately.
+model predicts counts only if the cost bears it out, in that trust region or a smaller one. After
+the first such gain, a step that only halves the gradient norm counts too, so that the run ends
+accurately. As elsewhere, H is a direction, and the step is -H.
 
 On a compact manifold, the check is skipped if the slope allows a gain of at most 1e-6 |f|.
 """
@@ -37,8 +39,8 @@ from pymanopt_tgp.support.arrays import Point, Vector
 
 # The relative gain that matters. It leaves a relative error of about 1e-4 in the unknowns.
 RELATIVE_GAIN = 1e-8
-# Up to this dimension the Newton equation is solved in full. Beyond it, the products are limited to
-# a share of the run's work: most runs end at their first check, and should hardly notice it.
+# Up to this dimension a solve may take twice as many Hessian products. Beyond it, they are limited
+# to a share of the run's work: most runs end at their first check, and should hardly notice it.
 _SMALL = 32
 _SHARE_OF_WORK = 1 / 12
 # A problem is badly scaled if the weights of its unknowns differ by more than this factor.
@@ -70,8 +72,8 @@ class NewtonCheck:
     """The checks of a solve that began at `start`.
 
     Args:
-        descent: It has the objective and the units. If its direction has estimated the Hessian,
-            that preconditions the Newton equation.
+        descent: It has the objective and the equilibration. If its direction has estimated the
+            Hessian, that preconditions the Newton equation.
         start: The first iterate.
     """
 
@@ -85,12 +87,13 @@ class NewtonCheck:
         self._first_work = self._objective.work
         self._work_to_zero = math.inf  # The work when a check first found the cost near zero.
         self._is_in_valley = False  # Set when a step near zero gains only a small share.
-        # Set when a step of a check has lowered the cost. Cleared by a refinement within tolerance.
+        # Set when a step of a check has lowered the cost. Cleared when `_refine` is tried at an
+        # iterate whose gradient is small.
         self._may_refine = False
 
     @property
     def is_preferred(self) -> bool:
-        """Whether the problem is small or badly scaled. If not, the run's own steps do better."""
+        """Whether Newton steps do better than the run's own: on a small or badly scaled problem."""
         is_small = self._objective.geometry.manifold.dim <= _SMALL
         return is_small or self._equilibration.spread() > _WIDE_SPREAD
 
@@ -100,7 +103,10 @@ class NewtonCheck:
         return self._objective.work - self._first_work
 
     def check(self, current: Iterate, has_small_gradient: bool) -> Finding:
-        """Look for a step that matters. This evaluates the objective, and equilibrates the units.
+        """Look for a step that matters.
+
+        This evaluates the objective, updates the equilibration and this object's own flags, and
+        notes when the cost first came near zero. The run's units stay as they are.
 
         Args:
             current: The iterate.
@@ -143,7 +149,7 @@ class NewtonCheck:
             if gain <= RELATIVE_GAIN * min(size, self._start_cost - current.cost):
                 return True
         # Within a convex basin, no step gains more than the slope times the manifold's size. Those
-        # of our manifolds that have a nearest point and no linear factor are compact.
+        # of our manifolds that have a projection and no linear factor are compact.
         bound = current.gradient_norm * geometry.manifold_scale(current.point)
         is_compact = geometry.has_nearest_point and not geometry.has_linear_factor
         return is_compact and bound <= DEFAULT_TOLERANCE * size
@@ -165,10 +171,11 @@ class NewtonCheck:
         least_gain = self._least_gain(current, newton, typical)
         share = DEFAULT_TOLERANCE if has_small_gradient else 0.0
         is_short = self._is_short(current, newton, share)
-        # A line search follows the slope, so a gain from negative curvature does not help it. And
-        # it sees only a part of the gain, so it needs one well above the noise.
+        # Rounding excuses a failed line search of the run unless it could have gained well above
+        # the noise. It follows the slope, so a gain from negative curvature does not count.
         by_slope = self._objective.geometry.inner(current.point, current.gradient, newton.direction)
-        # At a minimum, slopes of about sqrt(curvature |f|) cancel, but their rounding does not.
+        # At a minimum, the terms that the cost sums have slopes of about sqrt(curvature |f|). Those
+        # cancel, but each passes on the rounding of the point, which is eps times its size.
         of_terms = math.sqrt(equilibration.curvature) * math.sqrt(abs(current.cost))
         noise = max(current.cost_noise, self._objective.eps * of_point * of_terms)
         is_at_rounding = is_short or min(newton.gain, by_slope) <= 10 * noise
@@ -188,7 +195,7 @@ class NewtonCheck:
         return Finding(current, step, is_at_rounding and step is None)
 
     def _least_gain(self, current: Iterate, newton: NewtonStep, typical: float) -> float:
-        """1e-8 min(|f|, V), but at least the rounding of f. `typical` is the unknowns' size."""
+        """1e-8 min(|f|, V), but at least the rounding of f. The cost varies over `typical`."""
         curvature = self._equilibration.curvature or 2 * newton.gain / newton.length / newton.length
         variation = max(self._start_cost - current.cost, curvature * (typical / 10) ** 2)
         size = abs(current.cost)
@@ -254,7 +261,7 @@ class NewtonCheck:
         return Step(curve, end, tau, trial=1.0)
 
     def _is_short(self, current: Iterate, newton: NewtonStep, share: float) -> bool:
-        """Whether the step H is within this share of the unknowns' sizes, or their rounding:
+        """Whether the step -H is within this share of the unknowns' sizes, or their rounding:
 
             c |H / D| <= |b / D|  and  c |H| <= |b|,
 
@@ -310,7 +317,7 @@ class _StoredProducts:
             if position in self._images:
                 return self._images[position]
             image = self._hessian(vector)
-            if position + 1 < 2 * _SMALL:  # This bounds the memory.
+            if position < 2 * _SMALL:  # This bounds the memory.
                 self._images[position] = image
             return image
 

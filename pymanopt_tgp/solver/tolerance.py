@@ -3,12 +3,12 @@
 A tolerance from the user is absolute. By default the norm must meet two bounds: it must be below
 1e-6, and below 1e-6 of a reference norm, which is the largest norm of the run. Where rounding puts
 one of the two bounds out of reach, the other is enough, though the relative one is then 64 times
-as strict. A run that starts near a minimum sees only small norms, so before the relative bound
-fails it, one probe of the curvature may raise the reference.
+as strict, unless the reference is fixed. A run that starts near a minimum sees only small norms.
+So if the relative bound is not met, one probe of the curvature may raise the reference.
 
 Absolute bounds apply to the norm in the manifold's own metric, which the user sees. The relative
-bound applies to the norm in the run's units, in which every unknown counts. Those units do not
-change while this object is in use.
+bound applies to the norm in the run's units, which rescale each unknown to a like size. Those units
+do not change while this object is in use.
 """
 
 import math
@@ -18,10 +18,12 @@ from pymanopt_tgp.derivatives.differences import downhill_curvature
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 
-# A run that is stuck may sit this far above the estimated noise of its gradient.
+# The gradient norm of a run that is stuck may be this many times its estimated noise. A norm that
+# is noise must also be this many times below the relative bound.
 STUCK_MARGIN = 64.0
-# If no iterate had a larger norm, the probed one may be an earlier run's result. The probe sees
-# the curvature in one direction only, so that run's reference may have been this much higher.
+# A run that starts from a converged result should converge at once. But its probe sees only one
+# direction, and may fall short of the earlier run's reference. So at the iterate with the largest
+# norm so far, the probe counts this many times.
 _MARGIN_OF_START = 10.0
 
 
@@ -36,7 +38,7 @@ class GradientTolerance:
         reference_norm: A fixed reference, in place of the largest norm.
 
     Attributes:
-        reference_norm: The reference so far. It stays 0 if only `given` is given.
+        reference_norm: The reference so far. With a user's tolerance it is 0, unless fixed.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class GradientTolerance:
         return DEFAULT_TOLERANCE * min(self.reference_norm, self._ratio)
 
     def update(self, current: Iterate, is_stuck: bool) -> None:
-        """Raise the reference to this iterate's norm, or to what the probe finds there."""
+        """Note the ratio of the norms. Raise the reference to this norm, or to the probe's."""
         if current.users_gradient_norm:
             self._ratio = current.gradient_norm / current.users_gradient_norm
         if self._given is not None or self._has_fixed_reference:
@@ -87,13 +89,13 @@ class GradientTolerance:
 
     def _probe(self, current: Iterate) -> float:
         """Measure the curvature along the gradient, times the size of the manifold or the point."""
-        unit = self._objective.geometry.manifold_scale(current.point)
-        curvature = downhill_curvature(self._objective, current, unit / 100)
+        radius = self._objective.geometry.manifold_scale(current.point)
+        curvature = downhill_curvature(self._objective, current, radius / 100)
         if not 0 < curvature < math.inf:
             return 0.0
         # The norm of the point, or near the origin the length over which the cost would double.
         size = max(current.rounding_scale, math.sqrt(abs(current.cost) / curvature))
-        return curvature * min(unit, size)
+        return curvature * min(radius, size)
 
 
 def _meets_absolute_bound(current: Iterate) -> bool:

@@ -273,6 +273,8 @@ class _Diagnostician:
     def _check_hessian(self, G: Vector | None) -> Mismatch | None:
         """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
         objective = self._objective
+        if hasattr(objective.problem, "tgp_residuals") and bridge.given_hessian(objective.problem):
+            return None  # `least_squares_problem` has made it, from differences.
         at = self._at
         vector = self._direction(at)
         if objective.bounds:

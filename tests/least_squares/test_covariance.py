@@ -247,3 +247,13 @@ def test_a_likelihood_with_a_bound_and_a_free_direction():
     with pytest.raises(ValueError, match=r"determine x\[0\], x\[1\]\. "):
         covariance(problem, result)
     assert_close(covariance(problem, result, of=lambda x: x[2:]), np.diag([0, 0.25]))
+
+
+@pytest.mark.parametrize("size", [3, 80])
+@pytest.mark.parametrize("first", [0, 1e-31, 1e-20, 1e-14, 1e-9])
+def test_an_anchor_that_has_pulled_its_entry_to_next_to_zero(size, first):
+    links = Terms(lambda a, b: b - a - 1, lambda x: (x[:-1], x[1:]))
+    anchor = Terms(lambda a: a, lambda x: (x[:1],))
+    problem = least_squares_problem(m.Euclidean(size), [links, anchor])
+    found = covariance(problem, first + np.arange(size), absolute_sigma=True)
+    assert_allclose(np.diag(found), 1 + np.arange(size), rtol=1e-5)

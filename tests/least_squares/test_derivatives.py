@@ -23,6 +23,7 @@ from pymanopt_tgp import (
 )
 from tests.least_squares.cases import (
     BEST,
+    DATA,
     LOSSES,
     OUTLYING,
     START,
@@ -202,4 +203,35 @@ def test_constraints_and_diagnose_take_the_problem():
     assert_allclose(result.point, np.array([1, 2, 0]) / 5**0.5, atol=1e-6)
     found = diagnose(problem, target / 3)
     assert found.gradient_norm < 1e-8
-    assert "disagree" not in str(found)
+    assert found.gradient_error < 1e-6
+    assert found.hessian_error is None
+    assert found.lowest_curvature == pytest.approx(3, rel=1e-4)
+
+
+def test_constraints_on_a_box_beside_a_rotation():
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    manifold = m.Product([m.SpecialOrthogonalGroup(2), Box(0, 1, shape=3)])
+    problem = least_squares_problem(manifold, lambda R, p: np.append(R - turn, p - [0.1, 0.3, -1]))
+    total = lambda R, p: p.sum() - 1, lambda R, p, weight: [0 * R, weight * np.ones(3)]
+    optimizer = AugmentedLagrangian(equalities=total, verbosity=0)
+    result = optimizer.run(problem, initial_point=[np.eye(2), np.zeros(3)])
+    assert result.converged
+    assert_allclose(result.point[0], turn, atol=1e-6)
+    assert_allclose(result.point[1], [0.4, 0.6, 0], atol=1e-6)
+
+
+def test_the_differenced_gradient_is_accurate_at_an_entry_of_any_size():
+    problem = least_squares_problem(m.Euclidean(3), lambda b: decay(b) - DATA)
+    for background in 10.0 ** np.arange(-20, 0):
+        b = np.array([1, 1, background])
+        slope = np.sum(decay(b) - DATA)
+        assert problem.euclidean_gradient(b)[2] == pytest.approx(slope, rel=1e-7)
+
+
+def test_differences_stand_in_where_autodiff_is_not_finite():
+    space = m.Euclidean(2)
+    power = pymanopt.function.autograd(space)(lambda b: (b[0] * TIMES) ** b[1] - TIMES**0.5)
+    with pytest.warns(UserWarning, match="autodiff is not finite at the initial point"):
+        result = solve(least_squares_problem(space, power), np.array([0.7, 0.7]))
+    assert result.converged
+    assert_allclose(result.point, [1, 0.5])

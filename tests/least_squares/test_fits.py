@@ -232,3 +232,13 @@ def test_a_given_tolerance_is_absolute():
     assert 1e-9 < loose.gradient_norm < 1e-2
     assert tight.status is Status.PRECISION_LIMIT
     assert_allclose(tight.point, BEST, rtol=1e-7)
+
+
+@pytest.mark.parametrize("background", [1e-30, 1e-15, 1e-12, 1e-8])
+@pytest.mark.parametrize("weight", [1, 1e4])
+def test_a_tiny_start_of_an_entry_with_a_prior(background, weight):
+    def residuals(b):
+        return np.append(weight * (decay(b) - DATA), b[2])
+
+    found = fit(residuals, np.array([1, 1, background]))
+    assert_allclose(found.point, by_scipy(residuals, START).x, rtol=1e-6)

@@ -139,7 +139,7 @@ def test_an_error_of_the_domain_at_every_trial_is_raised():
         (misfit, {"loss": "l1"}, "loss must be one of 'linear', 'soft_l1'.*got 'l1'"),
         (misfit, {"f_scale": 0}, "f_scale must lie in"),
         (misfit, {"jacobian": lambda b: np.ones((3, 40))}, r"shape \(40, 3\).*\(3, 40\)"),
-        (misfit, {"jacobian": lambda b: np.full((40, 3), np.nan)}, "Jacobian is not finite"),
+        (lambda b: np.where(b == START, b, np.nan), {}, "Jacobian is not finite"),
         ([misfit, misfit], {"jacobian": misfit}, "one function"),
         ([], {}, "at least one"),
     ],

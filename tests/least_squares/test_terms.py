@@ -295,3 +295,25 @@ def test_a_factor_that_does_not_fit_in_memory(monkeypatch, rng):
         solve(poses.pose_terms(graph), start)
     assert caught.value.partial_result.status is Status.INTERRUPTED
     assert_allclose(caught.value.partial_result.point[1], start[1])
+
+
+@pytest.mark.parametrize(("degree", "middle", "reach"), [(3, 2005, 15), (2, 2021, 1), (2, 6e4, 15)])
+def test_polynomials_in_the_year_whose_normal_equations_are_singular(degree, middle, reach, rng):
+    u = np.linspace(-1, 1, 60)
+    powers = np.vander(middle + reach * u, degree + 1)
+    data = np.polyval([5] * (degree + 1), u) + 0.1 * rng.standard_normal((2, 60))
+    result = fit(Terms(lambda b: b @ powers.T - data, lambda b: (b,)), 1 / powers[-2:])
+    lowest = np.linalg.lstsq(np.vander(u, degree + 1), data.T, rcond=None)[1].sum() / 2
+    assert result.cost == pytest.approx(lowest, rel=1e-4)
+
+
+def test_independent_fits_whose_columns_shrink_by_many_decades(rng):
+    temperatures = np.linspace(300, 350, 60)
+
+    def rates(b):
+        return b[:, :1] * np.exp(-b[:, 1:] / 8.314 / temperatures)
+
+    true = np.array([[1e13, 8e4]] * 3)
+    start = true * [[1, 0.6], [1, 0.65], [2, 0.7]]
+    result = fit(Terms(lambda b: rates(b) - rates(true), lambda b: (b,)), start)
+    assert_allclose(result.point, true, rtol=1e-6)

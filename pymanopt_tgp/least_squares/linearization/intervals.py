@@ -11,6 +11,9 @@ The reach comes from the Jacobian itself, so a column whose h turns out far off 
 L is at first |x|, or 1 where x is 0. It grows with the distance that x has moved, and if a change
 is lost in rounding. Central differences measure it, as in Gill, Murray, Saunders and Wright,
 "Computing forward-difference intervals for numerical optimization" (1983).
+
+A change may also be lost in only some rows. If a prior pulls an entry to 1e-30, its own row shows a
+tiny step well, and the other rows show nothing. A `survey` with a longer step finds such rows.
 """
 
 import numpy as np
@@ -31,6 +34,8 @@ _BENT = 1e-3
 # The reach is at least this share of the largest |x| so far. As x tends to 0, constants within the
 # user's function keep its rounding errors from doing so too.
 _SHARE_OF_LARGEST = 1e-4
+# A survey is made if rounding could hide this share of a column's norm.
+_HIDDEN = 1e-4
 
 
 class Intervals:
@@ -68,6 +73,11 @@ class Intervals:
         """The relative error of a quotient at best."""
         return self._eps ** (2 / 3 if self.is_central else 1 / 2)
 
+    @property
+    def _looks_again(self) -> bool:
+        """True for Jacobians 1, 2, 4 and so on. A zero in J may be due to other unknowns."""
+        return self._visits.bit_count() == 1
+
     def extents(self) -> np.ndarray:
         """For each coordinate, the length over which the run may move it."""
         return np.maximum(self._first_lengths, self.largest)
@@ -76,7 +86,7 @@ class Intervals:
         """Prepare for a Jacobian at this point."""
         self._at = at
         self._visits += 1
-        if self._visits.bit_count() == 1:  # A column may be zero only because of other unknowns.
+        if self._looks_again:
             self.wake()
         self.largest = np.maximum(self.largest, at.sizes)
         travelled = np.abs(at.values - self._origin)
@@ -99,11 +109,16 @@ class Intervals:
             steps = self._reach * np.sqrt(self._eps * ratios)
         return np.minimum(np.maximum(steps, self._shortest), self._longest)
 
-    def nodes(self) -> list[np.ndarray]:
-        """The one or two signed steps of each coordinate. They stay within the bounds."""
+    def nodes(self, steps: np.ndarray | None = None) -> list[np.ndarray]:
+        """The one or two signed steps of each coordinate. They stay within the bounds.
+
+        Args:
+            steps: Their lengths, if not the current h.
+        """
         at = self._at
-        steps = self._steps
         sides = self._sides
+        if steps is None:
+            steps = self._steps
         if at.has_bounds:
             roomier = np.where(at.above >= at.below, 1.0, -1.0)
             sides = np.where(np.minimum(at.above, at.below) < 2 * steps, roomier, sides)
@@ -130,7 +145,7 @@ class Intervals:
         used = self._steps
         is_seen = used > _LOST * self._eps * model.reach
         reach = np.maximum(model.reach, self._least_reach)
-        self._reach = np.where(is_seen, reach, self._reach)
+        self._reach = np.where(is_seen & (reach > 0), reach, self._reach)
         is_due = np.zeros(len(used), bool)
         if bends is not None:
             is_due |= self._measure_lengths(model, bends, is_seen)
@@ -177,12 +192,37 @@ class Intervals:
         self._is_noisy |= turns_noisy
         is_bent = overshoots | (is_seen & (shares > np.maximum(_BENT, _LOST * rounding)))
         shrinks = is_bent & ~self._is_noisy & (measured < self._lengths / 10)
-        grows = is_seen & (shares <= rounding) & self._at.is_linear & ~shrinks
+        # A bend that is lost in rounding gives only a lower bound on L.
+        grows = is_seen & (shares <= rounding) & self._at.is_linear & (measured > self._lengths)
         self._shrunk_from = np.where(shrinks, shares, np.inf)
         self._origin = np.where(shrinks, self._at.values, self._origin)
         self._lengths = np.where(shrinks | grows, measured, self._lengths)
         self._lengths = np.where(turns_noisy, self._before, self._lengths)
         return shrinks | turns_noisy
+
+    def survey(self, model: Model) -> tuple[np.ndarray, np.ndarray] | None:
+        """The columns in which rounding may hide rows, and nodes that would show those, if any."""
+        if not self._looks_again:
+            return None
+        magnitudes = np.sqrt(model.jacobian.sums_over_pattern(model.magnitudes**2))
+        needed = np.minimum(self._eps / _HIDDEN * magnitudes / model.norms, self._longest)
+        is_doubtful = (model.norms > 0) & (needed > self._steps)
+        if not some(is_doubtful):
+            return None
+        return is_doubtful, self.nodes(np.where(is_doubtful, needed, self._steps))[0]
+
+    def learn_from_survey(self, model: Model, surveyed: Model) -> np.ndarray:
+        """Lengthen h in the columns where the survey has found more rows, and return those.
+
+        Their reach has grown. So it does where the step has outrun the function's effect, but then
+        the column has shrunk.
+        """
+        has_more = (surveyed.reach > _LOST * model.reach) & (surveyed.norms > model.norms / 2)
+        self._reach = np.where(has_more, surveyed.reach, self._reach)
+        self._first_lengths = np.where(has_more, surveyed.reach, self._first_lengths)
+        self._lengths = np.where(has_more, surveyed.reach, self._lengths)
+        self._steps = np.where(has_more, self._wanted(), self._steps)
+        return has_more
 
     def avoid(self, is_outside: np.ndarray) -> None:
         """Change the steps that left the domain: to one side, to the other, and then shorter."""

@@ -47,6 +47,10 @@ class Jacobian(abc.ABC):
         """The squared norm of each column."""
 
     @abc.abstractmethod
+    def sums_over_pattern(self, values: np.ndarray) -> np.ndarray:
+        """For each column, the sum of these values over the rows in which it may be nonzero."""
+
+    @abc.abstractmethod
     def mapped(self, function: np.ufunc) -> "Jacobian":
         """The matrix with this function of each entry."""
 
@@ -70,6 +74,9 @@ class DenseJacobian(Jacobian):
 
     def squared_norms(self) -> np.ndarray:
         return np.einsum("km,km->k", self.transposed, self.transposed)
+
+    def sums_over_pattern(self, values: np.ndarray) -> np.ndarray:
+        return np.full(self.shape[1], values.sum())
 
     def mapped(self, function: np.ufunc) -> "DenseJacobian":
         return DenseJacobian(function(self.transposed))
@@ -96,6 +103,12 @@ class SparseJacobian(Jacobian):
 
     def squared_norms(self) -> np.ndarray:
         return self._sum(lambda group: np.einsum("ktm,ktm->kt", group.values, group.values))
+
+    def sums_over_pattern(self, values: np.ndarray) -> np.ndarray:
+        def of_terms(group: Group) -> np.ndarray:
+            return np.tile(np.einsum("tm->t", group.take(values)), len(group.columns))
+
+        return self._sum(of_terms)
 
     def _sum(self, shares: Callable[[Group], np.ndarray]) -> np.ndarray:
         """For each coordinate, the sum of the shares of the terms that see it."""

@@ -63,6 +63,10 @@ def refuse_large_dense(unknowns: int, residuals: int) -> None:
         )
 
 
+def _copied(groups: list[Group]) -> list[Group]:
+    return [each._replace(values=each.values.copy("K")) for each in groups]
+
+
 class Linearizer:
     """Makes the models of one run.
 
@@ -201,18 +205,29 @@ class Linearizer:
                 self.by_autodiff[index] = False
 
     def _by_differences(self, groups: list[Group], values: Values) -> Model:
-        """From the quotients p and q at the steps a and b, a central one is (bp - aq) / (b - a)."""
+        """The model, with differences in the groups that autodiff has not filled."""
+        quotients = [groups, _copied(groups)] if self.intervals.is_central else [groups]
+        model = self._refined(quotients, values, np.ones(self.at.count, bool))
+        survey = self.intervals.survey(model)
+        if survey is None:
+            return model
+        is_doubtful, steps = survey
+        longer = _copied(groups)
+        self._fill_quotients(longer, values, steps, is_doubtful)
+        surveyed = self._model(values, self._assembled(longer))
+        is_due = self.intervals.learn_from_survey(model, surveyed)
+        return self._refined(quotients, values, is_due) if some(is_due) else model
+
+    def _refined(self, quotients: list[list[Group]], values: Values, is_due: np.ndarray) -> Model:
+        """Compute the columns that are due, and again those whose step turns out far off."""
         intervals = self.intervals
-        quotients = [groups]
-        if intervals.is_central:
-            quotients.append([each._replace(values=each.values.copy("K")) for each in groups])
-        is_due = np.ones(self.at.count, bool)
         for _ in range(_ROUNDS):
             nodes = intervals.nodes()
             for targets, steps in zip(quotients, nodes, strict=True):
                 self._fill_quotients(targets, values, steps, is_due)
             model, bends = self._combined(quotients, nodes, values)
             model.accuracy = intervals.accuracy
+            model.is_central = intervals.is_central
             model.errors = intervals.errors(model, bends)
             is_due = ~np.isfinite(model.norms)
             if some(is_due):
@@ -245,7 +260,10 @@ class Linearizer:
     def _combined(
         self, quotients: list[list[Group]], nodes: list[np.ndarray], values: Values
     ) -> tuple[Model, np.ndarray | None]:
-        """The model, and for central differences the norm of p - q for each column."""
+        """The model, and for central differences the norm of p - q for each column.
+
+        From the quotients p and q at the steps a and b, the central one is (bp - aq) / (b - a).
+        """
         if len(nodes) == 1:
             return self._model(values, self._assembled(quotients[0])), None
         shares = nodes[0] / (nodes[1] - nodes[0])

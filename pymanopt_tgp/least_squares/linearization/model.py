@@ -39,11 +39,13 @@ class Model:
             column of zeros.
         errors: The estimated norm of the error in each column. Whoever computed J sets it.
         accuracy: The relative error of a column at best. Whoever computed J sets it.
+        is_central: Whether J comes from central differences. Whoever computed J sets it.
         is_free: False for each coordinate that is held at a bound, or whose column is zero.
     """
 
     errors: np.ndarray
     accuracy: float
+    is_central = False
 
     def __init__(
         self,

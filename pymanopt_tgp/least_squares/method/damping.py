@@ -52,6 +52,10 @@ class Damping(abc.ABC):
     def restart(self) -> None:
         """Forget the steps that failed, since their Jacobian may have been the cause."""
 
+    def is_limited_by_accuracy(self, costs: np.ndarray) -> np.ndarray:
+        """Whether the error of J forces a lambda that holds the step back, at these costs."""
+        return np.zeros(len(costs), bool)
+
     def allows(self, lengths: np.ndarray) -> np.ndarray:
         """Whether steps of these lengths |D s| may be tried."""
         return np.isfinite(lengths)

@@ -114,6 +114,9 @@ class LevenbergMarquardt(Direction):
         )
         self.standing.update(model, self.objective.eps)
         self.standing.note_remaining(*self.damping.update(model, self.D, self.standing.negligible))
+        self._is_limited = self.damping.is_limited_by_accuracy(self.standing.costs)
+        if np.count_nonzero(self._is_limited) > _FEW * self.components.count:
+            self.objective.linearizer.intervals.is_central = True
 
     def improve_model(self, current: Iterate) -> bool:
         """Before a run ends, make its Jacobian more accurate if that may matter, and assess it.
@@ -134,15 +137,15 @@ class LevenbergMarquardt(Direction):
         """Measure noise, turn to central differences, or look at zero columns again: each once."""
         linearizer = self.objective.linearizer
         intervals = linearizer.intervals
+        is_forward = linearizer.takes_differences and not self.model.is_central
         is_unexplained = self.standing.can_gain(intervals.extents()).mean() > _FEW
-        needs_accuracy = (
-            linearizer.is_dense or self._has_tolerance or self.standing.has_failed_early
-        )
+        needs_accuracy = linearizer.is_dense or self._has_tolerance
+        needs_accuracy = needs_accuracy or self.standing.has_failed_early or some(self._is_limited)
         if is_unexplained and not self._has_measured_noise:
             self._has_measured_noise = True
             self.objective.measure_noise(current)
             intervals.is_central = True
-        elif needs_accuracy and linearizer.takes_differences and not intervals.is_central:
+        elif needs_accuracy and is_forward:
             intervals.is_central = True
         elif not self._has_woken_columns and linearizer.wake_columns():
             self._has_woken_columns = True

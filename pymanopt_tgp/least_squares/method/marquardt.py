@@ -1,12 +1,15 @@
 """The damping of a sparse problem. Each lambda takes a factor, so lambda is set directly.
 
 Each component, which is a part of the problem that shares no term with the rest, has its own. The
-first step has the least lambda that the error of J allows. If it fails, lambda jumps to 1e-4. From
-there it falls after a good step and rises after a poor one.
+first step is undamped. If it fails, lambda jumps to 1e-4. From there it falls after a good step
+and rises after a poor one.
 
 In a connected problem, a factor is kept for as long as its steps do well, and D holds the current
 norms, as in Ceres. Independent fits are treated more like dense problems: D holds the largest
 norms, and lambda also rises until |D s| is within |D x|, or twice the length of the last step.
+
+The error of J and rounding need some damping in any case: the "floor" times the current squared
+norms. A step counts as undamped if lambda D^2 is no more than that.
 """
 
 import numpy as np
@@ -109,8 +112,9 @@ class Marquardt(Damping):
     def _refactor(self) -> Inverse:
         """Make M, and change lambda until its step is worth a trial."""
         for attempt in range(_MOST_ATTEMPTS):
-            self._damping = np.maximum(self._damping, self._floor)
-            self._is_damped = self._damping > self._floor
+            lowest = self._floor / self._stretch()
+            self._damping = np.maximum(self._damping, lowest)
+            self._is_damped = self._damping > lowest
             self._inverse = None  # This frees the old factor before the new one is made.
             inverse = self._factor(self._model.is_free)
             self._inverse = inverse
@@ -124,10 +128,17 @@ class Marquardt(Damping):
                 break
         return self._inverse or np.zeros_like
 
+    def _stretch(self) -> np.ndarray | float:
+        """A bound on (D / norms)^2 in each component."""
+        if not self.keeps_largest_norms:
+            return 1.0
+        excess = np.where(self._model.is_free, self._D / self._model.norms - 1, 0.0)
+        return (1 + np.sqrt(self._components.dot(excess, excess))) ** 2
+
     def _raise_if_indefinite(self) -> bool:
         """Raise the least lambda where rounding has turned the step uphill. False if nowhere."""
-        is_indefinite = ~(self._gains >= 0) & (self._damping < 1)
-        self._least = np.where(is_indefinite, 100 * self._damping, self._least)
+        is_indefinite = ~(self._gains >= 0) & (self._floor < 1)
+        self._least = np.where(is_indefinite, 100 * self._floor, self._least)
         self._floor = np.maximum(self._floor, self._least)
         return some(is_indefinite)
 
@@ -154,7 +165,9 @@ class Marquardt(Damping):
             )
         if is_free is model.is_free:
             self._gram = gram
-        diagonal = self._components.spread(self._damping) * self._D**2
+        spread = self._components.spread
+        least = spread(self._floor) * model.norms**2
+        diagonal = np.maximum(spread(self._damping) * self._D**2, least)
         solve = self._equations.factor(gram, np.where(is_free, diagonal, 1.0))
         if solve is None:
             return None
@@ -166,6 +179,14 @@ class Marquardt(Damping):
             return known[1]
 
         return inverse
+
+    def is_limited_by_accuracy(self, costs: np.ndarray) -> np.ndarray:
+        """So it is if the least lambda makes most of the predicted gain, beyond a spurious one."""
+        if self._inverse is None:
+            return np.zeros(len(costs), bool)
+        step = self._model.norms * self._inverse(self._model.gradient)
+        by_floor = self._floor * self._components.dot(step, step) / 2
+        return by_floor > np.maximum(self._gains / 2, _SPURIOUS_GAIN / 10 * costs)
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Also after a long undamped step, where a correction often saves the next Jacobian.

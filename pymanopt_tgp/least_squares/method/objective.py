@@ -102,11 +102,22 @@ class LeastSquaresObjective(Objective):
 
     def _differentiate_start(self, iterate: Iterate, name: str) -> None:
         probes.refuse_mixed_terms(self.linearizer, iterate.residuals)
-        if not self.relinearize(iterate):
-            raise ValueError(f"The Jacobian is not finite at {name}") from self.domain_error
+        linearizer = self.linearizer
+        is_finite = self.relinearize(iterate)
+        source = self._source_of_derivatives()
+        if not is_finite and linearizer.has_derivatives and linearizer.use_differences():
+            checks.warn(f"{source} is not finite at {name}. Differences are used in its place")
+            is_finite = self.relinearize(iterate)
+        if not is_finite:
+            raise ValueError(
+                f"The Jacobian is not finite at {name}. Start where the residuals have derivatives"
+            ) from self.domain_error
         if self.linearizer.is_dense:
             refuse_large_dense(self.linearizer.at.count, len(iterate.residuals.flat))
         self.check_jacobian(iterate)
+
+    def _source_of_derivatives(self) -> str:
+        return "The problem's jacobian" if self.linearizer.given else "The Jacobian from autodiff"
 
     def _call(self, function: Callable, *arguments: Any) -> Any:
         """One counted call for a derivative or a test. None outside the function's domain."""
@@ -172,7 +183,7 @@ class LeastSquaresObjective(Objective):
         error = probes.error_of_jacobian(linearizer, values, values.model)
         if not error:
             return False
-        source = "The problem's jacobian" if linearizer.given else "The Jacobian from autodiff"
+        source = self._source_of_derivatives()
         self.has_wrong_jacobian = not linearizer.use_differences()
         remedy = "Correct it" if self.has_wrong_jacobian else "They are used in its place"
         checks.warn(

@@ -30,7 +30,7 @@ class NewtonSteps(Escape):
         step = pause.examination.step
         while step:
             yield step
-            step = self._examiner.examine_after_own_step(step.end).step
+            step = self._examiner.examine_after_proposed_step(step.end).step
 
     def _applies(self, pause: Pause) -> bool:
         if pause.reason is Signal.CHECKPOINT:
