@@ -26,6 +26,10 @@ class Components:
         """The sum within each component, of an array with an entry for each residual."""
         return np.add.reduce(values, keepdims=True)
 
+    def dot_of_residuals(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The inner product within each component, of arrays with an entry for each residual."""
+        return a.dot(b)[None]
+
     def any(self, flags: np.ndarray) -> np.ndarray:
         """Whether some coordinate of the component has its flag set."""
         return np.array([some(flags)])
@@ -48,6 +52,9 @@ class _Several(Components):
 
     def sum_of_residuals(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._of_run, np.add.reduceat(values, self._run_starts), self.count)
+
+    def dot_of_residuals(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.sum_of_residuals(a * b)
 
     def any(self, flags: np.ndarray) -> np.ndarray:
         return np.bincount(self._of_coordinate, flags, self.count) > 0

@@ -86,7 +86,7 @@ def _with_block(point: Point, other: Point, entries: np.ndarray, block: int) -> 
         return other
     if entries.shape[1] == 1:  # A block is one real entry.
         changed = point.copy()
-        changed.flat[block] = other.flat[block]
+        changed.ravel()[block] = other.item(block)
         return changed
     flat = flatten(point).copy()
     flat[entries[block]] = flatten(other)[entries[block]]

@@ -95,7 +95,7 @@ class Intervals:
         self._reach = np.maximum(self._reach, self._least_reach)
         self._sides = np.zeros(at.count)
         self._before = self._lengths
-        self._shrunk_from = np.full(at.count, np.inf)
+        self._shrunk_from: np.ndarray | float = np.inf
         self._shortest = 8 * self._eps * at.sizes
         self._longest = _longest_steps(at)
         self._steps = self._wanted()
@@ -122,11 +122,11 @@ class Intervals:
         if at.has_bounds:
             roomier = np.where(at.above >= at.below, 1.0, -1.0)
             sides = np.where(np.minimum(at.above, at.below) < 2 * steps, roomier, sides)
-        nodes = [np.where(sides < 0, -steps, steps)]
+        nodes = [np.copysign(steps, sides)]
         if self.is_central:
             nodes.append(np.where(sides == 0, -steps, 2 * nodes[0]))
         # These are the steps that rounding makes of them.
-        return [(at.values + node).astype(self._type) - at.values for node in nodes]
+        return [(at.values + node).astype(self._type, copy=False) - at.values for node in nodes]
 
     def errors(self, model: Model, bends: np.ndarray | None) -> np.ndarray:
         """The norm of the error in each column. `review` describes the arguments."""

@@ -27,7 +27,7 @@ from pymanopt_tgp.least_squares.residuals.parts import Residuals, Values
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.domain import is_domain_error
-from pymanopt_tgp.support.flags import some
+from pymanopt_tgp.support.flags import every, some
 
 # The largest dense problem: its unknowns, and the entries of its Jacobian.
 MOST_DENSE_UNKNOWNS = 4000
@@ -247,13 +247,13 @@ class Linearizer:
                 continue
             base = group.take(values.flat)
             due = np.logical_or.reduce(is_due.take(columns.indices), axis=1)
-            is_whole = np.count_nonzero(due) == len(due)
+            is_whole = every(due)
             target = group.values if is_whole else np.zeros_like(group.values)
             for column, arguments in columns.moved(self.at, values.arguments[index], steps, due):
                 moved = None if arguments is None else self.call(columns.part, arguments)
                 target[column] = np.nan if moved is None else moved.reshape(base.shape)
             target -= base
-            target *= 1 / steps.take(columns.indices)[..., None]
+            target *= (1 / steps).take(columns.indices)[..., None]
             if not is_whole:
                 group.values[due] = target[due]
 

@@ -34,25 +34,38 @@ class Spectrum(NamedTuple):
         errors: What they were divided by.
         values: The singular values.
         vectors: The right singular vectors, as rows.
+        whitening: The matrix that takes the whole gradient J'r to q = U'r. Its transpose takes q to
+            minus the undamped step.
     """
 
     free: np.ndarray
     errors: np.ndarray
     values: np.ndarray
     vectors: np.ndarray
-
-    def whitened(self, gradient: np.ndarray) -> np.ndarray:
-        """U'r, from the gradient J'r."""
-        return self.vectors.dot(gradient[self.free] / self.errors) / self.values
+    whitening: np.ndarray
 
 
 def spectrum_of(model: Model, is_free: np.ndarray) -> Spectrum:
     assert isinstance(model.jacobian, DenseJacobian)
     free = is_free.nonzero()[0]
     errors = model.errors[free]
-    values, vectors = _right_svd((model.jacobian.transposed[free] / errors[:, None]).T)
+    columns = model.jacobian.transposed.take(free, 0)
+    columns /= errors[:, None]
+    values, vectors = _right_svd(columns.T)
     rank = np.count_nonzero(values > SIGNIFICANT)
-    return Spectrum(free, errors, values[:rank], vectors[:rank])
+    values = values[:rank]
+    vectors = vectors[:rank]
+    whitening = _widened(vectors / (values[:, None] * errors), free, len(is_free))
+    return Spectrum(free, errors, values, vectors, whitening)
+
+
+def _widened(matrix: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:
+    """A matrix with `count` columns, of which these are the given matrix and the rest are zero."""
+    if len(columns) == count:
+        return matrix
+    wide = np.zeros((len(matrix), count))
+    wide[:, columns] = matrix
+    return wide
 
 
 def _right_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,27 +95,22 @@ class TrustRegion(Damping):
             of_point = arrays.norm(D * model.coordinates.sizes * model.is_free)
             of_residuals = arrays.norm(model.residuals)
             self._radius = max(of_point or of_residuals, _LEAST_FIRST_RADIUS * of_residuals)
-        q = self._spectrum.whitened(model.gradient)
+        q = self._spectrum.whitening.dot(model.gradient)
         return Remaining(q.dot(q)[None] / 2, np.zeros(1, bool))
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray) -> Inverse:
         model = self._model
         spectrum = self._spectrum if is_free is model.is_free else spectrum_of(model, is_free)
-        q = spectrum.whitened(gradient)
-        D = self._D[spectrum.free]
-        steps = spectrum.vectors / spectrum.values[:, None] / spectrum.errors  # From q to -s.
-        is_damped = not arrays.norm(q.dot(steps) * D) <= 1.1 * self._radius
+        whitening = spectrum.whitening
+        q = whitening.dot(gradient)
+        steps = whitening  # It takes q to -s.
+        is_damped = not arrays.norm(q.dot(steps) * self._D) <= 1.1 * self._radius
         if is_damped:
+            D = self._D[spectrum.free]
             U, S, Vt = self._scaled_svd(spectrum, D)
             damping = _damping_for(S, q.dot(U), self._radius)
-            steps = (U * (S / (S * S + damping))).dot(Vt) / D
-
-        def inverse(vector: np.ndarray) -> np.ndarray:
-            image = np.zeros(len(vector))
-            image[spectrum.free] = spectrum.whitened(vector).dot(steps)
-            return image
-
-        return inverse
+            steps = _widened((U * (S / (S * S + damping))).dot(Vt) / D, spectrum.free, len(is_free))
+        return lambda vector: whitening.dot(vector).dot(steps)
 
     def _scaled_svd(self, spectrum: Spectrum, D: np.ndarray) -> tuple:
         """The SVD of the significant part of J D^-1, in the basis of J's left singular vectors."""

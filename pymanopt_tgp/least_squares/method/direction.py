@@ -102,11 +102,8 @@ class LevenbergMarquardt(Direction):
             self._start(model)
         elif model is self.model:
             return
-        elif self._taken and every(model.is_free == self.model.is_free):
-            step, is_wanted = self._taken
-            self._pairs.add(step, (model.gradient - self.model.gradient) * model.is_free, is_wanted)
         else:
-            self._pairs.drop()
+            self._learn_from_change(model)
         self._taken = None
         self.model = model
         self.D = (
@@ -117,6 +114,16 @@ class LevenbergMarquardt(Direction):
         self._is_limited = self.damping.is_limited_by_accuracy(self.standing.costs)
         if np.count_nonzero(self._is_limited) > _FEW * self.components.count:
             self.objective.linearizer.intervals.is_central = True
+
+    def _learn_from_change(self, model: Model) -> None:
+        """Update the pairs and the standing, on the way from the present model to this one."""
+        if self._taken and every(model.is_free == self.model.is_free):
+            step, is_wanted = self._taken
+            self._pairs.add(step, (model.gradient - self.model.gradient) * model.is_free, is_wanted)
+        else:
+            self._pairs.drop()
+        if model.is_central and not self.model.is_central:
+            self.standing.restart()  # Steps may have failed by the error of forward differences.
 
     def improve_model(self, current: Iterate) -> bool:
         """Before a run ends, make its Jacobian more accurate if that may matter, and assess it.
@@ -200,7 +207,8 @@ class LevenbergMarquardt(Direction):
         elif self.damping.is_outdated or every(is_by_pairs):
             return step, dot(model.gradient, step) / -2, inverse
         falls = -dot(model.gradient, step)
-        curvatures = self.components.sum_of_residuals(model.jacobian.times(step) ** 2)
+        image = model.jacobian.times(step)
+        curvatures = self.components.dot_of_residuals(image, image)
         return step, np.where(is_by_pairs, falls / 2, falls - curvatures / 2), inverse
 
     def _solve_within_limits(

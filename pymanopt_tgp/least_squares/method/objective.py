@@ -24,6 +24,7 @@ from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.residuals.parts import Definition, Residuals, Values
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.flags import every
 
 
 class _ResidualBackend(Backend):
@@ -139,7 +140,8 @@ class LeastSquaresObjective(Objective):
         except Exception as error:
             self._record_domain_error(error)
             return None
-        return model if math.isfinite(model.norms.sum() + model.gradient.sum()) else None
+        is_finite = every(np.isfinite(model.norms + model.gradient))
+        return model if is_finite else None
 
     def _native_gradient(self, point: Point, values: Values) -> Vector:
         self.gradient_evaluations -= 1  # The caller has counted it.

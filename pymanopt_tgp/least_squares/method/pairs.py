@@ -11,7 +11,7 @@ import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.method.damping import Inverse
-from pymanopt_tgp.support.flags import some
+from pymanopt_tgp.support.flags import every, some
 
 _MEMORY = 6
 
@@ -40,15 +40,18 @@ class Pairs:
             return
         curvatures = self._components.dot(s, y)
         self.is_used = is_wanted & (curvatures > 0) & (self._wait < 0)
-        self._pairs.append((s, y, np.where(self.is_used, 1 / curvatures, 0.0)))
-        self.drop(~self.is_used)
+        self._pairs.append((s, y, 1 / curvatures))
+        self._clear_unused()
 
     def drop(self, is_dropped: np.ndarray | bool = True) -> None:
+        """Drop the pairs of these components, or of all."""
         self.is_used = self.is_used & np.logical_not(is_dropped)
-        count = np.count_nonzero(self.is_used)
-        if count == 0:
+        self._clear_unused()
+
+    def _clear_unused(self) -> None:
+        if not some(self.is_used):
             self._pairs.clear()
-        elif count < len(self.is_used):
+        elif not every(self.is_used):
             for _, _, weights in self._pairs:
                 weights[~self.is_used] = 0.0
 

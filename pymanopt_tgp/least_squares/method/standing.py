@@ -79,12 +79,12 @@ class Standing:
 
     def update(self, model: Model, eps: float) -> None:
         """Go on to a new model."""
-        total = self._components.sum_of_residuals
+        dot = self._components.dot_of_residuals
         errors = eps * model.magnitudes
         self._model = model
-        self.costs = total(model.costs)
-        self.noise = 2 * total(errors * np.abs(model.residuals))
-        self.floor = total(errors * errors) / 2
+        self.costs = self._components.sum_of_residuals(model.costs)
+        self.noise = 2 * dot(errors, np.abs(model.residuals))
+        self.floor = dot(errors, errors) / 2
         self.negligible = self._shares * self.costs + self.floor
 
     def note_remaining(self, gains: np.ndarray, is_damped: np.ndarray) -> None:
@@ -92,6 +92,10 @@ class Standing:
         self.has_converged = (gains <= self.negligible) & ~is_damped
         is_small = gains <= self._small * self.costs + self.noise
         is_idle = is_small & (gains > self._record / 2)
+        if not some(is_idle):
+            self._idle_steps.fill(0)
+            self._record = gains
+            return
         self._idle_steps = (self._idle_steps + 1) * is_idle
         self._record = np.where(is_idle, self._record, gains)
         self.is_stuck |= self._idle_steps >= _PATIENCE

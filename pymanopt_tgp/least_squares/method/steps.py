@@ -104,8 +104,11 @@ class DampedSteps:
         """The trial with these actual gains. Its ratio is 1 where noise hides both gains."""
         predicted = self._direction.proposal.gains
         noise = self._direction.standing.noise
-        is_hidden = (predicted <= noise) & (gains >= -noise)
-        return _Trial(step, end, gains, np.where(is_hidden, 1.0, gains / predicted))
+        ratios = gains / predicted
+        is_small = predicted <= noise
+        if some(is_small):
+            ratios[is_small & (gains >= -noise)] = 1.0
+        return _Trial(step, end, gains, ratios)
 
     def _restricted(self, trial: _Trial, is_taken: np.ndarray) -> tuple[np.ndarray, Iterate]:
         """The step in the components that take it, and its end."""

@@ -130,12 +130,10 @@ def _with_curvature(jacobian: Jacobian, parts: list[Part], values: Values) -> Ja
 
 def _invert_dense(model: Model, rates: Any) -> _Inverted:
     spectrum = spectrum_of(model, model.is_free)
-    free, errors, values, vectors = spectrum
+    free, errors, values, vectors, whitening = spectrum
 
     def solve(right: np.ndarray) -> np.ndarray:
-        solution = np.zeros_like(right)
-        solution[free] = (spectrum.whitened(right) / values).dot(vectors) / errors
-        return solution
+        return whitening.dot(right).dot(whitening)
 
     scaled = rates.toarray()[:, free] / errors
     along = scaled @ vectors.T
