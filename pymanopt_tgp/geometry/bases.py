@@ -186,6 +186,11 @@ class _StandardBasis(Basis):
     def vector(self, coordinates: np.ndarray) -> Vector:
         return unflatten(coordinates.ravel(), self.point)
 
+    def along(self, axis: int, lengths: np.ndarray) -> Vector:
+        if self.dimension == 1:
+            return unflatten(lengths, self.point)
+        return super().along(axis, lengths)
+
     def coordinates(self, vector: Vector) -> np.ndarray:
         return flatten(vector).reshape(self.entries.shape)
 

@@ -21,7 +21,7 @@ import numpy as np
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.flags import some
+from pymanopt_tgp.support.flags import every, some
 
 # A change below this many rounding errors is lost. Then the next h is `_GROWTH` times as long.
 _LOST = 100.0
@@ -93,9 +93,10 @@ class Intervals:
         self._lengths = np.maximum(self._lengths, travelled)
         self._least_reach = np.maximum(at.sizes, _SHARE_OF_LARGEST * self.largest)
         self._reach = np.maximum(self._reach, self._least_reach)
-        self._sides = np.zeros(at.count)
-        self._before = self._lengths
-        self._shrunk_from: np.ndarray | float = np.inf
+        self._sides = np.zeros(at.count)  # 1 or -1 where steps must stay on one side.
+        self._before = self._lengths  # L as it was before any review at this point.
+        # Where L has just been shortened, the share of bend that led to it.
+        self._shrunk_from = np.full(at.count, np.inf)
         self._shortest = 8 * self._eps * at.sizes
         self._longest = _longest_steps(at)
         self._steps = self._wanted()
@@ -148,11 +149,10 @@ class Intervals:
         self._reach = np.where(is_seen & (reach > 0), reach, self._reach)
         is_due = np.zeros(len(used), bool)
         if bends is not None:
-            is_due |= self._measure_lengths(model, bends, is_seen)
+            is_due = self._measure_lengths(model, bends, is_seen)
         self._is_idle &= ~is_seen
-        is_lost = ~(is_seen | self._is_idle | is_due)
-        if some(is_lost):
-            is_due |= self._lengthen(is_lost)
+        if not every(is_seen):
+            is_due |= self._lengthen(~(is_seen | self._is_idle | is_due))
         wanted = self._wanted()
         slack = _CENTRAL_SLACK if self.is_central else _FORWARD_SLACK
         if not some(is_due | (wanted > slack * used) | (slack * wanted < used)):
@@ -179,8 +179,20 @@ class Intervals:
         return grows
 
     def _measure_lengths(self, model: Model, bends: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-        """Set L where the bend shows it to be far off. Returns the columns whose L has shrunk."""
+        """Set L where the bend shows it to be far off. Returns the columns to compute again."""
         shares = bends / model.norms  # About h / L.
+        rounding = self._eps * model.reach / self._steps
+        # A bend that is lost in rounding gives only a lower bound on L.
+        is_straight = is_seen & (shares <= rounding) & self._at.is_linear
+        at_least = np.minimum(self._steps / rounding, self._reach)
+        self._lengths = np.maximum(self._lengths, np.where(is_straight, at_least, 0.0))
+        if some(shares > _BENT) or some(self._shrunk_from < 1):
+            return self._shorten_bent(model, bends, is_seen)
+        return np.zeros(len(shares), bool)
+
+    def _shorten_bent(self, model: Model, bends: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+        """Shorten L where it is far too long, and undo that for noise. Returns those columns."""
+        shares = bends / model.norms
         rounding = self._eps * model.reach / self._steps
         # A step that is longer than L shows nothing of the derivative, and so nothing of the reach.
         noise = self._eps * arrays.norm(model.magnitudes)
@@ -192,11 +204,9 @@ class Intervals:
         self._is_noisy |= turns_noisy
         is_bent = overshoots | (is_seen & (shares > np.maximum(_BENT, _LOST * rounding)))
         shrinks = is_bent & ~self._is_noisy & (measured < self._lengths / 10)
-        # A bend that is lost in rounding gives only a lower bound on L.
-        grows = is_seen & (shares <= rounding) & self._at.is_linear & (measured > self._lengths)
         self._shrunk_from = np.where(shrinks, shares, np.inf)
         self._origin = np.where(shrinks, self._at.values, self._origin)
-        self._lengths = np.where(shrinks | grows, measured, self._lengths)
+        self._lengths = np.where(shrinks, measured, self._lengths)
         self._lengths = np.where(turns_noisy, self._before, self._lengths)
         return shrinks | turns_noisy
 

@@ -5,7 +5,6 @@ matrix, and the loss acts on the squared norm of each row. For `Terms` a row is 
 function it is one entry, whose real and imaginary parts are two columns if it is complex.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -167,6 +166,8 @@ class Values:
         by_part: The residuals of each part.
         arguments: What each part's function was called with.
         flat: All residuals.
+        costs: Each residual's share of the cost. It is not finite if the residual is not.
+        cost: Their sum.
         model: The linear model there, once a run has made it.
     """
 
@@ -180,7 +181,14 @@ class Values:
         self.by_part = by_part
         self.flat = by_part[0] if len(by_part) == 1 else np.concatenate(by_part)
         self._is_plain = all(part.loss.is_linear for part in parts)
-        self.cost = float(self.flat.dot(self.flat) / 2 if self._is_plain else self.costs.sum())
+        if self._is_plain:
+            self.costs = self.flat * self.flat
+            self.costs *= 0.5
+            self.cost = float(self.flat.dot(self.flat)) / 2
+        else:
+            shares = self._by_row(lambda part, squares: part.loss.costs(squares) / part.width)
+            self.costs = np.where(np.isfinite(self.flat), shares, np.inf)
+            self.cost = float(self.costs.sum())
 
     def _by_row(self, of_squares: Callable[[Part, np.ndarray], np.ndarray]) -> np.ndarray:
         """A function of the squared norm of each row, repeated for each residual in the row."""
@@ -188,14 +196,6 @@ class Values:
         return np.concatenate(
             [of_squares(part, part.squares(values)).repeat(part.width) for part, values in pairs]
         )
-
-    @functools.cached_property
-    def costs(self) -> np.ndarray:
-        """Each residual's share of the cost. It is not finite if the residual is not."""
-        if self._is_plain:
-            return self.flat * self.flat / 2
-        shares = self._by_row(lambda part, squares: part.loss.costs(squares) / part.width)
-        return np.where(np.isfinite(self.flat), shares, np.inf)
 
     def weights(self) -> np.ndarray | None:
         """sqrt(rho') for each residual, or None if all are 1."""
