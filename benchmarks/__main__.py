@@ -27,6 +27,7 @@ COMMANDS = {
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "10 min"),
     "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "1 min"),
     "verdicts": Command("False convergence on small CUTEst problems", "cutest", "2 min"),
+    "units": Command("Unknowns in random units, and NIST's fits", "cutest", "3 min", "--nist"),
     "counts": Command(
         "Evaluations and statuses, to compare two versions", "benchmark,cutest", "5 min"
     ),

@@ -1,17 +1,18 @@
 """Gives each unknown of a run its own unit, so that one step length suits all of them at once.
 
-The units u belong to the objective's geometry, which works on x / u. They stay 1 unless two signs
-agree that they differ, since one alone is often an accident of the start. With the start x and its
-gradient g, there are two rules:
+The units u belong to the objective's geometry, which works on x / u. They stay 1 unless there are
+two signs that they differ, since one alone is often an accident of the start. With the start x and
+its gradient g, each of two rules looks for such a pair:
 
 1. Sizes and slopes. Let F be the largest |g x| of any entry. If F is below a tenth of the
    largest |x| times the largest |g|, the large entries have small slopes. Then u = |x|. But an
-   entry whose |g x| is far below F may be small by accident, and is left to the second rule.
+   entry whose |g x| is far below F may be small by accident. It gets a guess, which the second
+   rule then corrects without asking for a second sign.
 2. Slopes and curvatures. If the slopes span many decades, the Hessian is equilibrated. Its weights
    become units if they balance the slopes too, which on a plateau they do not.
 
 A curved factor counts as one entry whose unit is fixed. If the units differ, `renew` later raises
-that of an entry that has outgrown it. Where they are alike, a large entry is no sign of another.
+that of an entry that has outgrown it. If all units are 1, they stay so.
 """
 
 import math
@@ -45,7 +46,7 @@ class _Entries(NamedTuple):
     """Entries of the point as flat arrays, in the present units.
 
     Attributes:
-        sizes: |x|, but at most the width, since the rest of it is a constant part.
+        sizes: |x|, but at most the width: for x in [1000, 1001], the size is 1.
         slopes: |g|.
         widths: The distance between an entry's bounds. It is infinite if the entry lacks one.
     """
@@ -58,7 +59,7 @@ class _Entries(NamedTuple):
 def choose(objective: Objective, start: Iterate, trusts_curvature: bool = False) -> Iterate:
     """Give the objective its first units. Returns the start, evaluated again if they are not 1.
 
-    With `trusts_curvature`, the second rule applies whatever the slopes: a minimum has none.
+    With `trusts_curvature`, the second rule applies whatever the slopes, as it must at a minimum.
     """
     current = _choose_for_positive_factors(objective, start)
     if not any(map(_is_scalable, objective.geometry.factors)):
@@ -113,8 +114,8 @@ def _by_size(entries: _Entries, others: _Entries) -> np.ndarray | None:
     smallest = F / slopes[has_effect].max()
     if largest <= _ALIKE * smallest:
         return None
-    # It gets the unit that would give it a typical effect. A unit that is too large can throw its
-    # entry far off, so this guess is at most the middle of the units that are known.
+    # An entry without effect gets the unit that would give it a typical one. A unit that is too
+    # large can throw its entry far off, so this guess is at most the middle of the known units.
     middle = math.sqrt(largest) * math.sqrt(smallest)
     typical = np.exp(np.log(effects[has_effect]).mean())
     is_guessed = ~has_effect[: entries.sizes.size] & (entries.slopes > 0)
@@ -154,17 +155,17 @@ def _by_curvature(
         return weights if _spread(slopes * weights) < _BALANCED * _spread(slopes) else None
     sizes = _entries(geometry, current).sizes
     if sizes.any() and not of_others:
-        # Only the ratios of the weights are known. Let the closest just reach the size of its
-        # entry. A point that lies within its present units counts as if it filled them.
+        # Only the ratios of the weights are known. Scale them so that each is at least the size of
+        # its entry. If all sizes are below 1, they are first scaled up until the largest is 1.
         weights *= (sizes / weights).max() / min(sizes.max(), 1)
     is_near = (weights / _FAR <= sizes) & (sizes <= weights * _FAR)
     return np.where(is_near, sizes, weights)
 
 
 def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate:
-    """Apply the first rule to each `Positive` factor, to tell when an entry is near zero.
+    """Apply the first rule to each `Positive` factor, whose g is x times the Euclidean gradient.
 
-    Its steps are relative to x and need no units, and its g is x times the Euclidean gradient.
+    Its steps are relative to x. Its units only serve to tell when an entry is near the boundary.
     """
     geometry = objective.geometry
     groups = geometry.factors, geometry.split(start.point), geometry.split(start.gradient)

@@ -3,7 +3,7 @@
 A single gradient norm cannot tell that if the unknowns have different units. The step comes from
 the truncated conjugate gradients of `TGP_Newton` in a trust region, with differences of gradients
 and a diagonal preconditioner, the "equilibration". The step is negligible if it changes the
-unknowns by less than 1e-6 of their size, or if it gains at most
+unknowns by less than 1e-6 min(|x|, 1), or if it gains at most
 
     1e-8 min(|f|, V).
 
@@ -39,14 +39,14 @@ from pymanopt_tgp.support.arrays import Point, Vector
 
 # The relative gain that matters. It leaves a relative error of about 1e-4 in the unknowns.
 RELATIVE_GAIN = 1e-8
-# Up to this dimension a solve may take twice as many Hessian products. Beyond it, they are limited
+# Up to this dimension a solve may take 2 * _SMALL Hessian products. Beyond it, they are limited
 # to a share of the run's work: most runs end at their first check, and should hardly notice it.
 _SMALL = 32
 _SHARE_OF_WORK = 1 / 12
 # A problem is badly scaled if the weights of its unknowns differ by more than this factor.
 _WIDE_SPREAD = 32
 # If the minimum is 0, a Newton step always gains a large share of the cost, so the check never
-# passes. Near zero it may take this many evaluations, or half as many as the run so far. That is
+# passes. Near zero it may take this many gradients, or half as many as the run so far. That is
 # enough if the Hessian is regular there, and ends the slow approach to a singular minimum.
 _WORK_NEAR_ZERO = 200
 # Towards the minimum of x^(2p), a Newton step gains more than 1 - 1/e of the cost, whatever p is.
@@ -85,7 +85,7 @@ class NewtonCheck:
         self._start_point = start.point
         self._start_cost = start.cost
         self._first_work = self._objective.work
-        self._work_to_zero = math.inf  # The work when a check first found the cost near zero.
+        self._work_at_zero = math.inf  # The work when a check first found the cost near zero.
         self._is_in_valley = False  # Set when a step near zero gains only a small share.
         # Set when a step of a check has lowered the cost. Cleared when `_refine` is tried at an
         # iterate whose gradient is small.
@@ -117,7 +117,7 @@ class NewtonCheck:
             return Finding(current)
         if has_small_gradient:
             if self._is_near_zero(current):
-                self._work_to_zero = min(self._work_to_zero, self._work)
+                self._work_at_zero = min(self._work_at_zero, self._work)
             if self._has_worked_enough_near_zero(current) or self._has_no_gain(current):
                 return Finding(current)
         return self._search(current, has_small_gradient)
@@ -130,13 +130,13 @@ class NewtonCheck:
         """Whether the cost is near zero, and has been so for the work in `_WORK_NEAR_ZERO`."""
         if not self._is_near_zero(current):
             return False
-        budget = max(_WORK_NEAR_ZERO, self._work_to_zero / 2)
+        budget = max(_WORK_NEAR_ZERO, self._work_at_zero / 2)
         # The minimum may be far off if the run is in a valley, and small but not zero if the start
         # was far larger than the answer.
         start_size = self._objective.geometry.rounding_scale(self._start_point)
         if 10 * current.rounding_scale < start_size or self._is_in_valley:
             budget *= 10
-        return self._work - self._work_to_zero > budget
+        return self._work - self._work_at_zero > budget
 
     def _has_no_gain(self, current: Iterate) -> bool:
         """Whether the run knows, without any evaluation, that no step gains enough to matter."""
@@ -164,20 +164,20 @@ class NewtonCheck:
         equilibration.equilibrate(current, equilibration.differences(current))
         solve = self._solver(current, has_small_gradient)
         typical = equilibration.typical_length(current)
-        of_point = equilibration.length_of(equilibration.sizes(current.point))
+        point_size = equilibration.length_of(equilibration.sizes(current.point))
         # The radius is the largest of three lengths: that over which the cost varies, the size of
         # the unknowns, and that over which the curvature would double the cost.
-        newton = solve(max(typical, of_point, equilibration.by_cost(current)))
+        newton = solve(max(typical, point_size, equilibration.by_cost(current)))
         least_gain = self._least_gain(current, newton, typical)
         share = DEFAULT_TOLERANCE if has_small_gradient else 0.0
         is_short = self._is_short(current, newton, share)
-        # Rounding excuses a failed line search of the run unless it could have gained well above
-        # the noise. It follows the slope, so a gain from negative curvature does not count.
+        # `is_at_rounding` tells the caller whether a line search could have gained well above the
+        # noise. A search follows the slope, so a gain from negative curvature does not count.
         by_slope = self._objective.geometry.inner(current.point, current.gradient, newton.direction)
-        # At a minimum, the terms that the cost sums have slopes of about sqrt(curvature |f|). Those
-        # cancel, but each passes on the rounding of the point, which is eps times its size.
-        of_terms = math.sqrt(equilibration.curvature) * math.sqrt(abs(current.cost))
-        noise = max(current.cost_noise, self._objective.eps * of_point * of_terms)
+        # At a minimum, the terms of a sum of squares have slopes of about sqrt(curvature |f|).
+        # They cancel, but each passes on the rounding of the point, which is eps times its size.
+        term_slope = math.sqrt(equilibration.curvature) * math.sqrt(abs(current.cost))
+        noise = max(current.cost_noise, self._objective.eps * point_size * term_slope)
         is_at_rounding = is_short or min(newton.gain, by_slope) <= 10 * noise
         step = None
         with contextlib.suppress(NoStep):  # Only rounding can turn the step uphill.
@@ -189,7 +189,7 @@ class NewtonCheck:
                     self._is_in_valley = True
                 self._reliability.forget_noise()  # The measured noise may have hidden this gain.
             elif self._may_refine and not (is_short and has_small_gradient):
-                # Within the tolerance, one more step is enough.
+                # Once the gradient is small, this is the last refinement.
                 self._may_refine = not has_small_gradient
                 step = self._refine(current, newton.direction)
         return Finding(current, step, is_at_rounding and step is None)

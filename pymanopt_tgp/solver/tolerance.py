@@ -2,9 +2,9 @@
 
 A tolerance from the user is absolute. By default the norm must meet two bounds: it must be below
 1e-6, and below 1e-6 of a reference norm, which is the largest norm of the run. Where rounding puts
-one of the two bounds out of reach, the other is enough, though the relative one is then 64 times
-as strict, unless the reference is fixed. A run that starts near a minimum sees only small norms.
-So if the relative bound is not met, one probe of the curvature may raise the reference.
+one of the two bounds out of reach, the other is enough. The relative one is then 64 times as
+strict, unless the reference is fixed. A run that starts near a minimum sees only small norms. So if
+the relative bound is not met, one probe of the curvature may raise the reference.
 
 Absolute bounds apply to the norm in the manifold's own metric, which the user sees. The relative
 bound applies to the norm in the run's units, which rescale each unknown to a like size. Those units
@@ -18,12 +18,12 @@ from pymanopt_tgp.derivatives.differences import downhill_curvature
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 
-# The gradient norm of a run that is stuck may be this many times its estimated noise. A norm that
-# is noise must also be this many times below the relative bound.
+# A norm that is noise must be this many times below the relative bound. `convergence` also takes a
+# stuck run's norm for noise up to this multiple of the estimate.
 STUCK_MARGIN = 64.0
 # A run that starts from a converged result should converge at once. But its probe sees only one
 # direction, and may fall short of the earlier run's reference. So at the iterate with the largest
-# norm so far, the probe counts this many times.
+# norm so far, the probe's value is multiplied by this.
 _MARGIN_OF_START = 10.0
 
 
@@ -67,8 +67,8 @@ class GradientTolerance:
         is_largest = current.gradient_norm >= self.reference_norm
         if is_largest:
             self.reference_norm = current.gradient_norm
-        # The relative bound decides if the absolute one is met and rounding allows a smaller norm,
-        # or if it is not met and rounding allows none.
+        # The relative bound is needed when the absolute one is met and rounding allows a smaller
+        # norm, or when it is not met and rounding allows none.
         needs_relative_bound = _meets_absolute_bound(current) != _is_rounding(current, is_stuck)
         if self._may_probe and needs_relative_bound and not self.is_met(current, is_stuck):
             margin = _MARGIN_OF_START if is_largest else 1

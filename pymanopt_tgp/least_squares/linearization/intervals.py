@@ -8,8 +8,9 @@ changes. The two errors are equal at
     h = sqrt(eps reach L)   or   h = cbrt(eps reach L^2).
 
 The reach comes from the Jacobian itself, so a column whose h turns out far off is computed again.
-L is at first |x|, or 1 where x is 0. It grows with the distance that x has moved, and if a change
-is lost in rounding. Central differences measure it, as in Gill, Murray, Saunders and Wright,
+L counts only up to the reach. It is at first |x|, or 1 where x is 0. It grows with the distance
+that x has moved, and if a change is lost in rounding. Central differences measure it by their
+"bend", the gap between their two quotients, as in Gill, Murray, Saunders and Wright,
 "Computing forward-difference intervals for numerical optimization" (1983).
 
 A change may also be lost in only some rows. If a prior pulls an entry to 1e-30, its own row shows a
@@ -51,15 +52,15 @@ class Intervals:
         self._type = np.float32 if arrays.epsilon(at.point) > 1e-10 else np.float64
         self.is_central = False
         self.largest = at.sizes
-        self._first_lengths = _first_lengths(at)
-        self._reach = self._first_lengths
+        self._typical = _first_lengths(at)
+        self._reach = self._typical
         self._visits = 0
         self.reset(at)
 
     def reset(self, at: Coordinates) -> None:
         """Forget what is known of L, and which columns have stayed zero at any step."""
         self._origin = at.values
-        self._lengths = np.maximum(self._first_lengths, self.largest)
+        self._lengths = np.maximum(self._typical, self.largest)
         self._is_idle = np.zeros(at.count, bool)
         self._is_noisy = np.zeros(at.count, bool)
 
@@ -75,12 +76,12 @@ class Intervals:
 
     @property
     def _looks_again(self) -> bool:
-        """True for Jacobians 1, 2, 4 and so on. A zero in J may be due to other unknowns."""
+        """True for Jacobians 1, 2, 4 and so on. In a b, b has no effect while a is 0."""
         return self._visits.bit_count() == 1
 
     def extents(self) -> np.ndarray:
-        """For each coordinate, the length over which the run may move it."""
-        return np.maximum(self._first_lengths, self.largest)
+        """The typical size of each coordinate."""
+        return np.maximum(self._typical, self.largest)
 
     def move_to(self, at: Coordinates) -> None:
         """Prepare for a Jacobian at this point."""
@@ -224,12 +225,12 @@ class Intervals:
     def learn_from_survey(self, model: Model, surveyed: Model) -> np.ndarray:
         """Lengthen h in the columns where the survey has found more rows, and return those.
 
-        Their reach has grown. So it does where the step has outrun the function's effect, but then
-        the column has shrunk.
+        Their reach has grown. It also grows if the function levels off within the longer step, but
+        then the column's norm has shrunk.
         """
         has_more = (surveyed.reach > _LOST * model.reach) & (surveyed.norms > model.norms / 2)
         self._reach = np.where(has_more, surveyed.reach, self._reach)
-        self._first_lengths = np.where(has_more, surveyed.reach, self._first_lengths)
+        self._typical = np.where(has_more, surveyed.reach, self._typical)
         self._lengths = np.where(has_more, surveyed.reach, self._lengths)
         self._steps = np.where(has_more, self._wanted(), self._steps)
         return has_more
@@ -239,7 +240,7 @@ class Intervals:
         self._steps = np.where(is_outside & (self._sides > 0), self._steps / _GROWTH, self._steps)
         self._steps = np.maximum(self._steps, self._shortest)
         self._sides = np.where(is_outside, np.where(self._sides < 0, 1.0, -1.0), self._sides)
-        self._is_idle |= is_outside  # They are not lengthened again.
+        self._is_idle |= is_outside  # Like zero columns, they are not lengthened again.
 
 
 def _longest_steps(at: Coordinates) -> np.ndarray:
@@ -252,7 +253,7 @@ def _longest_steps(at: Coordinates) -> np.ndarray:
 
 
 def _first_lengths(at: Coordinates) -> np.ndarray:
-    """|x|, or 1 for a zero. In a tall array, the median of the entry's column if that is more."""
+    """|x|, or 1 for a zero. In an unknown array of over two rows, at least its column median."""
     lengths = at.sizes.copy()
     for basis, span in zip(at.bases, at.spans, strict=True):
         is_rows = basis.geometry.has_linear_factor and basis.dimension == 1 and basis.point.ndim > 1

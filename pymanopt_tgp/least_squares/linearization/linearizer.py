@@ -1,6 +1,8 @@
 """Computes the Jacobian and the model at a point: by the user's function, autodiff or differences.
 
+A "part" is one of the problem's residual functions: a plain one, or a `Terms`, which has `picks`.
 The Jacobian is dense if some part is a plain function, or if the problem is small and connected.
+A user's Jacobian is sparse only if it is given so, is large, and has short rows.
 """
 
 from collections.abc import Callable
@@ -79,9 +81,9 @@ class Linearizer:
         eps: The machine epsilon of the least precise type among point and residuals.
         given: The user's Jacobian, while it is used.
         by_autodiff: For each part, whether autodiff differentiates it.
-        excess: For each residual, the measured noise over eps, if any.
+        excess: For each residual, the measured noise divided by eps, if any.
         graph: The graph of J'J if all parts are `Terms`. It is known after the first model.
-        components: The parts of the problem that share no term, known after the first model.
+        components: The groups of unknowns that share no term, known after the first model.
         is_dense: Whether the Jacobian is dense. It is None before the first model.
     """
 
@@ -116,7 +118,7 @@ class Linearizer:
         return bool(self.given) or any(self.by_autodiff)
 
     def wake_columns(self) -> bool:
-        """Look again at the columns that have stayed zero. False if no function sees any."""
+        """Look again at the columns that have stayed zero. False if no term depends on any."""
         was_idle = self.intervals.wake() & (self.at.above + self.at.below > 0)
         return any(some(was_idle.take(columns.indices)) for columns in self.columns)
 
@@ -142,7 +144,7 @@ class Linearizer:
         return self._exact(self._model(values, self._assembled(groups)))
 
     def _model(self, values: Values, jacobian: Jacobian) -> Model:
-        # If the answer is 0, an unknown has reached it once it is this far below its earlier size.
+        # The sizes set the rounding of the residuals. The floor lets an exact fit at x = 0 end.
         sizes = np.maximum(self.at.sizes, self.eps**2 * self.intervals.largest)
         return Model(self.at, values, jacobian, sizes, self.excess)
 
@@ -154,7 +156,7 @@ class Linearizer:
     def _from_user(self, given: GivenJacobian) -> Jacobian:
         matrix = given(self.at)
         if self.is_dense is None:
-            # J'J takes the square of each row's length. Past this, dense products are faster.
+            # A row with k nonzeros costs k^2 in a sparse J'J. Past this, dense products are faster.
             is_full = not scipy.sparse.issparse(matrix) or (
                 np.sum(np.diff(matrix.indptr) ** 2.0) > self._shape[0] * self._shape[1]
                 and self._shape[1] <= MOST_DENSE_UNKNOWNS
@@ -168,6 +170,7 @@ class Linearizer:
         return unknowns <= _FEW_UNKNOWNS and rows * unknowns <= _FEW_ENTRIES
 
     def _empty_group(self, columns: Columns, rows: slice) -> Group:
+        """Room for one part's derivatives. In memory, terms with few residuals vary fastest."""
         count, terms = columns.indices.shape
         width = columns.part.size // (terms or 1)
         if width >= min(terms, LONG_ROW):

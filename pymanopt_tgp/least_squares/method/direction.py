@@ -1,7 +1,8 @@
 """The direction of Levenberg-Marquardt: H = M grad f, with the scaling M = (J'J + lambda D^2)^-1.
 
-D holds the norms of J's columns, or earlier ones if those were larger, so that the step does not
-depend on the units (Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978).
+D holds the norms of J's columns, so that the step does not depend on the units. Most rules for
+lambda keep an earlier norm if it was larger (Moré, "The Levenberg-Marquardt algorithm:
+implementation and theory", 1978). Where the cost falls slowly, L-BFGS pairs (s, y) correct M.
 
 A step that would cross a bound is solved again, with the coordinates that cross fixed on the bound.
 Each component, which is a part of the problem that shares no term with the rest, has its own step.
@@ -29,7 +30,7 @@ from pymanopt_tgp.support.flags import every, some
 
 # Pairs are kept from steps that gain less than this share of the cost.
 _SLOW = 0.2
-# If no more than this share of the components fail, the Jacobian is not taken to be the cause.
+# All components get a more accurate Jacobian once more than this share of them seem to need one.
 _FEW = 0.01
 # How often a step is solved again for the bounds. What crosses them after that is clipped.
 _BOUND_ROUNDS = 4
@@ -41,7 +42,7 @@ class Proposal(NamedTuple):
     Attributes:
         gains: The gain that the model predicts.
         is_active: Whether the component moves.
-        inverse: The M that gave the step.
+        inverse: The M that gave the step, without the pairs.
     """
 
     step: np.ndarray
@@ -51,7 +52,7 @@ class Proposal(NamedTuple):
 
 
 class LevenbergMarquardt(Direction):
-    """The state of one run. The examiner and the step rule work on it too.
+    """The state of one run. The test of convergence and the step rule work on it too.
 
     Attributes:
         model: The model at the current iterate. It and the next four exist after `assess`.
@@ -111,8 +112,8 @@ class LevenbergMarquardt(Direction):
         )
         self.standing.update(model, self.objective.eps)
         self.standing.note_remaining(*self.damping.update(model, self.D, self.standing.negligible))
-        self._is_limited = self.damping.is_limited_by_accuracy(self.standing.costs)
-        if np.count_nonzero(self._is_limited) > _FEW * self.components.count:
+        self._lacks_accuracy = self.damping.is_limited_by_accuracy(self.standing.costs)
+        if np.count_nonzero(self._lacks_accuracy) > _FEW * self.components.count:
             self.objective.linearizer.intervals.is_central = True
 
     def _learn_from_change(self, model: Model) -> None:
@@ -145,9 +146,12 @@ class LevenbergMarquardt(Direction):
         linearizer = self.objective.linearizer
         intervals = linearizer.intervals
         is_forward = linearizer.takes_differences and not self.model.is_central
+        # Whether components have stopped although a single coordinate could still gain.
         is_unexplained = self.standing.can_gain(intervals.extents()).mean() > _FEW
         needs_accuracy = linearizer.is_dense or self._has_tolerance
-        needs_accuracy = needs_accuracy or self.standing.has_failed_early or some(self._is_limited)
+        needs_accuracy = (
+            needs_accuracy or self.standing.has_failed_early or some(self._lacks_accuracy)
+        )
         if is_unexplained and not self._has_measured_noise:
             self._has_measured_noise = True
             self.objective.measure_noise(current)
@@ -161,8 +165,6 @@ class LevenbergMarquardt(Direction):
         return self.objective.relinearize(current)
 
     def __call__(self, current: Iterate, last: Step | None, target: float) -> SearchDirection:
-        if last is None and current.residuals.model is not self.model:  # An escape has led here.
-            self.standing.restart()
         return self.search_direction(self.propose(current).step)
 
     def search_direction(self, step: np.ndarray) -> SearchDirection:
@@ -185,6 +187,7 @@ class LevenbergMarquardt(Direction):
             self.proposal = Proposal(step, gains, is_active, inverse)
             if some(is_active) and every(is_downhill == is_active):
                 return self.proposal
+            # An uphill step counts as failed. The others get a ratio that changes nothing.
             self.learn(np.where(is_downhill, 0.5, -np.inf))
 
     def _solve(self) -> tuple[np.ndarray, np.ndarray, Inverse]:
@@ -193,16 +196,16 @@ class LevenbergMarquardt(Direction):
         dot = self.components.dot
         inverse = self.damping.inverse(model.is_free, model.gradient)
         step = -self._pairs.times(inverse, model.gradient)
-        is_limited = np.zeros(self.components.count, bool)
+        is_cut = np.zeros(self.components.count, bool)
         if model.coordinates.has_limits:
-            is_limited = self.components.any(self.within_limits(step) != step)
+            is_cut = self.components.any(self.within_limits(step) != step)
         is_by_pairs = self._pairs.is_used
         if some(is_by_pairs):
-            is_unfit = is_by_pairs & (is_limited | ~self.damping.allows(self._lengths(step)))
+            is_unfit = is_by_pairs & (is_cut | ~self.damping.allows(self._lengths(step)))
             if some(is_unfit):
                 self._pairs.drop(is_unfit)
                 return self._solve()
-        if some(is_limited):
+        if some(is_cut):
             step, inverse = self._solve_within_limits(step, inverse)
         elif self.damping.is_outdated or every(is_by_pairs):
             return step, dot(model.gradient, step) / -2, inverse
@@ -265,7 +268,8 @@ class LevenbergMarquardt(Direction):
     def learn(self, ratios: np.ndarray) -> None:
         """Adapt to the proposal's ratios of actual to predicted gain.
 
-        After a poor step, pairs and an old factor are dropped first. Only then does lambda rise.
+        After a poor step, the pairs and an M of an earlier iterate are dropped first. Only a step
+        without those raises lambda.
         """
         proposal = self.proposal
         damping = self.damping

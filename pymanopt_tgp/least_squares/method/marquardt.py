@@ -1,12 +1,13 @@
-"""The damping of a sparse problem. Each lambda takes a factor, so lambda is set directly.
+"""The damping of a sparse problem. Each lambda takes a factorization, so it is set directly.
 
 Each component, which is a part of the problem that shares no term with the rest, has its own. The
 first step is undamped. If it fails, lambda jumps to 1e-4. From there it falls after a good step
 and rises after a poor one.
 
-In a connected problem, a factor is kept for as long as its steps do well, and D holds the current
-norms, as in Ceres. Independent fits are treated more like dense problems: D holds the largest
-norms, and lambda also rises until |D s| is within |D x|, or twice the length of the last step.
+In a connected problem, a factorization is kept for as long as its steps do well, and D holds the
+current norms of J's columns, as in Ceres. Independent fits are treated more like dense problems: D
+holds the largest norms so far, and lambda also rises if |D s| is well above both |D x| and twice
+the length of the last step.
 
 The error of J and rounding need some damping in any case: the "floor" times the current squared
 norms. A step counts as undamped if lambda D^2 is no more than that.
@@ -23,21 +24,22 @@ from pymanopt_tgp.least_squares.method.damping import GOOD, POOR, Damping, Inver
 from pymanopt_tgp.support.flags import every, some
 
 _FIRST = 1e-4
-# The factors after a good and a poor step. They grow with each such step in a row: the first only
-# while the ratio is above `_EXACT`, since a fast fall leads bundles into higher minima.
+# Lambda is divided by `_FALL` after a good step, and multiplied by `_RISE` after a poor one. Both
+# grow with each such step in a row, but `_FALL` only while the ratio of the actual to the predicted
+# gain is above `_EXACT`, since a fast fall leads bundle adjustments into higher minima.
 _FALL = 3.0
 _RISE = 4.0
 _EXACT = 0.98
-# Below this, J'J + lambda D^2 is indefinite by rounding.
-_LEAST = 1e-14
+# The floor that rounding needs at first. It rises if a factorization turns out indefinite.
+_ROUNDING_FLOOR = 1e-14
 # Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
-# for m residuals. Lambda is large enough to keep that below this share.
+# for m residuals. The floor keeps that below this share, but is at most e / 10.
 _SPURIOUS_GAIN = 1e-9
-# A factor is kept while the gain that it predicts falls to this share with each step.
+# A factorization is kept while the gain that it predicts falls to this share with each step.
 _FAST = 0.3
 # A step is long if it gains this share of the cost.
 _LONG = 1e-2
-# The limits on the factors for one step: all of them, and those that shorten it.
+# The most factorizations for one step, and the most of those that are made to shorten it.
 _MOST_ATTEMPTS = 20
 _SHORTENINGS = 5
 
@@ -62,13 +64,13 @@ class Marquardt(Damping):
         self._last_lengths = np.zeros(components.count)
         self._equations: NormalEquations | None = None
         self._inverse: Inverse | None = None
-        self._least = np.full(components.count, _LEAST)
+        self._rounding_floor = np.full(components.count, _ROUNDING_FLOOR)
         self.restart()
 
     def restart(self) -> None:
         count = self._components.count
         self._damping = np.zeros(count)
-        self._served = np.full(count, _FIRST)  # The latest lambda above the least that did well.
+        self._served = np.full(count, _FIRST)  # The latest damped lambda that did well.
         self._failed = np.zeros(count)  # The last lambda if its step was poor, else 0.
         self._fall = np.full(count, _FALL)
         self._rise = np.full(count, _RISE)
@@ -81,8 +83,8 @@ class Marquardt(Damping):
         self._D = D
         self._negligible = negligible
         self._gram: np.ndarray | None = None
-        self._floor = np.maximum(model.accuracy**2 / _SPURIOUS_GAIN / self._rows, self._least)
-        self._floor = np.minimum(self._floor, np.maximum(model.accuracy / 10, self._least))
+        for_error = np.minimum(model.accuracy**2 / _SPURIOUS_GAIN / self._rows, model.accuracy / 10)
+        self._floor = np.maximum(for_error, self._rounding_floor)
         earlier = self._gains
         if may_keep and self._inverse:
             self.is_outdated = True
@@ -118,7 +120,7 @@ class Marquardt(Damping):
             self._inverse = None  # This frees the old factor before the new one is made.
             inverse = self._factor(self._model.is_free)
             self._inverse = inverse
-            self._gains = self._predicted(inverse) if inverse else -self._floor
+            self._gains = self._predicted(inverse) if inverse else -self._floor  # Uphill.
             if self._raise_if_indefinite() or inverse is None:
                 continue
             may_shorten = self._is_many and attempt < _SHORTENINGS
@@ -126,7 +128,7 @@ class Marquardt(Damping):
                 continue
             if not self._lower_if_idle():
                 break
-        return self._inverse or np.zeros_like
+        return self._inverse or np.zeros_like  # With M = 0, the run is stuck.
 
     def _stretch(self) -> np.ndarray | float:
         """A bound on (D / norms)^2 in each component."""
@@ -136,14 +138,17 @@ class Marquardt(Damping):
         return (1 + np.sqrt(self._components.dot(excess, excess))) ** 2
 
     def _raise_if_indefinite(self) -> bool:
-        """Raise the least lambda where rounding has turned the step uphill. False if nowhere."""
+        """Raise the floor where rounding has turned the step uphill. False if nowhere."""
         is_indefinite = ~(self._gains >= 0) & (self._floor < 1)
-        self._least = np.where(is_indefinite, 100 * self._floor, self._least)
-        self._floor = np.maximum(self._floor, self._least)
+        self._rounding_floor = np.where(is_indefinite, 100 * self._floor, self._rounding_floor)
+        self._floor = np.maximum(self._floor, self._rounding_floor)
         return some(is_indefinite)
 
     def _lower_if_idle(self) -> bool:
-        """Where a damped step gains nothing, go towards a lambda that failed. False if nowhere."""
+        """Lower lambda where a damped step would gain nothing. False if nowhere.
+
+        It goes to the geometric mean with the last lambda if that failed, and else to the floor.
+        """
         is_idle = self._is_damped & (self._gains <= self._negligible)
         is_too_high = is_idle & (self._damping > 100 * self._failed)
         self._damping = np.where(is_too_high, np.sqrt(self._damping * self._failed), self._damping)
@@ -181,7 +186,7 @@ class Marquardt(Damping):
         return inverse
 
     def is_limited_by_accuracy(self, costs: np.ndarray) -> np.ndarray:
-        """So it is if the least lambda makes most of the predicted gain, beyond a spurious one."""
+        """Whether the floor holds the step back: its term is most of a real predicted gain."""
         if self._inverse is None:
             return np.zeros(len(costs), bool)
         step = self._model.norms * self._inverse(self._model.gradient)
@@ -189,9 +194,9 @@ class Marquardt(Damping):
         return by_floor > np.maximum(self._gains / 2, _SPURIOUS_GAIN / 10 * costs)
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Also after a long undamped step, where a correction often saves the next Jacobian.
+        """Correct a step that falls short, and a long undamped one, which often saves a Jacobian.
 
-        Not with an old factor, which is then the likely cause of a poor step.
+        A step from an old factorization is not corrected, since that is the likely fault.
         """
         if self.is_outdated:
             return np.zeros(len(ratios), bool)

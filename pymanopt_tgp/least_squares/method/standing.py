@@ -7,8 +7,8 @@ rounding of its residuals explains. The share is 1e-15 for a dense problem. For 
 2e-11 for each residual of the component, up to 1e-7.
 
 It is stuck if its steps fail until they would gain no more than that, or if its gains stay small
-and stop falling. That is convergence too, if no single coordinate can gain: where J is singular at
-a minimum with large residuals, the undamped step promises a gain for ever.
+and stop falling. The run counts that as convergence too, unless a single coordinate `can_gain`:
+where J is singular at a minimum with large residuals, the undamped step promises a gain for ever.
 """
 
 import numpy as np
@@ -20,15 +20,15 @@ from pymanopt_tgp.support.flags import every, some
 _DENSE_SHARE = 1e-15
 _SHARE_PER_RESIDUAL = 2e-11
 _LARGEST_SHARE = 1e-7
-# A gain below this share of the cost is small, in a dense and in a sparse problem. The second keeps
-# a fit whose minimum lies at infinity from holding up thousands of others.
+# A gain below this share of the cost is small. The second is for a sparse problem without a user's
+# tolerance. It keeps a fit whose minimum lies at infinity from holding up thousands of others.
 _SMALL_IF_DENSE = 1e-8
 _SMALL_IF_SPARSE = 1e-6
 # Small gains have stopped falling if this many steps in a row have not halved them.
 _PATIENCE = 5
 # A slope is level if it would change the cost by less than this share.
 _LEVEL = 1e-5
-# A step is lost if it is below this share of the extent. Differences cannot resolve it.
+# A step is lost if it is below this share of its coordinate's typical size, the "extent".
 _SHORTEST = 1e-12
 
 
@@ -43,7 +43,7 @@ class Standing:
 
     Attributes:
         costs: The cost of each component.
-        noise: A smaller change of its cost means nothing.
+        noise: The rounding error of its cost.
         floor: The cost of residuals that are rounding errors alone.
         negligible: The gain at which it has converged.
         has_converged: Whether the undamped step gains no more than that.
@@ -74,7 +74,7 @@ class Standing:
         count = self._components.count
         self.is_stuck = np.zeros(count, bool)
         self._has_failed = np.zeros(count, bool)
-        self._record = np.full(count, np.inf)
+        self._record = np.full(count, np.inf)  # The latest gain that was large, or had halved.
         self._idle_steps = np.zeros(count, int)
 
     def update(self, model: Model, eps: float) -> None:
@@ -136,5 +136,5 @@ class Standing:
 
     @property
     def has_failed_early(self) -> bool:
-        """Whether all components are stuck where their first step promised a large gain."""
+        """Whether all components are stuck although a large gain was last predicted."""
         return every(self.is_stuck & (self._record > 100 * _SMALL_IF_SPARSE * self.costs))

@@ -1,8 +1,9 @@
-"""The step rule of Levenberg-Marquardt: tau is 1, and a rejected step is solved again.
+"""The step rule of Levenberg-Marquardt: steps are whole, and a rejected one is solved again.
 
 A step is judged by the ratio of its gain to the predicted one, in each component on its own: a
 part of the problem that shares no term with the rest. A step that falls short gets one second-order
-correction. Where rounding hides both gains, the model is believed.
+correction. Where rounding would hide the predicted gain, and the cost has not risen, the model is
+believed.
 """
 
 import math
@@ -21,7 +22,7 @@ from pymanopt_tgp.support.flags import every, some
 
 # A step is taken if its ratio is above this.
 _ACCEPTABLE = 1e-4
-# After a step that gains less than this share of the cost, a dense run takes central differences.
+# Once the predicted gain is below this share of the cost, a dense run takes central differences.
 _NEAR_THE_END = 1e-7
 
 
@@ -35,7 +36,7 @@ class _Trial(NamedTuple):
 
 
 class DampedSteps:
-    """Tries the direction's proposals until some component gains by one."""
+    """Tries proposals until one lowers some component's cost, or `propose` raises NoStep."""
 
     def __init__(self, direction: Direction, reliability: Reliability, options: Options) -> None:
         assert isinstance(direction, LevenbergMarquardt)
@@ -75,7 +76,7 @@ class DampedSteps:
         if end.residuals is None:
             return self._judged(step, end, np.full(direction.components.count, -math.inf))
         gains = direction.components.sum_of_residuals(direction.model.costs - end.residuals.costs)
-        return self._judged(step, end, np.fmax(gains, -math.inf))
+        return self._judged(step, end, np.fmax(gains, -math.inf))  # NaN becomes -inf.
 
     def _best_trial(self, curve: Curve | None) -> _Trial:
         """In each component the proposed step, or its correction if that gains more."""
@@ -101,7 +102,7 @@ class DampedSteps:
         return self._judged(step, None, np.where(is_better, other.gains, trial.gains))
 
     def _judged(self, step: np.ndarray, end: Iterate | None, gains: np.ndarray) -> _Trial:
-        """The trial with these actual gains. Its ratio is 1 where noise hides both gains."""
+        """The trial with these actual gains. Its ratio is 1 where the model is believed."""
         predicted = self._direction.proposal.gains
         noise = self._direction.standing.noise
         ratios = gains / predicted
