@@ -106,7 +106,7 @@ def main():
     parser = options.parser(__doc__, "names")
     add = parser.add_argument
     add("--nist", type=Path, nargs="+", default=[], help="NIST's .dat files, or a folder")
-    add("--seed", type=int, default=2, help="the rules were chosen with seeds 0 and 1")
+    add("--seed", type=int, default=6, help="the rules were chosen with seeds 0 to 5")
     add("--save", type=Path, help="write the runs to this JSON file")
     add("--against", type=Path, help="compare with the runs in this JSON file")
     arguments = parser.parse_args()

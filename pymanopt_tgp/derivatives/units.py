@@ -7,7 +7,8 @@ its gradient g, each of two rules looks for such a pair:
 1. Sizes and slopes. Let F be the largest |g x| of any entry. If F is below a tenth of the
    largest |x| times the largest |g|, the large entries have small slopes. Then u = |x|. But an
    entry whose |g x| is far below F may be small by accident. It gets a guess, which the second
-   rule then corrects without asking for a second sign.
+   rule then corrects without asking for a second sign. And no unit is shorter than a step over
+   which a level cost still falls in a straight line.
 2. Slopes and curvatures. If the slopes span many decades, the Hessian is equilibrated. Its weights
    become units if they balance the slopes too, which on a plateau they do not.
 
@@ -67,9 +68,10 @@ def choose(objective: Objective, start: Iterate, trusts_curvature: bool = False)
     entries = _entries(objective.geometry, current)
     by_size = _by_size(entries, _curved_entries(objective.geometry, current))
     if by_size is not None:
-        current = _multiply(objective, current, by_size)
         if (by_size > _ALIKE * entries.sizes).any():  # Some unit is a guess.
             trusts_curvature = True
+        by_descent = _linear_descent(objective, current, entries) * entries.slopes
+        current = _multiply(objective, current, np.maximum(by_size, by_descent))
     if trusts_curvature or _has_uneven_slopes(objective.geometry, current):
         weights = _by_curvature(objective, current, trusts_curvature)
         if weights is not None:
@@ -122,6 +124,29 @@ def _by_size(entries: _Entries, others: _Entries) -> np.ndarray | None:
     guesses = np.where(entries.sizes > 0, 0.0, middle)
     guesses[is_guessed] = np.minimum(typical / entries.slopes[is_guessed], middle)
     return np.minimum(np.maximum(entries.sizes, guesses), entries.widths)
+
+
+def _linear_descent(objective: Objective, current: Iterate, entries: _Entries) -> float:
+    """A t for which the cost falls as predicted over the step -t g, though that is far beyond |x|.
+
+    An amplitude that is small by accident makes the effects of all entries as small as its own, so
+    it passes for a unit. It shows in a cost that is level over the sizes of the entries. Only then
+    is this tried, with a few evaluations. It is 0 if there is no such t.
+    """
+    F = (entries.sizes * entries.slopes).max()
+    if not 0 < F < abs(current.cost) / _FAR**2:
+        return 0.0
+    norm = current.gradient_norm
+    found = 0.0
+    gain = _FAR * F
+    while _ALIKE * gain < abs(current.cost):
+        t = gain / norm / norm
+        end = objective.evaluate(objective.geometry.move(current.point, current.gradient, t))
+        if not current.cost - end.cost > gain / 2:
+            break
+        found = t
+        gain *= _ALIKE
+    return found
 
 
 def _by_curvature(

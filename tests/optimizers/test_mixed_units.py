@@ -282,3 +282,16 @@ def test_an_exact_fit_of_three_exponentials_follows_its_valley_to_the_end(bits):
     problem = fused_problem(m.Euclidean(6), value_and_gradient)
     result = TGP_LBFGS(verbosity=0).run(problem, initial_point=start)
     np.testing.assert_allclose(np.sort(result.point[3:]), truth[3:], rtol=1e-4)
+
+
+@pytest.mark.parametrize("amplitude", [1e-6, 3e-7, 1e-8])
+def test_an_amplitude_that_is_small_by_accident_is_not_taken_for_a_unit(amplitude):
+    days = np.array([1.0, 2, 3, 5, 7, 10])
+
+    def demand(b):
+        return b[0] * (1 - anp.exp(-b[1] * days))
+
+    data = demand([210, 0.55])
+    problem = by_autograd(m.Euclidean(2), lambda b: anp.sum((demand(b) - data) ** 2))
+    result = TGP_LBFGS(verbosity=0).run(problem, initial_point=np.array([amplitude, 1]))
+    np.testing.assert_allclose(result.point, [210, 0.55], rtol=1e-4)
