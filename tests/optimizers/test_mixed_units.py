@@ -221,7 +221,17 @@ def test_an_entry_that_is_small_by_accident_costs_little(make, seed):
     assert result.cost_evaluations <= plain.cost_evaluations + 3
 
 
-def test_an_entry_that_outgrows_its_unit_gets_a_new_one():
+@pytest.mark.parametrize("tiny", [1e-9, 1e-8, 1e-6])
+def test_an_entry_that_outgrows_its_unit_gets_a_new_one(tiny):
+    """With its first unit, steepest descent takes thousands of evaluations, or never arrives."""
+    target = np.array([1.0, 3.0])
+    problem = squares(lambda x: anp.log(x / target) + 0.3 * anp.mean(anp.log(x / target)), 2)
+    result = TGP_A(verbosity=0).run(problem, initial_point=[tiny, 2])
+    np.testing.assert_allclose(result.point, target, rtol=1e-4)
+    assert result.cost_evaluations < 1000
+
+
+def test_a_rate_that_starts_far_too_small():
     """The start hides the unit of the second entry, since the cost sees only a product."""
     t = np.linspace(0, 800, 15)
     problem = squares(lambda x: x[0] * (1 - anp.exp(-x[1] * t)) - 240 * (1 - np.exp(-5e-4 * t)), 2)
