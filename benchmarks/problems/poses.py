@@ -159,14 +159,17 @@ def pose_graph(graph):
 
 
 def pose_terms(graph, anchored_at=None):
-    """Half of `pose_graph`'s cost, with a term for each edge. A prior may hold the first pose."""
+    """Half of `pose_graph`'s cost, with a term for each edge. A prior may hold the first pose.
+
+    As in GTSAM, an edge's residuals are in the frame of its first pose.
+    """
     (n, d), i, j = graph.sizes, graph.i, graph.j
     measured = np.concatenate([graph.R, graph.t[:, :, None]], axis=2)
     weights = np.sqrt(np.column_stack([*[graph.kappa] * d, graph.tau]))[:, None].repeat(d, axis=1)
 
     def between(Ri, ti, Rj, tj):
-        errors = np.concatenate([Rj, (tj - ti)[:, :, None]], axis=2)
-        errors -= Ri @ measured
+        errors = Ri.swapaxes(1, 2) @ np.concatenate([Rj, (tj - ti)[:, :, None]], axis=2)
+        errors -= measured
         errors *= weights
         return errors
 

@@ -317,3 +317,21 @@ def test_independent_fits_whose_columns_shrink_by_many_decades(rng):
     start = true * [[1, 0.6], [1, 0.65], [2, 0.7]]
     result = fit(Terms(lambda b: rates(b) - rates(true), lambda b: (b,)), start)
     assert_allclose(result.point, true, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_trial_runs_off_along_a_free_gauge(seed):
+    """An old factor, or the pairs, would turn the whole graph by a large angle."""
+    graph = poses.wander(np.random.default_rng(seed), 300, 2, 30)
+    edges = poses.pose_terms(graph).tgp_residuals.sources[0]
+    costs = []
+
+    def between(*ends):
+        errors = edges.function(*ends)
+        costs.append(np.sum(errors**2))
+        return errors
+
+    manifold = m.Product([m.SpecialOrthogonalGroup(2, k=300), m.Euclidean(300, 2)])
+    fit(Terms(between, edges.select), poses.chordal_start(graph), manifold)
+    after_the_checks = costs[4:]
+    assert max(after_the_checks) < 2 * costs[0]

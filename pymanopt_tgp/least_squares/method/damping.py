@@ -52,13 +52,13 @@ class Damping(abc.ABC):
     def restart(self) -> None:
         """Forget the steps that failed, since their Jacobian may have been the cause."""
 
-    def is_limited_by_accuracy(self, costs: np.ndarray) -> np.ndarray:
-        """Whether the error of J forces a lambda that holds the step back, at these costs."""
-        return np.zeros(len(costs), bool)
+    def is_limited_by_accuracy(self) -> np.ndarray:
+        """Whether the error of J forces a lambda that holds the step back."""
+        return np.zeros(1, bool)
 
+    @abc.abstractmethod
     def allows(self, lengths: np.ndarray) -> np.ndarray:
-        """Whether steps of these lengths |D s| may be tried."""
-        return np.isfinite(lengths)
+        """Whether steps that L-BFGS pairs have changed may be tried, at these lengths |D s|."""
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Whether to correct steps with these ratios and predicted shares of the cost."""

@@ -112,7 +112,7 @@ class LevenbergMarquardt(Direction):
         )
         self.standing.update(model, self.objective.eps)
         self.standing.note_remaining(*self.damping.update(model, self.D, self.standing.negligible))
-        self._lacks_accuracy = self.damping.is_limited_by_accuracy(self.standing.costs)
+        self._lacks_accuracy = self.damping.is_limited_by_accuracy()
         if np.count_nonzero(self._lacks_accuracy) > _FEW * self.components.count:
             self.objective.linearizer.intervals.is_central = True
 

@@ -37,6 +37,8 @@ _ROUNDING_FLOOR = 1e-14
 _SPURIOUS_GAIN = 1e-9
 # A factorization is kept while the gain that it predicts falls to this share with each step.
 _FAST = 0.3
+# A step by the pairs may be this many times as long as the last step.
+_LONGER = 2.0
 # A step is long if it gains this share of the cost.
 _LONG = 1e-2
 # The most factorizations for one step, and the most of those that are made to shorten it.
@@ -89,12 +91,21 @@ class Marquardt(Damping):
         if may_keep and self._inverse:
             self.is_outdated = True
             self._gains = self._predicted(self._inverse)
-            is_decisive = (self._gains > negligible) | ~self._is_damped
-            if every(is_decisive & (self._gains >= 0) & (self._gains <= _FAST * earlier)):
+            if self._still_serves(self._inverse, float(earlier[0])):
                 return Remaining(self._gains, self._is_damped)
         self.renew()
         self._refactor()
         return Remaining(self._gains, self._is_damped)
+
+    def _still_serves(self, inverse: Inverse, earlier_gain: float) -> bool:
+        """Whether an old M of a connected problem may end the run, or gives a good step by J."""
+        gain = float(self._gains[0])
+        if not 0 <= gain <= _FAST * earlier_gain:
+            return False
+        if gain <= self._negligible[0]:
+            return not self._is_damped[0]
+        image = self._model.jacobian.times(inverse(self._model.gradient))
+        return 2 * gain - image.dot(image) / 2 > GOOD * gain
 
     def renew(self) -> None:
         self._inverse = None
@@ -128,7 +139,9 @@ class Marquardt(Damping):
                 continue
             if not self._lower_if_idle():
                 break
-        return self._inverse or np.zeros_like  # With M = 0, the run is stuck.
+        found = self._inverse or np.zeros_like  # With M = 0, the run is stuck.
+        self._is_at_floor = self._is_held_by_floor(found)
+        return found
 
     def _stretch(self) -> np.ndarray | float:
         """A bound on (D / norms)^2 in each component."""
@@ -185,13 +198,19 @@ class Marquardt(Damping):
 
         return inverse
 
-    def is_limited_by_accuracy(self, costs: np.ndarray) -> np.ndarray:
-        """Whether the floor holds the step back: its term is most of a real predicted gain."""
-        if self._inverse is None:
-            return np.zeros(len(costs), bool)
-        step = self._model.norms * self._inverse(self._model.gradient)
+    def is_limited_by_accuracy(self) -> np.ndarray:
+        return self._is_at_floor
+
+    def _is_held_by_floor(self, inverse: Inverse) -> np.ndarray:
+        """Whether the floor's term is most of the predicted gain, and is no spurious one."""
+        step = self._model.norms * inverse(self._model.gradient)
         by_floor = self._floor * self._components.dot(step, step) / 2
-        return by_floor > np.maximum(self._gains / 2, _SPURIOUS_GAIN / 10 * costs)
+        return by_floor > np.maximum(self._gains / 2, self._negligible / 10)
+
+    def allows(self, lengths: np.ndarray) -> np.ndarray:
+        """A long step is right where damping holds M back. Else it follows a free direction."""
+        is_held_back = self._is_damped | self._is_at_floor
+        return np.where(is_held_back, np.isfinite(lengths), lengths <= _LONGER * self._last_lengths)
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Correct a step that falls short, and a long undamped one, which often saves a Jacobian.
