@@ -34,7 +34,7 @@ _EXACT = 0.98
 _ROUNDING_FLOOR = 1e-14
 # Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
 # for m residuals. The floor keeps that below this share, but is at most e / 10.
-_SPURIOUS_GAIN = 1e-9
+_SPURIOUS_GAIN = 1e-10
 # A factorization is kept while the gain that it predicts falls to this share with each step.
 _FAST = 0.3
 # A step by the pairs may be this many times as long as the last step.
