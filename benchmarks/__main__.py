@@ -22,7 +22,7 @@ COMMANDS = {
     "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
     "nist": Command("NIST's regressions against SciPy", "benchmark", "1 min", "--nist"),
     "terms": Command(
-        "Sparse least squares against GTSAM and SciPy", "gtsam", "4 min", "--g2o --bal"
+        "Sparse least squares against GTSAM and SciPy", "gtsam", "3 min", "--g2o --bal"
     ),
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "10 min"),
     "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "1 min"),
