@@ -242,3 +242,16 @@ def test_a_tiny_start_of_an_entry_with_a_prior(background, weight):
 
     found = fit(residuals, np.array([1, 1, background]))
     assert_allclose(found.point, by_scipy(residuals, START).x, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weak", [1e-8, 1e-10, 1e-12])
+@pytest.mark.parametrize("unit", [1, 1e-2, 1e-6])
+def test_two_sets_of_data_whose_sizes_are_far_apart(weak, unit):
+    """The weak set's columns are zero in the strong rows, where rounding could hide an effect."""
+
+    def residuals(b):
+        growth = b[3] * np.exp(b[4] / unit * TIMES) - 2 * np.exp(0.3 * TIMES)
+        return np.append(decay(b) - decay([2.5, 1.3, 0.5]), weak * growth)
+
+    found = fit(residuals, np.array([1, 1, 0, 1.5, 0.2 * unit]))
+    assert_allclose(found.point, [2.5, 1.3, 0.5, 2, 0.3 * unit], rtol=1e-2)

@@ -228,10 +228,11 @@ class Intervals:
         Their reach has grown. It also grows if the function levels off within the longer step, but
         then the column's norm has shrunk.
         """
-        has_more = (surveyed.reach > _LOST * model.reach) & (surveyed.norms > model.norms / 2)
-        self._reach = np.where(has_more, surveyed.reach, self._reach)
-        self._typical = np.where(has_more, surveyed.reach, self._typical)
-        self._lengths = np.where(has_more, surveyed.reach, self._lengths)
+        reach = surveyed.reach_within(model.magnitudes)  # A step far too long spoils its own R.
+        has_more = (reach > _LOST * model.reach) & (surveyed.norms > model.norms / 2)
+        self._reach = np.where(has_more, reach, self._reach)
+        self._typical = np.where(has_more, reach, self._typical)
+        self._lengths = np.where(has_more, reach, self._lengths)
         self._steps = np.where(has_more, self._wanted(), self._steps)
         return has_more
 

@@ -78,6 +78,11 @@ class Model:
         at_upper = self.coordinates.above <= 0
         return (at_lower & ((self.gradient > 0) | at_upper)) | (at_upper & (self.gradient < 0))
 
+    def reach_within(self, magnitudes: np.ndarray) -> np.ndarray:
+        """`reach`, for another R."""
+        sums = self.jacobian.mapped(np.abs).transposed_times(magnitudes)
+        return self.coordinates.pooled(sums) / self.norms**2
+
     def reach_of_gradient(self) -> np.ndarray:
         """`reach`, with each row weighted by |r| and not |J|. A weak row may make most of g."""
         absolute = self.jacobian.mapped(np.abs)
