@@ -188,13 +188,18 @@ class Intervals:
         at_least = np.minimum(self._steps / rounding, self._reach)
         self._lengths = np.maximum(self._lengths, np.where(is_straight, at_least, 0.0))
         if some(shares > _BENT) or some(self._shrunk_from < 1):
-            return self._shorten_bent(model, bends, is_seen)
+            return self._shorten_bent(model, bends, shares, rounding, is_seen)
         return np.zeros(len(shares), bool)
 
-    def _shorten_bent(self, model: Model, bends: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
+    def _shorten_bent(
+        self,
+        model: Model,
+        bends: np.ndarray,
+        shares: np.ndarray,
+        rounding: np.ndarray,
+        is_seen: np.ndarray,
+    ) -> np.ndarray:
         """Shorten L where it is far too long, and undo that for noise. Returns those columns."""
-        shares = bends / model.norms
-        rounding = self._eps * model.reach / self._steps
         # A step that is longer than L shows nothing of the derivative, and so nothing of the reach.
         noise = self._eps * arrays.norm(model.magnitudes)
         overshoots = (shares > 1) & (bends * self._steps > _LOST * noise)

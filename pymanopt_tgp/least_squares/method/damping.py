@@ -30,11 +30,13 @@ class Damping(abc.ABC):
 
     Attributes:
         is_outdated: Whether the latest M belongs to an earlier Jacobian.
+        is_limited_by_accuracy: Whether the error of J forces a lambda that holds the step back.
         keeps_largest_norms: Whether D holds the largest norms of the run, and not the current ones.
     """
 
     keeps_largest_norms = True
     is_outdated = False
+    is_limited_by_accuracy = np.zeros(1, bool)
 
     @abc.abstractmethod
     def update(self, model: Model, D: np.ndarray, negligible: np.ndarray) -> Remaining:
@@ -51,10 +53,6 @@ class Damping(abc.ABC):
     @abc.abstractmethod
     def restart(self) -> None:
         """Forget the steps that failed, since their Jacobian may have been the cause."""
-
-    def is_limited_by_accuracy(self) -> np.ndarray:
-        """Whether the error of J forces a lambda that holds the step back."""
-        return np.zeros(1, bool)
 
     @abc.abstractmethod
     def allows(self, lengths: np.ndarray) -> np.ndarray:

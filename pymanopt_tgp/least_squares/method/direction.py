@@ -112,7 +112,7 @@ class LevenbergMarquardt(Direction):
         )
         self.standing.update(model, self.objective.eps)
         self.standing.note_remaining(*self.damping.update(model, self.D, self.standing.negligible))
-        self._lacks_accuracy = self.damping.is_limited_by_accuracy()
+        self._lacks_accuracy = self.damping.is_limited_by_accuracy
         if np.count_nonzero(self._lacks_accuracy) > _FEW * self.components.count:
             self.objective.linearizer.intervals.is_central = True
 
@@ -148,15 +148,13 @@ class LevenbergMarquardt(Direction):
         is_forward = linearizer.takes_differences and not self.model.is_central
         # Whether components have stopped although a single coordinate could still gain.
         is_unexplained = self.standing.can_gain(intervals.extents()).mean() > _FEW
-        needs_accuracy = linearizer.is_dense or self._has_tolerance
-        needs_accuracy = (
-            needs_accuracy or self.standing.has_failed_early or some(self._lacks_accuracy)
-        )
+        always_ends_central = linearizer.is_dense or self._has_tolerance
+        shows_errors = self.standing.has_failed_early or some(self._lacks_accuracy)
         if is_unexplained and not self._has_measured_noise:
             self._has_measured_noise = True
             self.objective.measure_noise(current)
             intervals.is_central = True
-        elif needs_accuracy and is_forward:
+        elif is_forward and (always_ends_central or shows_errors):
             intervals.is_central = True
         elif not self._has_woken_columns and linearizer.wake_columns():
             self._has_woken_columns = True

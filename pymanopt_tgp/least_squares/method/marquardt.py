@@ -140,7 +140,7 @@ class Marquardt(Damping):
             if not self._lower_if_idle():
                 break
         found = self._inverse or np.zeros_like  # With M = 0, the run is stuck.
-        self._is_at_floor = self._is_held_by_floor(found)
+        self.is_limited_by_accuracy = self._is_held_by_floor(found)
         return found
 
     def _stretch(self) -> np.ndarray | float:
@@ -198,9 +198,6 @@ class Marquardt(Damping):
 
         return inverse
 
-    def is_limited_by_accuracy(self) -> np.ndarray:
-        return self._is_at_floor
-
     def _is_held_by_floor(self, inverse: Inverse) -> np.ndarray:
         """Whether the floor's term is most of the predicted gain, and is no spurious one."""
         step = self._model.norms * inverse(self._model.gradient)
@@ -209,7 +206,7 @@ class Marquardt(Damping):
 
     def allows(self, lengths: np.ndarray) -> np.ndarray:
         """A long step is right where damping holds M back. Else it follows a free direction."""
-        is_held_back = self._is_damped | self._is_at_floor
+        is_held_back = self._is_damped | self.is_limited_by_accuracy
         return np.where(is_held_back, np.isfinite(lengths), lengths <= _LONGER * self._last_lengths)
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
