@@ -306,12 +306,13 @@ def test_a_scene_in_map_coordinates_ends_soon_after_its_answer(make, has_hessian
         return result, result.gradient_evaluations + result.hessian_evaluations
 
     ratios = []
-    for seed in range(3):
+    for seed in range(12):
         (near, near_work), (far, far_work) = run(seed, 0.0), run(seed, 5e6)
         assert far.status in FINISHED
         assert far.cost == pytest.approx(near.cost, rel=1e-7)
         ratios.append(far_work / near_work)
-    assert np.median(ratios) < 6  # By seed and by rounding, a ratio lies between 1 and 4.
+    # By seed and by rounding, a single ratio lies between 1 and 4.
+    assert np.exp(np.mean(np.log(ratios))) < 3
 
 
 @over([make for make in SEARCHING if make.func is not TGP_Newton])
