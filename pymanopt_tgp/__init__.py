@@ -5,8 +5,6 @@ import copyreg
 from pymanopt_tgp import old_pickles, problems
 from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
 from pymanopt_tgp.constraints.result import ConstrainedResult
-from pymanopt_tgp.control.status import Status
-from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.evaluation.fused import fused_problem
 from pymanopt_tgp.geometry.registry import register_projection
 from pymanopt_tgp.least_squares.optimizer import TGP_LM
@@ -26,9 +24,11 @@ from pymanopt_tgp.optimizers.presets import (
     RiemannianLBFGS,
     TGP_Newton,
 )
-from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
 from pymanopt_tgp.solver.result import State, TGPResult
-from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink
+from pymanopt_tgp.step.normal import Shift
+from pymanopt_tgp.step.scalings import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
+from pymanopt_tgp.step.trial import BarzilaiBorwein, GrowShrink
+from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run, compare
 from pymanopt_tgp.tools.diagnosis import Diagnosis, diagnose
 from pymanopt_tgp.tools.many_starts import Failure, MultistartResult, multistart

@@ -8,12 +8,14 @@ import sys
 import types
 from typing import Any
 
-from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.presets import TGP_F
-from pymanopt_tgp.scalings.paper import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
 from pymanopt_tgp.solver.result import State, TGPResult
+from pymanopt_tgp.step.normal import Shift
+from pymanopt_tgp.step.scalings import DRho, GrassmannScaling, MatrixScaling, StiefelScaling
+from pymanopt_tgp.step.trial import BarzilaiBorwein, GrowShrink, Schedule, UnitStep
 from pymanopt_tgp.support.arrays import Blocks
+from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run
 from pymanopt_tgp.tools.many_starts import Failure, MultistartResult
 
@@ -22,6 +24,7 @@ from pymanopt_tgp.tools.many_starts import Failure, MultistartResult
 _MOVED: dict[str, dict[str, type]] = {
     "arrays": {"Blocks": Blocks},
     "comparison": {"Comparison": Comparison, "Run": Run},
+    "directions.normal": {"Shift": Shift},
     "directions.scalings": {
         kind.__name__: kind for kind in (DRho, GrassmannScaling, MatrixScaling, StiefelScaling)
     },
@@ -31,6 +34,9 @@ _MOVED: dict[str, dict[str, type]] = {
     "status": {"Status": Status},
     "steps.backtracking": {"Backtracking": types.SimpleNamespace},
     "steps.fixed": {"FixedStep": types.SimpleNamespace},
+    "steps.trial": {
+        kind.__name__: kind for kind in (BarzilaiBorwein, GrowShrink, Schedule, UnitStep)
+    },
 }
 
 

@@ -17,27 +17,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 REFERENCE = (ROOT / "docs/reference.md").read_text("utf-8")
 # A module may import from its own entry and from those before it.
 ORDER = [
-    *(
-        "support",
-        "control",
-        "geometry",
-        "manifolds",
-        "evaluation",
-        "derivatives",
-        "steps",
-        "scalings",
-    ),
-    *(
-        "directions",
-        "solver",
-        "optimizers",
-        "least_squares",
-        "constraints",
-        "tools",
-        "problems",
-        "old_pickles",
-        "__init__",
-    ),
+    *("support", "geometry", "manifolds", "evaluation", "step", "curvature", "solver"),
+    *("optimizers", "least_squares", "constraints", "tools", "problems", "old_pickles", "__init__"),
 ]
 # The libraries that the extra `test` does not install, and what in an example needs each.
 OPTIONAL = {"jax": r"\bjax\b", "torch": r"\b(py)?torch\b", "sksparse": r"\bsksparse\b"}

@@ -12,13 +12,13 @@ from pymanopt_tgp.constraints.functions import (
     PairConstraint,
     SingularGradient,
 )
-from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.evaluation.backends.base import Backend
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.bounds import bounds_of, interior
 from pymanopt_tgp.geometry.lengths import Lengths
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.options import Options
 
 KINDS = ("equalities", "inequalities")
 # The step off a start at which a gradient is singular, and the length along which gradients are

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.derivatives.checks import compare_quotients
-from pymanopt_tgp.derivatives.differences import ProbeFailed
 from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation
+from pymanopt_tgp.evaluation.derivative_checks import compare_quotients
+from pymanopt_tgp.evaluation.differences import ProbeFailed
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.bounds import bounds_of, interior, within
 from pymanopt_tgp.support import arrays, bridge, checks

@@ -11,10 +11,10 @@ import numpy as np
 from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.result import Estimate
 from pymanopt_tgp.constraints.run import ConstrainedRun, rounding_share
-from pymanopt_tgp.control.status import AT_A_LIMIT, AT_A_MINIMUM, Signal, Status
 from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.status import AT_A_LIMIT, AT_A_MINIMUM, Signal, Status
 
 _CUT_SHORT = (Status.CALLBACK, *AT_A_LIMIT)
 

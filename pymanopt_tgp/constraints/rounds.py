@@ -26,11 +26,11 @@ from pymanopt_tgp.constraints.functions import values_or_nan
 from pymanopt_tgp.constraints.restoration import restore
 from pymanopt_tgp.constraints.result import Estimate
 from pymanopt_tgp.constraints.run import ConstrainedRun
-from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
-from pymanopt_tgp.control.status import AT_A_LIMIT, Halt, Reason, Signal, Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.support.status import AT_A_LIMIT, Halt, Reason, Signal, Status
 
 # rho starts at _GROWTH, and grows by that factor unless a round has shrunk the residual to
 # _PROGRESS times its last value. If the violation has stalled too, it grows by that factor twice.

@@ -14,8 +14,6 @@ from pymanopt_tgp.constraints.functions import LOWEST
 from pymanopt_tgp.constraints.result import ConstrainedResult, Estimate, RoundRecorder
 from pymanopt_tgp.constraints.scales import Scales
 from pymanopt_tgp.constraints.subproblem import Subproblem
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Halt, Reason, Status
 from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import ROUNDING
@@ -27,6 +25,8 @@ from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Halt, Reason, Status
 
 DEFAULT_CONSTRAINT_TOLERANCE = 1e-8  # ALGENCAN's.
 _ADVICE = {

@@ -21,10 +21,10 @@ import numpy as np
 
 from pymanopt_tgp.constraints.collection import Constraints
 from pymanopt_tgp.constraints.functions import values_or_nan
-from pymanopt_tgp.derivatives.differences import ProbeFailed, difference, random_tangent
-from pymanopt_tgp.derivatives.equilibration import Equilibration
-from pymanopt_tgp.derivatives.krylov import Basis
+from pymanopt_tgp.evaluation.differences import ProbeFailed, difference, random_tangent
+from pymanopt_tgp.evaluation.equilibration import Equilibration
 from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.krylov import Basis
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector

@@ -1,1 +1,1 @@
-"""Calls, checks and counts the functions of the user."""
+"""Calls, checks and counts the user's functions, and takes their finite differences."""

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.control.status import Halt, Status
 from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.backends.base import require_one_value
 from pymanopt_tgp.evaluation.iterate import Iterate
@@ -28,6 +27,7 @@ from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.returned import to_scalar
+from pymanopt_tgp.support.status import Halt, Status
 
 # How many machine epsilons of error a computed cost or gradient is taken to carry.
 ROUNDING = 16.0

@@ -2,7 +2,7 @@
 
 An entry is "held" if it rests on a bound and going downhill would cross it, or if its bounds
 are equal. Otherwise it is "free". Directions and preconditioners act on the free entries alone.
-An entry that is merely near a bound is free: `directions.bounded` moves it onto the bound.
+An entry that is merely near a bound is free: `curvature.bounded` moves it onto the bound.
 """
 
 from collections.abc import Callable

@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from pymanopt import Problem
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
 from pymanopt_tgp.least_squares.method.examiner import GainExaminer
 from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
@@ -16,7 +14,9 @@ from pymanopt_tgp.optimizers.keywords import LeastSquaresKeywords, takes
 from pymanopt_tgp.solver.driver import Driver
 from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.recorder import Recorder
-from pymanopt_tgp.steps.trial import UnitStep
+from pymanopt_tgp.step.trial import UnitStep
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Status
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.

@@ -13,23 +13,23 @@ from pymanopt import Problem
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from pymanopt_tgp.control.options import DEFAULT_TOLERANCE, Options, checked
-from pymanopt_tgp.control.status import Status, attach_partial_result
-from pymanopt_tgp.directions.base import ScaledGradient
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.manifolds.stacking import has_like_factors
 from pymanopt_tgp.optimizers import keywords
 from pymanopt_tgp.optimizers.stacked import stacked
-from pymanopt_tgp.scalings.paper import Scaling
 from pymanopt_tgp.solver.driver import Driver
 from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.solver.result import TGPResult
-from pymanopt_tgp.steps.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep
+from pymanopt_tgp.step.direction import ScaledGradient
+from pymanopt_tgp.step.scalings import Scaling
+from pymanopt_tgp.step.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep
 from pymanopt_tgp.support import bridge, checks, seeding
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options, checked
+from pymanopt_tgp.support.status import Status, attach_partial_result
 
 if TYPE_CHECKING:
     from typing_extensions import Self  # `typing` has it from Python 3.11 on.

@@ -8,10 +8,10 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any, TypedDict, TypeVar
 
-from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.solver.result import State
-from pymanopt_tgp.steps.trial import TrialStep
+from pymanopt_tgp.step.trial import TrialStep
 from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.options import Options
 
 
 class PymanoptKeywords(TypedDict, total=False):

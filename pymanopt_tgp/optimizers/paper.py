@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.directions.normal import Shift
 from pymanopt_tgp.optimizers.base import TGPOptimizer
 from pymanopt_tgp.optimizers.presets import TGP_A, TGP_F, TGP_NA
-from pymanopt_tgp.scalings.paper import DRho, StiefelScaling
-from pymanopt_tgp.steps.trial import GrowShrink
+from pymanopt_tgp.step.normal import Shift
+from pymanopt_tgp.step.scalings import DRho, StiefelScaling
+from pymanopt_tgp.step.trial import GrowShrink
 from pymanopt_tgp.support import checks
 
 _NAMES = "RGD, EGP, TGP-{A,NA,F}-{R,E,DE,DF}, TGP-A-Eigen and shifted-power"

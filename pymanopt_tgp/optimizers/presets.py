@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.directions.adaptive import adaptive_lbfgs, adaptive_newton
-from pymanopt_tgp.directions.quasi_newton import QuasiNewton
+from pymanopt_tgp.curvature.adaptive import adaptive_lbfgs, adaptive_newton
+from pymanopt_tgp.curvature.quasi_newton import QuasiNewton
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.registry import retraction_geometry_of
 from pymanopt_tgp.optimizers.base import RUN_KEYWORDS, TGPOptimizer
@@ -21,7 +20,8 @@ from pymanopt_tgp.optimizers.keywords import (
     takes,
 )
 from pymanopt_tgp.solver.method import Method
-from pymanopt_tgp.steps.trial import UnitStep
+from pymanopt_tgp.step.trial import UnitStep
+from pymanopt_tgp.support.options import Options
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.

@@ -1,1 +1,1 @@
-"""One run: the loop, the reasons to stop it, and the driver that ends it."""
+"""One run, and how it ends. Start with `driver`."""

@@ -15,19 +15,19 @@ import math
 
 import numpy as np
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import STUCK, Status
-from pymanopt_tgp.derivatives.checks import check_slopes
-from pymanopt_tgp.derivatives.differences import random_tangent
+from pymanopt_tgp.evaluation.derivative_checks import check_slopes
+from pymanopt_tgp.evaluation.differences import random_tangent
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.bounds import within
 from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Examiner, Goal
-from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.solver.newton_check import Finding, NewtonCheck
 from pymanopt_tgp.solver.progress import is_on_boundary
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.solver.tolerance import STUCK_MARGIN, GradientTolerance
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.step.descent import Descent
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import STUCK, Status
 
 # If the trapezoid rule predicts the last change of the cost this well, the second part is skipped.
 # In that part, the gradient may be off by this share of its norm before the last step.

@@ -6,10 +6,8 @@ goes back to its own. If none does, that reason ends the run. The escapes are al
 checkpoints.
 """
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import STUCK, Halt, NoStep, Reason, Signal, Status
-from pymanopt_tgp.derivatives import units
-from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.evaluation import units
+from pymanopt_tgp.evaluation.hessians import Hessians
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.geometry.registry import require_projection
@@ -21,13 +19,15 @@ from pymanopt_tgp.solver.escapes.reevaluation import FreshValues, Settling
 from pymanopt_tgp.solver.escapes.saddles import SaddleEscape
 from pymanopt_tgp.solver.escapes.small_entries import SmallEntries
 from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Goal
-from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.monitor import Monitor
 from pymanopt_tgp.solver.progress import Progress
 from pymanopt_tgp.solver.recorder import Recorder
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.step.descent import Descent
 from pymanopt_tgp.support import bridge
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import STUCK, Halt, NoStep, Reason, Signal, Status
 
 
 class Driver:

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.support.status import Status
 
 
 @dataclass(frozen=True)

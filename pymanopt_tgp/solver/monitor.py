@@ -8,12 +8,12 @@ is a verdict only if rounding is the cause.
 
 import time
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Reason, Signal, Status
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.solver.examination import Examination, Goal
 from pymanopt_tgp.solver.recorder import Recorder
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Reason, Signal, Status
 
 
 class Monitor:

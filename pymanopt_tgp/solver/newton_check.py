@@ -24,18 +24,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
-from pymanopt_tgp.control.status import NoStep
-from pymanopt_tgp.directions import truncated_cg
-from pymanopt_tgp.directions.truncated_cg import NewtonStep
+from pymanopt_tgp.curvature import truncated_cg
+from pymanopt_tgp.curvature.truncated_cg import NewtonStep
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import ROUNDING
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.solver.loop import Descent
-from pymanopt_tgp.steps.curve import Curve, SearchDirection, Step
+from pymanopt_tgp.step.curve import Curve, SearchDirection, Step
+from pymanopt_tgp.step.descent import Descent
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
+from pymanopt_tgp.support.status import NoStep
 
 # The relative gain that matters. It leaves a relative error of about 1e-4 in the unknowns.
 RELATIVE_GAIN = 1e-8

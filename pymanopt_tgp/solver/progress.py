@@ -7,14 +7,14 @@ escapes, propose steps. After a stall, the driver either ends the run or calls `
 
 import math
 
-from pymanopt_tgp.control.options import Options
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.solver.newton_check import RELATIVE_GAIN
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.solver.tolerance import STUCK_MARGIN
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.support.options import Options
 
 # At the level of noise, this many idle steps end a run.
 _PATIENCE_AT_NOISE = 10

@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 from pymanopt.tools import printer
 
-from pymanopt_tgp.control.options import DEFAULT_TOLERANCE, Options
-from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.solver.result import State, TGPResult, describe
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options
+from pymanopt_tgp.support.status import Status
 
 _Result = TypeVar("_Result", bound=TGPResult)
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from pymanopt_tgp.control.options import DEFAULT_TOLERANCE, Options
-from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.support.arrays import Point, leaves
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options
+from pymanopt_tgp.support.status import Status
 
 # Where pymanopt has a wording of its own, it is kept for programs that search for it.
 _REASONS = {

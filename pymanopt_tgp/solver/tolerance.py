@@ -13,10 +13,10 @@ do not change while this object is in use.
 
 import math
 
-from pymanopt_tgp.control.options import DEFAULT_TOLERANCE
-from pymanopt_tgp.derivatives.differences import downhill_curvature
+from pymanopt_tgp.evaluation.differences import downhill_curvature
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
+from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
 
 # A norm that is noise must be this many times below the relative bound. `convergence` also takes a
 # stuck run's norm for noise up to this multiple of the estimate.

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of optimization."""
+"""What all layers share: a run's options and statuses, arrays, checks of input, and factors."""

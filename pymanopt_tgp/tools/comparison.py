@@ -17,9 +17,9 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_tgp.constraints.optimizer import AugmentedLagrangian
 from pymanopt_tgp.constraints.result import ConstrainedResult, infeasibility
-from pymanopt_tgp.control.status import attach_partial_result
 from pymanopt_tgp.solver.result import TGPResult
 from pymanopt_tgp.support import bridge
+from pymanopt_tgp.support.status import attach_partial_result
 from pymanopt_tgp.tools import plots
 from pymanopt_tgp.tools.launch import (
     Start,

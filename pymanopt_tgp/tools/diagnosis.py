@@ -14,15 +14,14 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.derivatives import units
-from pymanopt_tgp.derivatives.checks import Mismatch, check_product, check_slopes
-from pymanopt_tgp.derivatives.differences import ProbeFailed, probed_gradient, random_tangent
-from pymanopt_tgp.derivatives.equilibration import Equilibration
-from pymanopt_tgp.derivatives.hessians import Hessians, exact_hessian, gradient_for_differences
-from pymanopt_tgp.derivatives.krylov import Spectrum, spectra
+from pymanopt_tgp.evaluation import units
 from pymanopt_tgp.evaluation.backends.base import HessianProduct
+from pymanopt_tgp.evaluation.derivative_checks import Mismatch, check_product, check_slopes
+from pymanopt_tgp.evaluation.differences import ProbeFailed, probed_gradient, random_tangent
+from pymanopt_tgp.evaluation.equilibration import Equilibration
+from pymanopt_tgp.evaluation.hessians import Hessians, exact_hessian, gradient_for_differences
 from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.krylov import Spectrum, spectra
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.evaluation.start import NEGLIGIBLE_OFFSET, offset_from_manifold
@@ -32,6 +31,7 @@ from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.solver.escapes.saddles import MOST_PRODUCTS, SaddleEscape
 from pymanopt_tgp.support import arrays, bridge, checks
 from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.tools.naming import Unknowns
 
 # The gradient is checked along this many random directions at each of two points. For a random v,

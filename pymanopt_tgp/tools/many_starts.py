@@ -17,9 +17,9 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from tqdm import tqdm
 
 from pymanopt_tgp.constraints.result import cost_error, infeasibility
-from pymanopt_tgp.control.status import attach_partial_result
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.returned import to_scalar
+from pymanopt_tgp.support.status import attach_partial_result
 from pymanopt_tgp.tools.launch import (
     Start,
     advance_generator,

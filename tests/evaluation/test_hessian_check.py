@@ -8,10 +8,10 @@ from autograd.tracer import getval
 from pymanopt import manifolds as m
 
 from pymanopt_tgp import TGP_Newton
-from pymanopt_tgp.derivatives.hessians import Hessians
+from pymanopt_tgp.evaluation.hessians import Hessians
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of
-from tests.directions.test_newton import MANIFOLDS
+from tests.curvature.test_newton import MANIFOLDS
 from tests.helpers import by_autograd, by_hand, flat_start, gaussian_like, quiet, ray_with
 
 newton = quiet(TGP_Newton)

@@ -1,1 +1,1 @@
-from tests.scalings.test_sparse_factor import route  # noqa: F401
+from tests.support.test_sparse_factor import route  # noqa: F401

@@ -25,7 +25,7 @@ from pymanopt_tgp import (
     fused_problem,
     multistart,
 )
-from pymanopt_tgp.directions.bounded import within_bounds
+from pymanopt_tgp.curvature.bounded import within_bounds
 from pymanopt_tgp.evaluation.noise import estimate_noise
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of

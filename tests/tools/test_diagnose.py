@@ -9,7 +9,7 @@ import pytest
 from pymanopt import manifolds as m
 
 from pymanopt_tgp import TGP_LBFGS, diagnose, fused_problem
-from pymanopt_tgp.derivatives import krylov
+from pymanopt_tgp.evaluation import krylov
 from tests.helpers import (
     as_vector,
     by_autograd,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymanopt_tgp.derivatives.checks import compare_quotients
-from pymanopt_tgp.derivatives.differences import ProbeFailed
+from pymanopt_tgp.evaluation.derivative_checks import compare_quotients
+from pymanopt_tgp.evaluation.differences import ProbeFailed
 from pymanopt_tgp.geometry.bases import real_entries
 from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
 from pymanopt_tgp.least_squares.linearization.model import Model

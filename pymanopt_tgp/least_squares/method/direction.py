@@ -12,10 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Halt, NoStep, Status
-from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.directions.base import Direction
+from pymanopt_tgp.evaluation.hessians import Hessians
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.linearization.model import Model
@@ -25,8 +22,11 @@ from pymanopt_tgp.least_squares.method.marquardt import Marquardt
 from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
 from pymanopt_tgp.least_squares.method.pairs import Pairs
 from pymanopt_tgp.least_squares.method.standing import Standing
-from pymanopt_tgp.steps.curve import SearchDirection, Step
+from pymanopt_tgp.step.curve import SearchDirection, Step
+from pymanopt_tgp.step.direction import Direction
 from pymanopt_tgp.support.flags import every, some
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Halt, NoStep, Status
 
 # Pairs are kept from steps that gain less than this share of the cost.
 _SLOW = 0.2

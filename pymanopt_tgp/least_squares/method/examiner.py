@@ -1,14 +1,14 @@
 """The test of convergence of Levenberg-Marquardt. `standing` has its rules."""
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
 from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Examiner, Goal
-from pymanopt_tgp.solver.loop import Descent
 from pymanopt_tgp.solver.recorder import Recorder
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.step.descent import Descent
 from pymanopt_tgp.support.flags import some
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Status
 
 
 class GainExaminer(Examiner):

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.control.status import Halt
 from pymanopt_tgp.evaluation.backends.base import Backend, Evaluation
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective, Start
@@ -25,6 +24,7 @@ from pymanopt_tgp.least_squares.residuals.parts import Definition, Residuals, Va
 from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.flags import every
+from pymanopt_tgp.support.status import Halt
 
 
 class _ResidualBackend(Backend):

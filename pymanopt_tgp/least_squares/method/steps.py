@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import Status
-from pymanopt_tgp.directions.base import Direction
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
-from pymanopt_tgp.steps.curve import Curve, Step
+from pymanopt_tgp.step.curve import Curve, Step
+from pymanopt_tgp.step.direction import Direction
 from pymanopt_tgp.support.flags import every, some
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Status
 
 # A step is taken if its ratio is above this.
 _ACCEPTABLE = 1e-4

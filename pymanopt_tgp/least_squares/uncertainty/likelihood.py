@@ -3,7 +3,7 @@
 import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.derivatives.differences import ProbeFailed, difference
+from pymanopt_tgp.evaluation.differences import ProbeFailed, difference
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of

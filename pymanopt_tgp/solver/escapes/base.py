@@ -4,10 +4,10 @@ import abc
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pymanopt_tgp.control.status import Reason
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.solver.examination import Examination
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.support.status import Reason
 
 
 class Pause(NamedTuple):

@@ -16,16 +16,16 @@ import math
 import operator
 from collections.abc import Iterator
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import STUCK, Reason, Signal, Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.positive import RelativeGeometry
 from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
 from pymanopt_tgp.solver.newton_check import RELATIVE_GAIN
 from pymanopt_tgp.solver.recorder import Recorder
-from pymanopt_tgp.steps.curve import shrink_until
+from pymanopt_tgp.step.curve import shrink_until
 from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import STUCK, Reason, Signal, Status
 
 # A point is near the boundary if its least value is below this share of its largest.
 _NEAR = 0.01

@@ -19,14 +19,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pymanopt_tgp.control.status import AT_A_MINIMUM, NoStep
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import require_projection
 from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
-from pymanopt_tgp.solver.loop import Descent
+from pymanopt_tgp.step.descent import Descent
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import Point, Vector
+from pymanopt_tgp.support.status import AT_A_MINIMUM, NoStep
 
 # Each round replaces this share of the parts, in this many ways, and follows the lowest trial.
 _REPLACED_SHARE = 0.2

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from pymanopt_tgp.control.status import Signal, Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.solver.escapes.base import Escape, Pause
 from pymanopt_tgp.solver.examination import Examiner
-from pymanopt_tgp.steps.curve import Step
+from pymanopt_tgp.step.curve import Step
+from pymanopt_tgp.support.status import Signal, Status
 
 # The statuses of a run whose line search has found no lower cost.
 _NO_LOWER_COST = (Status.LINE_SEARCH_FAILED, Status.PRECISION_LIMIT)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 
-from pymanopt_tgp.control.status import Halt, Signal, Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
+from pymanopt_tgp.support.status import Halt, Signal, Status
 
 
 class Settling(Escape):

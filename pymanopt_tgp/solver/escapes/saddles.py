@@ -16,17 +16,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymanopt_tgp.control.options import Options
-from pymanopt_tgp.control.status import AT_A_MINIMUM
-from pymanopt_tgp.derivatives.differences import ProbeFailed, random_tangent
-from pymanopt_tgp.derivatives.hessians import Hessians
-from pymanopt_tgp.derivatives.krylov import spectra
+from pymanopt_tgp.evaluation.differences import ProbeFailed, random_tangent
+from pymanopt_tgp.evaluation.hessians import Hessians
 from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.evaluation.krylov import spectra
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
 from pymanopt_tgp.solver.newton_check import longest_tau
-from pymanopt_tgp.steps.curve import shrink_until
+from pymanopt_tgp.step.curve import shrink_until
 from pymanopt_tgp.support.arrays import Vector
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import AT_A_MINIMUM
 
 # k products resolve curvature down to about (4 / k)^2 of the largest, so this many reach 1e-4.
 MOST_PRODUCTS = 400

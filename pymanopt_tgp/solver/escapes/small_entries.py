@@ -13,15 +13,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymanopt_tgp.control.status import STUCK, Status
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.positive import PositiveGeometry
 from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
 from pymanopt_tgp.solver.newton_check import RELATIVE_GAIN
-from pymanopt_tgp.steps.curve import shrink_until
+from pymanopt_tgp.step.curve import shrink_until
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.support.status import STUCK, Status
 
 # The share by which the probe raises an entry.
 _PROBE = 1e-3

@@ -1,1 +1,0 @@
-"""What controls a run: its options, and the reasons for it to end."""

@@ -1,0 +1,55 @@
+"""Estimates the Hessian by whichever method takes less work, dense or sparse, within a budget."""
+
+import math
+import operator
+
+import numpy as np
+
+from pymanopt_tgp.curvature.measured.dense import DenseHessian
+from pymanopt_tgp.curvature.measured.sparse import SparseHessian
+from pymanopt_tgp.evaluation.differences import ProbeFailed
+from pymanopt_tgp.evaluation.hessians import Hessians
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.geometry.base import PlainGeometry
+from pymanopt_tgp.step.given_scaling import Preconditioner
+
+_WORK = operator.attrgetter("work")
+
+
+class HessianEstimator:
+    """One run's estimates. Work is in steps of the run, each of about one gradient.
+
+    A method has the `work` of its next estimate, and `advance`, which returns that estimate. The
+    sparse one first needs a few calls that return None, and only make its `work` more accurate.
+    """
+
+    def __init__(self, hessians: Hessians) -> None:
+        self._objective = hessians.objective
+        self._hessians = hessians
+        self._methods: list[DenseHessian | SparseHessian] | None = None
+
+    def work(self, current: Iterate) -> float:
+        """The work that the next estimate would take. It is infinite if there can be none."""
+        if self._methods is None:
+            self._methods = []
+            geometry = self._objective.geometry
+            if isinstance(geometry, PlainGeometry):
+                dense = DenseHessian(geometry, self._hessians, current)
+                self._methods = [dense, SparseHessian(self._objective, geometry)]
+        return min(map(_WORK, self._methods), default=math.inf)
+
+    def estimate(self, current: Iterate, budget: float) -> Preconditioner | None:
+        """A positive definite approximation of the inverse Hessian; None if it is over budget."""
+        while (work := self.work(current)) <= budget and self._objective.has_time_for(work):
+            method = min(self._methods or [], key=_WORK)
+            try:
+                if inverse := method.advance(current):
+                    return inverse
+            except (ProbeFailed, MemoryError, np.linalg.LinAlgError):
+                method.work = math.inf
+        return None
+
+    @property
+    def sparse_work(self) -> float:
+        """The work of the next sparse estimate, as far as it is known."""
+        return self._methods[-1].work if self._methods else math.inf

@@ -1,1 +1,0 @@
-"""Second derivatives: differences of gradients, Hessian products, and what is built on them."""

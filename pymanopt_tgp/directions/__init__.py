@@ -1,1 +1,0 @@
-"""The direction H: a tangent component, and a normal one around it."""

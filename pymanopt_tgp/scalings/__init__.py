@@ -1,1 +1,0 @@
-"""The scaling L of the gradient: the user's, the paper's, or one that the run finds."""
