@@ -1,9 +1,8 @@
 """The Cholesky factor of a sparse symmetric matrix: by CHOLMOD if installed, else by SuperLU.
 
-CHOLMOD comes with scikit-sparse 0.4. SuperLU, which scipy ships, is run without pivoting. Its
-defaults suit unsymmetric matrices. Relaxed supernodes are turned off, since in symmetric mode they
-can take ten times the time and memory. `qdldl` was measured as well: it is about as fast as SuperLU
-on light fill, and up to four times slower on heavy fill.
+CHOLMOD comes with scikit-sparse, whose versions 0.4 and 0.5 have different interfaces. SuperLU,
+which scipy ships, is run without pivoting, so that its LU factors are those of L D L'. Its relaxed
+supernodes are turned off, since in symmetric mode they can take ten times the time and memory.
 
 Both factor a matrix in its given order. If either runs out of memory, MemoryError is raised.
 """
@@ -12,12 +11,15 @@ import abc
 import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import spilu, splu
+
+from pymanopt_tgp.support import checks
 
 _SYMMETRIC = {
     "diag_pivot_thresh": 0.0,
@@ -29,11 +31,19 @@ _NO_MEMORY = "The sparse Cholesky factor does not fit in memory"
 
 
 def _installed_cholmod() -> Any:
+    """scikit-sparse's module `cholmod`, or None. Warns if it is installed but cannot be used."""
     try:
         from sksparse import cholmod
-    except ImportError:
-        return None
-    return cholmod if hasattr(cholmod, "analyze") else None  # Version 0.5 has another interface.
+    except Exception as error:  # After an upgrade of numpy, for example, it raises ValueError.
+        if isinstance(error, ModuleNotFoundError) and error.name == "sksparse":
+            return None
+        fault = f"importing it raised {error!r}. Build it again, or uninstall it"
+    else:
+        if hasattr(cholmod, "analyze") or hasattr(cholmod, "CholeskyFactor"):
+            return cholmod
+        fault = "its interface is not that of version 0.4 or 0.5"
+    checks.warn(f"SciPy makes the sparse factors in place of scikit-sparse, since {fault}")
+    return None
 
 
 CHOLMOD = _installed_cholmod()
@@ -64,7 +74,7 @@ class Factor(abc.ABC):
         """The factor L D^(1/2) of a positive definite A."""
 
     def drop_copies(self) -> None:
-        """Free what `pivots` has copied. After that, the factor can only solve."""
+        """Free the copies of L and U that `pivots` makes in SuperLU. Only `solve` works then."""
         return
 
 
@@ -76,7 +86,7 @@ def fill_reducing_order(matrix: Any) -> np.ndarray:
 
 
 def order_of_dominant(matrix: Any, degrees: np.ndarray) -> np.ndarray:
-    """That order, for a diagonally dominant CSC matrix whose rows have these lengths."""
+    """A minimum-degree order of a diagonally dominant CSC matrix with `degrees` entries a row."""
     # Dense rows make the ordering quadratic in time, so they go last, by the rule of AMD.
     is_dense = degrees > 10 * math.sqrt(len(degrees))
     sparse_rows = np.flatnonzero(~is_dense)
@@ -84,25 +94,25 @@ def order_of_dominant(matrix: Any, degrees: np.ndarray) -> np.ndarray:
         return np.arange(len(degrees))
     if is_dense.any():
         matrix = _columns(permuted(matrix, sparse_rows))
-    order = (_cholmod_order if CHOLMOD else _superlu_order)(matrix)
+    order = _cholmod_interface().order(matrix) if CHOLMOD else _superlu_order(matrix)
     return np.concatenate([sparse_rows[order], np.flatnonzero(is_dense)])
 
 
 def permuted(matrix: Any, order: np.ndarray) -> Any:
-    """The rows and columns with these indices."""
+    """The matrix with only the rows and columns in `order`, and in that order."""
     return scipy.sparse.csr_array(matrix)[order][:, order]
 
 
 def factorizer(pattern: Any) -> Callable[[Any], Factor | None]:
     """A function that factors the matrices with this pattern. It gives None at a zero pivot.
 
+    CHOLMOD's supernodal method gives None at a negative pivot too.
     The pattern and the matrices are in CSC format, with sorted 32-bit indices.
     """
     if not CHOLMOD:
         return _superlu_factor
-    with _cholmod_errors():
-        analysis = CHOLMOD.analyze(pattern, ordering_method="natural")
-    return functools.partial(_cholmod_factor, analysis)
+    interface = _cholmod_interface()
+    return functools.partial(interface.of, interface.analysis(pattern))
 
 
 def definite_factor(matrix: Any, margin: float = 0.0) -> Factor | None:
@@ -140,7 +150,8 @@ def _superlu_errors() -> Iterator[None]:
 
 @_superlu_errors()
 def _superlu_order(matrix: Any) -> np.ndarray:
-    # scipy offers the order only with a factor, so this one drops nearly all its entries.
+    # scipy gives the order only along with a factor. An incomplete factor that drops nearly all
+    # its entries is the cheapest one.
     factor = spilu(matrix, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
     return np.argsort(factor.perm_c)
 
@@ -181,28 +192,40 @@ class _SuperLUFactor(Factor):
 
 @contextlib.contextmanager
 def _cholmod_errors() -> Iterator[None]:
+    """CHOLMOD fails when memory runs out, and when its 32-bit indices do."""
     try:
         yield
-    except (CHOLMOD.CholmodOutOfMemoryError, CHOLMOD.CholmodTooLargeError) as error:
+    except (CHOLMOD.CholmodOutOfMemoryError, _cholmod_interface().overflow_error()) as error:
         raise MemoryError(_NO_MEMORY) from error
 
 
-@_cholmod_errors()
-def _cholmod_order(matrix: Any) -> np.ndarray:
-    return CHOLMOD.analyze(matrix, mode="simplicial", ordering_method="amd").P().copy()
+class _Cholmod04(Factor):
+    """A factor by scikit-sparse 0.4."""
 
-
-@_cholmod_errors()
-def _cholmod_factor(analysis: Any, matrix: Any) -> Factor | None:
-    try:
-        return _CholmodFactor(analysis.cholesky(matrix))
-    except CHOLMOD.CholmodNotPositiveDefiniteError:
-        return None
-
-
-class _CholmodFactor(Factor):
     def __init__(self, factor: Any) -> None:
         self._factor = factor
+
+    @staticmethod
+    def overflow_error() -> type[Exception]:
+        return CHOLMOD.CholmodTooLargeError
+
+    @staticmethod
+    @_cholmod_errors()
+    def order(matrix: Any) -> np.ndarray:
+        return CHOLMOD.analyze(matrix, mode="simplicial", ordering_method="amd").P().copy()
+
+    @staticmethod
+    @_cholmod_errors()
+    def analysis(pattern: Any) -> Any:
+        return CHOLMOD.analyze(pattern, ordering_method="natural")
+
+    @staticmethod
+    @_cholmod_errors()
+    def of(analysis: Any, matrix: Any) -> Factor | None:
+        try:
+            return _Cholmod04(analysis.cholesky(matrix))
+        except CHOLMOD.CholmodNotPositiveDefiniteError:
+            return None
 
     @_cholmod_errors()
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -220,3 +243,64 @@ class _CholmodFactor(Factor):
         factor = self._factor
         lower = scipy.sparse.csc_array(factor.L())
         return Triangle(lower, factor.P().copy(), checked(factor.solve_L), checked(factor.solve_Lt))
+
+
+class _Cholmod05(Factor):
+    """A factor by scikit-sparse 0.5. As in 0.4, it is L L' if supernodal, and else L D L'."""
+
+    def __init__(self, factor: Any) -> None:
+        self._factor = factor
+
+    @staticmethod
+    def overflow_error() -> type[Exception]:
+        return CHOLMOD.CholmodOverflowError
+
+    @staticmethod
+    @_cholmod_errors()
+    def order(matrix: Any) -> np.ndarray:
+        return CHOLMOD.CholeskyFactor(matrix, order="amd", supernodal_mode="simplicial").get_perm()
+
+    @staticmethod
+    @_cholmod_errors()
+    def analysis(pattern: Any) -> Any:
+        return CHOLMOD.CholeskyFactor(pattern, order="natural")
+
+    @staticmethod
+    @_cholmod_errors()
+    def of(analysis: Any, matrix: Any) -> Factor | None:
+        factor = analysis.copy()
+        try:
+            factor.factorize(matrix, ldl=not analysis.is_super)
+        except CHOLMOD.CholmodNotPositiveDefiniteError:
+            return None
+        return _Cholmod05(factor) if factor.rcond > 0 else None  # Else `solve` would raise.
+
+    @_cholmod_errors()
+    def solve(self, right: np.ndarray, system: str = "A") -> np.ndarray:
+        right = np.asarray(right, float)
+        if self._factor.rcond >= len(right) * np.finfo(float).eps:
+            return self._factor.solve(right, system)
+        # scikit-sparse warns of pivots this far apart, which unknowns in different units cause.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CHOLMOD.CholmodWarning)
+            return self._factor.solve(right, system)
+
+    @_cholmod_errors()
+    def pivots(self) -> np.ndarray:
+        if not self._factor.is_super:
+            diagonal = self._factor.factor.diagonal()
+        else:  # Reading `factor` would take the supernodes apart, and slow the later solves.
+            diagonal = self._factor.copy().factor.diagonal()
+        return diagonal**2 if self._factor.is_ll else diagonal
+
+    @_cholmod_errors()
+    def triangle(self) -> Triangle:
+        factor = self._factor.copy()
+        factor.change_factor("LL")
+        lower = scipy.sparse.csc_array(factor.get_factor("LL"))
+        solve = _Cholmod05(factor).solve
+        return Triangle(lower, factor.get_perm(), lambda b: solve(b, "L"), lambda b: solve(b, "Lt"))
+
+
+def _cholmod_interface() -> type[_Cholmod04] | type[_Cholmod05]:
+    return _Cholmod04 if hasattr(CHOLMOD, "analyze") else _Cholmod05

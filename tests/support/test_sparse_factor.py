@@ -1,5 +1,7 @@
 """The sparse Cholesky factor and its ordering, against dense algebra."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -87,10 +89,62 @@ def test_superlu_without_memory_raises_memory_error(monkeypatch, function, error
 
 @pytest.mark.skipif(not sparse.CHOLMOD, reason="scikit-sparse is not installed")
 def test_cholmod_without_memory_raises_memory_error(monkeypatch):
-    monkeypatch.setattr(sparse.CHOLMOD, "analyze", failing(sparse.CHOLMOD.CholmodOutOfMemoryError))
+    entry = "analyze" if hasattr(sparse.CHOLMOD, "analyze") else "CholeskyFactor"
+    monkeypatch.setattr(sparse.CHOLMOD, entry, failing(sparse.CHOLMOD.CholmodOutOfMemoryError))
     with pytest.raises(MemoryError, match="does not fit in memory"):
         GeneralizedStiefel(50, 2, hard.chain(50) + scipy.sparse.identity(50))
 
 
 def test_a_singular_matrix_has_no_factor(route):
     assert definite_factor(scipy.sparse.csr_array(np.ones((3, 3)))) is None
+
+
+@pytest.mark.parametrize("density", [0.02, 1], ids=["simplicial", "supernodal"])
+def test_the_factors_of_one_pattern_stay_apart_and_take_any_units(route, rng, density):
+    n = 150
+    A = rng.standard_normal((n, n)) * (rng.random((n, n)) < density / 2) + np.eye(n)
+    A = A @ A.T + np.eye(n)
+    factorize = sparse.factorizer(scipy.sparse.csc_matrix(A))
+    units = [np.ones(n), np.geomspace(1e-8, 1e8, n)]
+    factors = [factorize(scipy.sparse.csc_matrix(A * np.outer(u, u))) for u in units]
+    b = rng.standard_normal((n, 2))
+    L = np.linalg.cholesky(A)
+    for factor, u in zip(factors, units, strict=True):
+        column = u[:, None]
+        np.testing.assert_allclose(factor.pivots(), (u * L.diagonal()) ** 2)
+        triangle = factor.triangle()
+        np.testing.assert_array_equal(triangle.order, np.arange(n))
+        np.testing.assert_allclose(triangle.lower.toarray() / column, L, atol=1e-10)
+        np.testing.assert_allclose(L @ triangle.solve(column * b), b, atol=1e-9)
+        np.testing.assert_allclose(L.T @ (column * triangle.solve_transposed(b)), b, atol=1e-9)
+        np.testing.assert_allclose(A @ (column * factor.solve(column * b)), b, atol=1e-9)
+
+
+def test_an_installed_scikit_sparse_is_used():
+    assert sparse.CHOLMOD is pytest.importorskip("sksparse.cholmod")
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("raise ValueError('numpy.dtype size changed')", "numpy.dtype size changed"),
+        ("raise ImportError('libcholmod.so.3: cannot open')", "libcholmod.so.3"),
+        ("import a_missing_dependency", "a_missing_dependency"),
+        ("", "not that of version 0.4 or 0.5"),
+    ],
+)
+def test_a_broken_scikit_sparse_gives_a_warning(monkeypatch, tmp_path, source, cause):
+    (tmp_path / "sksparse").mkdir()
+    (tmp_path / "sksparse/__init__.py").touch()
+    (tmp_path / "sksparse/cholmod.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("sksparse", "sksparse.cholmod"):
+        monkeypatch.setitem(sys.modules, name, None)  # So that the entry is restored afterwards.
+        del sys.modules[name]
+    with pytest.warns(UserWarning, match=f"SciPy makes the sparse factors.*{cause}"):
+        assert sparse._installed_cholmod() is None
+
+
+def test_a_missing_scikit_sparse_gives_no_warning(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse", None)
+    assert sparse._installed_cholmod() is None
