@@ -67,7 +67,7 @@ def adaptive_lbfgs(hessians: Hessians, options: Options) -> Direction:
     lbfgs = QuasiNewton(hessians, options)
     if lbfgs.given:
         return lbfgs
-    return _Adaptive(hessians, Newton(hessians, options, None, lbfgs.learned), lbfgs)
+    return _Adaptive(hessians, options, Newton(hessians, options, None, lbfgs.learned), lbfgs)
 
 
 def adaptive_newton(hessians: Hessians, options: Options) -> Direction:
@@ -76,7 +76,8 @@ def adaptive_newton(hessians: Hessians, options: Options) -> Direction:
     objective = hessians.objective
     if scaling := bind_scaling(options.scaling, objective):
         return Newton(hessians, options, scaling, None)
-    return _Adaptive(hessians, Newton(hessians, options, None, learned_scaling(objective.geometry)))
+    newton = Newton(hessians, options, None, learned_scaling(objective.geometry))
+    return _Adaptive(hessians, options, newton)
 
 
 class _History:
@@ -129,12 +130,12 @@ class _Adaptive(Direction):
     """L-BFGS with phases of Newton steps, or without `lbfgs` only those, and its preconditioner."""
 
     def __init__(
-        self, hessians: Hessians, newton: Newton, lbfgs: QuasiNewton | None = None
+        self, hessians: Hessians, options: Options, newton: Newton, lbfgs: QuasiNewton | None = None
     ) -> None:
         self._objective = hessians.objective
         self._newton = newton
         self._lbfgs = lbfgs
-        self._estimator = HessianEstimator(hessians)
+        self._estimator = HessianEstimator(hessians, options.max_memory)
         self._active: Direction = lbfgs or newton
         self._estimates = 0
         self._estimated_at = 0  # The objective's work at the latest estimate.

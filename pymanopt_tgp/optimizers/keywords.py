@@ -78,6 +78,12 @@ class SearchKeywords(BacktrackingKeywords, NormalKeywords, total=False):
     explore: bool
 
 
+class CurvatureKeywords(SearchKeywords, total=False):
+    """Those of `TGP_LBFGS` and `TGP_Newton`, which may estimate the Hessian."""
+
+    max_memory: float | None
+
+
 _Class = TypeVar("_Class", bound=type)
 _Parameter = inspect.Parameter
 

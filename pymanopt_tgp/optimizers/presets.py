@@ -15,6 +15,7 @@ from pymanopt_tgp.geometry.registry import retraction_geometry_of
 from pymanopt_tgp.optimizers.base import RUN_KEYWORDS, TGPOptimizer
 from pymanopt_tgp.optimizers.keywords import (
     BacktrackingKeywords,
+    CurvatureKeywords,
     NormalKeywords,
     SearchKeywords,
     takes,
@@ -91,7 +92,7 @@ class TGP_F(TGPOptimizer):
         super().__init__(step_size=step_size, **options)
 
 
-@takes(SearchKeywords, max_iterations=_LONG_RUN)
+@takes(CurvatureKeywords, max_iterations=_LONG_RUN)
 class TGP_LBFGS(TGPOptimizer):
     """Transformed gradient projection with a limited-memory BFGS tangent component.
 
@@ -99,6 +100,9 @@ class TGP_LBFGS(TGPOptimizer):
         memory: The number of stored pairs. Each takes the space of two points. The default
             goes from 5 on large points to 100 on small ones.
         nonmonotonicity: As in `TGP_NA`.
+        max_memory: The bytes that an estimated Hessian may take at its peak, as predicted from
+            counts. None is a quarter of the memory that the process may use. 0 turns the estimate
+            off.
         **options: Everything that `TGP_A` takes. The default trial step is 1, and the default
             `max_iterations` is 10,000. `scaling` is the initial inverse Hessian. Without one, the
             run estimates its own, and may turn to Newton steps if it is slow.
@@ -112,12 +116,12 @@ class TGP_LBFGS(TGPOptimizer):
         memory: int | None = None,
         *,
         nonmonotonicity: float = 0.0,
-        **options: "Unpack[SearchKeywords]",
+        **options: "Unpack[CurvatureKeywords]",
     ) -> None:
         super().__init__(memory=memory, nonmonotonicity=nonmonotonicity, **options)
 
 
-@takes(SearchKeywords, max_iterations=_LONG_RUN)
+@takes(CurvatureKeywords, max_iterations=_LONG_RUN)
 class TGP_Newton(TGPOptimizer):
     """Transformed gradient projection with a truncated Newton step as the tangent component.
 
@@ -127,6 +131,7 @@ class TGP_Newton(TGPOptimizer):
         kappa: An inner solve ends at a relative residual of min(kappa, (|g| / max |g|)^theta),
             where max |g| is the largest gradient norm of the run.
         theta: See `kappa`.
+        max_memory: As in `TGP_LBFGS`.
         **options: Everything that `TGP_A` takes. The default trial step is 1, and the default
             `max_iterations` is 10,000. `scaling` is the preconditioner of the inner solve.
     """
@@ -140,7 +145,7 @@ class TGP_Newton(TGPOptimizer):
         *,
         kappa: float | None = Options.kappa,
         theta: float | None = Options.theta,
-        **options: "Unpack[SearchKeywords]",
+        **options: "Unpack[CurvatureKeywords]",
     ) -> None:
         super().__init__(kappa=kappa, theta=theta, **options)
 
@@ -151,8 +156,8 @@ class RiemannianLBFGS(TGP_LBFGS):
 
     Args:
         memory: The number of stored pairs, all of which are transported at each step.
-        **options: Everything that `TGP_LBFGS` takes, except what leaves the tangent space:
-            `gradient`, `normal` and `explore`.
+        **options: Everything that `TGP_LBFGS` takes, except `max_memory` and what leaves the
+            tangent space: `gradient`, `normal` and `explore`.
     """
 
     _method = Method(QuasiNewton)

@@ -34,6 +34,7 @@ class Options:
     gradient: str = "riemannian"
     normal: Any = None
     memory: int | None = 0
+    max_memory: float | None = None
     kappa: float = 0.1
     theta: float = 0.5
     mininner: int = 1
@@ -100,7 +101,7 @@ _NONE_MEANS = {
 _CHECKS: dict[str, Any] = {
     name: check
     for names, check in [
-        ("max_time", _within("[0, inf]")),
+        ("max_time max_memory", _within("[0, inf]")),
         ("max_iterations", checks.limit),
         ("max_cost_evaluations maxinner", partial(checks.limit, minimum=1)),
         ("min_gradient_norm", _within("[-inf, inf]")),

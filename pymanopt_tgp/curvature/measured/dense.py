@@ -18,6 +18,8 @@ from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 # The damping, as a share of |grad f| / step_scale, which is about what would make the step
 # `step_scale` long. A direction of symmetry has no curvature, and would otherwise take up the step.
 _DAMPING = 1e-2
+# The square matrices that exist at once, with the workspace of `eigh` and the previous estimate.
+_MATRICES = 10
 
 
 class DenseHessian:
@@ -25,6 +27,7 @@ class DenseHessian:
 
     Attributes:
         work: What that and the eigendecomposition take, in steps of the run.
+        memory: The bytes that they take at their peak.
     """
 
     def __init__(self, geometry: PlainGeometry, hessians: Hessians, current: Iterate) -> None:
@@ -32,6 +35,7 @@ class DenseHessian:
         self._hessians = hessians
         entries = flatten(current.gradient).size
         self.work = min(entries, int(geometry.manifold.dim)) + in_steps(entries**3, entries)
+        self.memory = _MATRICES * 8.0 * entries**2
 
     def advance(self, current: Iterate) -> Preconditioner:
         """The preconditioner at this iterate."""

@@ -43,12 +43,13 @@ class SparseHessian:
         advance: The next stage. Only the last returns a preconditioner, and it can be repeated.
     """
 
-    def __init__(self, objective: Objective, geometry: PlainGeometry) -> None:
+    def __init__(self, objective: Objective, geometry: PlainGeometry, current: Iterate) -> None:
         self._objective, self._geometry = objective, geometry
         self._level = 0
         self._is_first = True
         self._latest_probes: Probes | None = None
         self.work = 2 * _OVERHEAD  # At best, as on a chain.
+        self.memory = 200.0 * flatten(current.gradient).size
         self.advance: Callable[[Iterate], Preconditioner | None] = self._sample
 
     def _probes(self, current: Iterate) -> Probes:
@@ -116,6 +117,7 @@ class SparseHessian:
         fill = graphs.estimate_fill(found, most_blocks, negligible) if is_sparse else None
         if fill is None:
             raise ProbeFailed
+        self.memory += copies * width**2 * (55 * found.nnz + 24 * fill.entries)
         self._lay_out(found)
         self.work = _PROBE * (self._probe.max() + 2) + per_product * fill.products + _OVERHEAD
         self.advance = self._estimate
