@@ -4,8 +4,8 @@ The runs are independent, and joblib may run them in parallel. Their final costs
 shows how many distinct minima were found and how often.
 """
 
+import collections
 import math
-import statistics
 import traceback
 import warnings
 from dataclasses import dataclass
@@ -16,10 +16,9 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from tqdm import tqdm
 
-from pymanopt_tgp.constraints.result import cost_error, infeasibility
-from pymanopt_tgp.support import arrays, checks
-from pymanopt_tgp.support.returned import to_scalar
-from pymanopt_tgp.support.status import attach_partial_result
+from pymanopt_tgp.constraints.result import infeasibility
+from pymanopt_tgp.support import checks
+from pymanopt_tgp.support.status import AT_A_MINIMUM, attach_partial_result
 from pymanopt_tgp.tools.launch import (
     Start,
     advance_generator,
@@ -28,6 +27,7 @@ from pymanopt_tgp.tools.launch import (
     prepare,
     seeded_run,
 )
+from pymanopt_tgp.tools.minima import cost_of, end_of, grouped, status_of
 from pymanopt_tgp.tools.serialized import MAPPED_BYTES, SerializedProblem
 
 
@@ -68,11 +68,22 @@ class MultistartResult:
         """The feasible result with the lowest cost. If none is feasible, the least infeasible."""
         if not self.results:
             raise ValueError("No start finished, so there is no best result")
-        return min(self.results, key=lambda result: (infeasibility(result), _cost_of(result)))
+        return min(self.results, key=lambda result: (infeasibility(result), cost_of(result)))
 
     def __repr__(self) -> str:
-        lines = [f"{len(self.results)} runs finished, {len(self.failures)} failed", "Runs  Cost"]
-        lines += [f"{count:4d}  {cost:.9g}" for cost, count in self.distinct_costs[:10]]
+        lines = [f"{len(self.results)} runs finished, {len(self.failures)} failed"]
+        statuses = [status_of(result) for result in self.results]
+        if counts := collections.Counter(status.name for status in statuses if status):
+            listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+            lines.append(f"Statuses: {listed}")
+        remarks = {
+            cost_of(result): f"  ({status.name})"
+            for result, status in zip(self.results, statuses, strict=True)
+            if status and status not in AT_A_MINIMUM
+        }
+        lines.append("Runs  Cost")
+        for cost, count in self.distinct_costs[:10]:
+            lines.append(f"{count:4d}  {cost:.9g}{remarks.get(cost, '')}")
         if len(self.distinct_costs) > 10:
             lines.append(f"and {len(self.distinct_costs) - 10} higher costs")
         if infeasible := sum(infeasibility(result) > 0 for result in self.results):
@@ -103,9 +114,9 @@ def multistart(
         n_jobs: The number of workers, as in joblib: -1 is all cores, and None is one unless
             `joblib.parallel_config` says otherwise.
         progress: Whether to show a progress bar.
-        cost_tolerance: Costs closer than this count as one in `distinct_costs`. The default is
-            twice the median final gradient norm, plus the rounding error of the costs. With
-            constraints, the effect of the remaining violation on the cost is added to that norm.
+        cost_tolerance: Costs closer than this count as one in `distinct_costs`. By default, runs
+            that ended at minima count as one if their costs agree as closely as their last
+            gradients and steps allow. A run that was cut short or failed to converge stands alone.
     """
     checked_optimizer(optimizer)
     if cost_tolerance is not None:
@@ -151,7 +162,7 @@ def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[i
         try:
             optimizer, point = prepare(optimizer, problem, start)
             outcome = optimizer.run(problem, initial_point=point)
-            if not math.isfinite(_cost_of(outcome)):
+            if not math.isfinite(cost_of(outcome)):
                 raise ValueError("The run ended at a cost that is not finite")
         except Exception as error:
             text = f"{type(error).__name__}: {error}"
@@ -160,32 +171,10 @@ def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[i
         return index, outcome, has_drawn()
 
 
-def _cost_of(result: OptimizerResult) -> float:
-    return to_scalar(result.cost)[0].real
-
-
 def _gather(outcomes: dict[int, Any], tolerance: float | None) -> MultistartResult:
     ordered = [outcomes[index] for index in sorted(outcomes)]
     results = [outcome for outcome in ordered if not isinstance(outcome, Failure)]
     failures = [outcome for outcome in ordered if isinstance(outcome, Failure)]
-    feasible = [result for result in results if not infeasibility(result)]
-    costs = sorted(map(_cost_of, feasible))
-    if tolerance is None:
-        tolerance = _resolution(feasible)
-    groups: list[tuple[float, int]] = []
-    for cost in costs:
-        if groups and cost - groups[-1][0] <= tolerance:
-            groups[-1] = groups[-1][0], groups[-1][1] + 1
-        else:
-            groups.append((cost, 1))
-    return MultistartResult(results, failures, groups)
-
-
-def _resolution(results: list[OptimizerResult]) -> float:
-    """How far apart two runs that found the same minimum may end."""
-    if not results:
-        return 0.0
-    rounding = max(64 * arrays.epsilon(run.point) * abs(_cost_of(run)) for run in results)
-    # The median, so that a few unconverged runs do not merge distinct minima.
-    errors = (float(run.gradient_norm or 0) + cost_error(run) for run in results)
-    return rounding + 2 * statistics.median(errors)
+    ends = [end_of(result) for result in results if not infeasibility(result)]
+    distinct = [(ends[group[0]].cost, len(group)) for group in grouped(ends, tolerance)]
+    return MultistartResult(results, failures, distinct)

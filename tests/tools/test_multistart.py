@@ -10,7 +10,7 @@ from pymanopt import optimizers
 from pymanopt.manifolds import Sphere
 
 from pymanopt_tgp import TGP_A, TGP_LBFGS, fused_problem, multistart, problems
-from tests.helpers import by_autograd, ray, ray_with
+from tests.helpers import by_autograd, ray, ray_with, unit
 
 # Its minima are the axes, with costs -9, -4 and -1.
 THREE_MINIMA = problems.joint_diagonalization([np.diag(row) for row in np.diag([3, 2, 1])], 1)
@@ -43,6 +43,51 @@ def test_distinct_costs_do_not_depend_on_scale_or_offset(scale, offset):
     )
     found = multistart(TGP_A(min_gradient_norm=1e-6 * scale), problem, 60, seed=0, progress=False)
     assert len(found.distinct_costs) == 3
+
+
+def tilted_axes(weights):
+    """Its minima are the axes, with the costs -weights."""
+    weights = np.array(weights, float)
+    return fused_problem(Sphere(len(weights)), lambda x: (-(weights @ x**4), -4 * weights * x**3))
+
+
+@pytest.mark.parametrize("make", [TGP_LBFGS, optimizers.SteepestDescent])
+def test_runs_that_were_cut_short_stand_alone_and_show_their_status(make):
+    found = multistart(make(max_iterations=3), ray(30), 10, seed=0, progress=False)
+    assert found.distinct_costs == sorted((run.cost, 1) for run in found.results)
+    assert "10 MAX_ITERATIONS" in repr(found)
+    assert repr(found).count("(MAX_ITERATIONS)") == 10
+    merged = multistart(make(max_iterations=3), ray(30), 10, progress=False, cost_tolerance=30)
+    assert [count for _, count in merged.distinct_costs] == [10]
+
+
+def test_runs_that_were_cut_short_do_not_merge_the_minima_of_others(rng):
+    starts = [*np.eye(3), *map(unit, rng.uniform(0.5, 1, (5, 3)))]
+    found = multistart(TGP_A(max_iterations=0), tilted_axes([3, 2.9, 2.8]), starts, progress=False)
+    assert found.distinct_costs[:3] == [(-3, 1), (-2.9, 1), (-2.8, 1)]
+    assert len(found.distinct_costs) == 8
+    assert "5 MAX_ITERATIONS, 3 CONVERGED" in repr(found)
+
+
+@pytest.mark.parametrize("make", [TGP_A, TGP_LBFGS, optimizers.ConjugateGradient])
+@pytest.mark.parametrize(("tolerance", "gap"), [(1e-2, 1e-3), (1e-6, 1e-8)])
+def test_minima_stay_apart_that_are_closer_than_the_gradient_norm(make, tolerance, gap):
+    weights = 1 + gap * np.array([2, 1, 0])
+    optimizer = make(min_gradient_norm=tolerance)
+    found = multistart(optimizer, tilted_axes(weights), 30, seed=0, progress=False)
+    reached = np.bincount([np.abs(run.point).argmax() for run in found.results])
+    assert [count for _, count in found.distinct_costs] == reached.tolist()
+
+
+@pytest.mark.parametrize("make", [TGP_A, TGP_LBFGS, optimizers.ConjugateGradient])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_one_ill_conditioned_minimum_is_one_group(make, dtype):
+    weights = np.geomspace(1, 100, 12).astype(dtype)
+    problem = fused_problem(
+        Sphere(12), lambda x: (weights @ x.astype(dtype) ** 2, 2 * weights * x.astype(dtype))
+    )
+    found = multistart(make(), problem, 8, seed=0, progress=False)
+    assert found.distinct_costs == [(pytest.approx(1, rel=1e-4), 8)]
 
 
 def test_given_starts_keep_their_order_and_the_bar_can_be_off(capsys):
