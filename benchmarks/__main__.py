@@ -41,6 +41,7 @@ COMMANDS = {
     "factors": Command("A product of factors against one stack", "benchmark", "10 s"),
     "compiled": Command("A JAX cost against one compiled by hand", "cutest", "8 min"),
     "parallel": Command("multistart on two workers against one", "benchmark", "2 min"),
+    "screening": Command("multistart with keep against other restarts", "benchmark", "15 min"),
     "minima": Command("explore against restarts and the paper's shift", "", "15 min"),
     "paper": Command("The paper's tables and sweeps", "plot", "20 min"),
 }

@@ -31,7 +31,8 @@ from pymanopt_tgp.step.trial import BarzilaiBorwein, GrowShrink
 from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run, compare
 from pymanopt_tgp.tools.diagnosis import Diagnosis, diagnose
-from pymanopt_tgp.tools.many_starts import Failure, MultistartResult, multistart
+from pymanopt_tgp.tools.many_starts import multistart
+from pymanopt_tgp.tools.outcomes import Failure, MultistartResult
 
 __all__ = [
     "TGP_A",

@@ -17,7 +17,7 @@ from pymanopt_tgp.step.trial import BarzilaiBorwein, GrowShrink, Schedule, UnitS
 from pymanopt_tgp.support.arrays import Blocks
 from pymanopt_tgp.support.status import Status
 from pymanopt_tgp.tools.comparison import Comparison, Run
-from pymanopt_tgp.tools.many_starts import Failure, MultistartResult
+from pymanopt_tgp.tools.outcomes import Failure, MultistartResult
 
 # The classes of the modules that are gone. Those of other modules are still where they were. The
 # three that only held settings, in an optimizer and in a result's log, open as plain namespaces.

@@ -3,9 +3,11 @@
 `multiply` applies the BFGS inverse Hessian that the pairs define, at the latest iterate. Textbook
 Riemannian L-BFGS transports every pair to each new point, as `TransportedPairs` does. Where vectors
 are arrays in a Euclidean metric, `AmbientPairs` keeps them as they are, which is much cheaper.
+`StackedPairs` does the same for many independent descents at once.
 """
 
 import collections
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,13 +46,41 @@ class Secant(NamedTuple):
     sy: float
 
 
+def _two_loops(
+    pairs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    g: np.ndarray,
+    Sg: np.ndarray,
+    initial: Callable[[np.ndarray], np.ndarray],
+    matvec: Callable = np.ndarray.dot,
+    vecmat: Callable = np.ndarray.dot,
+) -> np.ndarray:
+    """The two-loop recursion, in the compact form of Byrd, Nocedal and Schnabel.
+
+    The two loops are triangular solves with R, where R_ij = <s_i, y_j> if pair i is no newer than
+    pair j, and 0 otherwise.
+
+    Args:
+        pairs: S and Y, whose rows are the pairs, the inverse of R, and the diagonal of R.
+        g: The vector to multiply.
+        Sg: S times that vector.
+        initial: Applies the inverse Hessian that the recursion starts from. It may work in place.
+        matvec: The product of a matrix and a vector.
+        vecmat: That of a vector and a matrix. With other products, all arrays may be stacks.
+    """
+    S, Y, inverse, curvatures = pairs
+    alpha = matvec(inverse, Sg)
+    r = vecmat(alpha.astype(g.dtype, copy=False), Y)
+    r = initial(np.subtract(g, r, out=r))
+    beta = vecmat(curvatures * alpha - matvec(Y, r), inverse)
+    r += vecmat(beta.astype(g.dtype, copy=False), S)
+    return r
+
+
 class AmbientPairs:
     """Pairs as the rows of two matrices. In ambient coordinates they need no transport.
 
-    This is the compact form of Byrd, Nocedal and Schnabel. The two loops of the recursion are
-    triangular solves with R, where R_ij = <s_i, y_j> if pair i is no newer than pair j. Its inverse
-    is kept, in the order of the rows. The result is not made tangent: its small normal part changes
-    no slope, and the projection removes it.
+    The inverse of the R in `_two_loops` is kept, in the order of the rows. A product is not made
+    tangent: its small normal part changes no slope, and the projection removes it.
     """
 
     def __init__(self, geometry: Geometry, start: Iterate, memory: int | None) -> None:
@@ -109,18 +139,69 @@ class AmbientPairs:
         size = min(self._added, self._memory)
         if not size:
             return (scaling(point, vector) if scaling else vector) * multiple
-        S, Y = self._S[:size], self._Y[:size]
-        inverse = self._inverse[:size, :size]
-        g = flatten(vector)
-        alpha = inverse.dot(self._overlaps_with(vector))
-        r = alpha.astype(g.dtype, copy=False).dot(Y)
-        np.subtract(g, r, out=r)
-        if scaling:
-            r = flatten(scaling(point, unflatten(r, vector)))
-        r *= multiple
-        beta = (self._curvatures[:size] * alpha - Y.dot(r)).dot(inverse)
-        r += beta.astype(g.dtype, copy=False).dot(S)
-        return unflatten(r, vector)
+
+        def initial(r: np.ndarray) -> np.ndarray:
+            if scaling:
+                r = flatten(scaling(point, unflatten(r, vector)))
+            r *= multiple
+            return r
+
+        pairs = self._S[:size], self._Y[:size], self._inverse[:size, :size], self._curvatures[:size]
+        product = _two_loops(pairs, flatten(vector), self._overlaps_with(vector), initial)
+        return unflatten(product, vector)
+
+
+def _matvecs(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _vecmats(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return (vectors[:, None] @ matrices)[:, 0]
+
+
+class StackedPairs:
+    """`AmbientPairs` for many descents. Each real vector of theirs is one row of a matrix.
+
+    All replace their oldest pair together. One that has no new pair stores an empty one.
+    """
+
+    def __init__(self, count: int, size: int, memory: int) -> None:
+        self._S, self._Y = np.zeros((2, count, memory, size))
+        self._inverse = np.zeros((count, memory, memory))
+        self._curvatures, self._overlaps = np.zeros((2, count, memory))
+        self._added = 0
+
+    def advance(self, s: np.ndarray, y: np.ndarray, sy: np.ndarray, gradients: np.ndarray) -> None:
+        """Go on to new gradients, which differ from the last by y. Store the pairs with sy > 0."""
+        row = self._added % self._S.shape[1]
+        self._added += 1
+        self._S[:, row] = s
+        self._Y[:, row] = y
+        self._curvatures[:, row] = sy
+        before = self._overlaps
+        self._overlaps = _matvecs(self._S, gradients)
+        # A pair has no effect if its row and column of the inverse are zero.
+        weights = np.divide(1, sy, out=np.zeros(len(sy)), where=sy > 0)
+        inverse = self._inverse
+        inverse[:, row] = 0
+        inverse[:, :, row] = 0
+        inverse[:, :, row] = _matvecs(inverse, before - self._overlaps) * weights[:, None]
+        inverse[:, row, row] = weights
+
+    def select(self, selection: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Keep only some descents. `selection` takes their rows from an array."""
+        stored = self._S, self._Y, self._inverse, self._curvatures, self._overlaps
+        self._S, self._Y, self._inverse, self._curvatures, self._overlaps = map(selection, stored)
+
+    def multiply(self, multiples: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The products with the latest gradients, starting from these multiples of the identity."""
+
+        def initial(r: np.ndarray) -> np.ndarray:
+            r *= multiples[:, None]
+            return r
+
+        pairs = self._S, self._Y, self._inverse, self._curvatures
+        return _two_loops(pairs, gradients, self._overlaps, initial, _matvecs, _vecmats)
 
 
 class _Pair(NamedTuple):

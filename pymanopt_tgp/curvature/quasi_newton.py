@@ -24,7 +24,7 @@ from pymanopt_tgp.support.options import Options
 
 # The multiple <s, y> / <y, W y> errs on the short side, and this factor saves about 8% of the
 # steps. `RiemannianLBFGS`, as a baseline, does without it, except on a box.
-_STRETCH = 1.4
+STRETCH = 1.4
 # Any run has this many shortened steps. On a box, more of them suggest that clipping is the cause.
 _FEW = 10
 
@@ -43,7 +43,7 @@ class QuasiNewton(Direction):
         self._memory = options.memory
         self.given = bind_scaling(options.scaling, self._objective)
         self.learned = None if self.given else learned_scaling(self._geometry)
-        self._stretch = _STRETCH if self._geometry.is_plain else 1.0
+        self._stretch = STRETCH if self._geometry.is_plain else 1.0
         self._pairs: AmbientPairs | TransportedPairs | None = None
         self._scaling: Preconditioner | None = None  # W, or None for the identity.
         self._shortened = 0

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymanopt_tgp.geometry import plane
 from pymanopt_tgp.geometry.polar import has_direct_rotations, polar, special_polar
-from pymanopt_tgp.geometry.projected import ProjectedGeometry
+from pymanopt_tgp.geometry.projected import ProjectedGeometry, Stacked
 from pymanopt_tgp.geometry.stacks import (
     blocks_last,
     has_many_small_blocks,
@@ -49,6 +49,9 @@ def _skew_overlap_across_blocks(point: np.ndarray, ambient: np.ndarray) -> np.nd
 
 class StiefelGeometry(ProjectedGeometry):
     block_axes = (-2, -1)
+
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(self, shape[-2:])
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
         return polar(ambient)

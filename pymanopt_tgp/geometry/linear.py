@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_tgp.geometry.projected import Chart, ProjectedGeometry
+from pymanopt_tgp.geometry.projected import Chart, ProjectedGeometry, Stacked
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import hermitian_part, skew_part
 from pymanopt_tgp.support.returned import to_vector
@@ -50,6 +50,9 @@ class EuclideanGeometry(ProjectedGeometry):
         scaled.chart = _UnitChart(units[0])
         scaled.is_ambient = False
         return scaled
+
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(self, shape)
 
     def coordinates(self, point: np.ndarray) -> np.ndarray:
         return self.chart.vector(point)

@@ -7,6 +7,7 @@ the Euclidean one, and the Riemannian Hessian adds the Weingarten map (Boumal, s
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +51,10 @@ class ProjectedGeometry(PlainGeometry):
     @abc.abstractmethod
     def nearest(self, ambient: Vector) -> Point | None:
         """The nearest point, or None if `ambient` is not finite. May reuse its memory."""
+
+    def for_stacks(self, shape: tuple[int, ...]) -> "Stacked | None":
+        """How to treat many points of this shape in one call. None if they need a call each."""
+        return None
 
     def coordinates(self, point: Point) -> Vector:
         """The point as a vector."""
@@ -129,3 +134,14 @@ class ProjectedGeometry(PlainGeometry):
         if not (self._norm and self.has_constant_norm):
             self._norm = arrays.norm(self.coordinates(point)) or 1.0
         return self._norm
+
+
+class Stacked(NamedTuple):
+    """A geometry that treats each block of a stack on its own, and the shape of one block.
+
+    It gives the nearest points, tangent parts and gradients of many points, in working coordinates,
+    once they are reshaped to `(-1, *block)`.
+    """
+
+    geometry: ProjectedGeometry
+    block: tuple[int, ...]

@@ -8,29 +8,32 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_tgp.geometry.projected import ProjectedGeometry
+from pymanopt_tgp.geometry.projected import ProjectedGeometry, Stacked
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.arrays import hermitian_part
+from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 
 
 def dominant_basis(matrix: np.ndarray, rank: int) -> np.ndarray:
     """The eigenvectors of sym(matrix) with the `rank` largest eigenvalues."""
-    return np.linalg.eigh(hermitian_part(matrix))[1][:, -rank:]
+    return np.linalg.eigh(hermitian_part(matrix))[1][..., -rank:]
 
 
 def nearest_projector(matrix: np.ndarray, rank: int) -> np.ndarray:
     basis = dominant_basis(matrix, rank)
-    return hermitian_part(basis @ basis.T)
+    return hermitian_part(basis @ adjoint(basis))
 
 
 def projector_tangent(projector: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The tangent part of Y at the projector X, which is 2 sym(X sym(Y) (I - X))."""
     half = projector @ hermitian_part(matrix)
     half -= half @ projector
-    return half + half.T
+    return half + adjoint(half)
 
 
 class ProjectorGeometry(ProjectedGeometry):
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(self, shape)
+
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
         finite = np.isfinite(ambient).all()
         return nearest_projector(ambient, self.manifold.rank) if finite else None

@@ -10,12 +10,15 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.geometry.projected import ProjectedGeometry
+from pymanopt_tgp.geometry.projected import ProjectedGeometry, Stacked
 from pymanopt_tgp.support import arrays, bridge
 
 
 class SphereGeometry(ProjectedGeometry):
     block_axes: tuple[int, ...] | None = ()
+
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(ElliptopeGeometry(self.manifold), (math.prod(shape),))
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
         length = arrays.norm(ambient)
@@ -52,6 +55,9 @@ class SubspaceSphereGeometry(SphereGeometry):
         super().__init__(manifold)
         self._projector = bridge.subspace_projector(manifold)
 
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(_SubspaceRows(self.manifold), (math.prod(shape),))
+
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:
         return arrays.cast_like(self._projector @ ambient.ravel(), ambient).reshape(ambient.shape)
 
@@ -77,12 +83,17 @@ class ObliqueGeometry(ProjectedGeometry):
 
     block_axes: tuple[int, ...] = (0,)
 
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(self, shape)
+
     def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The inner products of matching unit vectors, shaped to broadcast against them."""
+        if a.ndim == 3:
+            return np.einsum("kij,kij->kj", a, b)[:, None]
         return np.einsum("ij,ij->j", a, b)
 
     def _largest(self, ambient: np.ndarray) -> np.ndarray:
-        return np.abs(ambient).max(axis=0)
+        return np.abs(ambient).max(axis=-2, keepdims=True)
 
     def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
         squares = self._dots(ambient, ambient)
@@ -133,11 +144,24 @@ class ElliptopeGeometry(ObliqueGeometry):
 
     block_axes = (1,)
 
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(self, shape[1:])
+
     def _dots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a * b).dot(np.ones(a.shape[1], a.dtype))[:, None]  # einsum is slow on short rows.
 
     def _largest(self, ambient: np.ndarray) -> np.ndarray:
         return np.abs(ambient).max(axis=1, keepdims=True)
+
+
+class _SubspaceRows(ElliptopeGeometry):
+    """Matrices whose rows are unit vectors of a linear subspace."""
+
+    def nearest(self, ambient: np.ndarray) -> np.ndarray | None:
+        return super().nearest(ambient @ bridge.subspace_projector(self.manifold))
+
+    def tangent(self, point: np.ndarray, ambient: np.ndarray) -> np.ndarray:
+        return super().tangent(point, ambient @ bridge.subspace_projector(self.manifold))
 
 
 class CircleGeometry(ObliqueGeometry):

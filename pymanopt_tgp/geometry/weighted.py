@@ -12,7 +12,7 @@ from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_tgp.geometry.cache import PointCache
 from pymanopt_tgp.geometry.frames import StiefelGeometry
-from pymanopt_tgp.geometry.projected import Chart
+from pymanopt_tgp.geometry.projected import Chart, Stacked
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import cast_like
 from pymanopt_tgp.support.returned import to_vector
@@ -83,6 +83,9 @@ class WeightedStiefelGeometry(StiefelGeometry):
 
     def accepts(self, shape: tuple[int, ...]) -> bool:
         return shape == self.shape()
+
+    def for_stacks(self, shape: tuple[int, ...]) -> Stacked:
+        return Stacked(StiefelGeometry(self.manifold), shape)
 
     def coordinates(self, point: np.ndarray) -> np.ndarray:
         frame = self._frames.get(point)

@@ -83,7 +83,7 @@ _STACKS: dict[type, Callable[[type, int, tuple[int, ...]], Manifold]] = {
 }
 
 
-def _like_factors(factors: Sequence[Manifold], traits: Sequence[Any]) -> list[list[int]]:
+def like_factors(factors: Sequence[Manifold], traits: Sequence[Any]) -> list[list[int]]:
     """The indices of each group worth stacking, whose factors agree in class, shape and trait."""
     groups = collections.defaultdict(list)
     for index, (factor, trait) in enumerate(zip(factors, traits, strict=True)):
@@ -101,7 +101,7 @@ def has_like_factors(manifold: Manifold) -> bool:
     if type(manifold) is not manifolds.Product or any(map(callable, vars(manifold).values())):
         return False  # A subclass, or a method replaced on the object, may expect its own factors.
     factors = manifold.manifolds
-    return bool(_like_factors(factors, [None] * len(factors)))
+    return bool(like_factors(factors, [None] * len(factors)))
 
 
 class _Group(NamedTuple):
@@ -139,7 +139,7 @@ class Stacking:
         traits = [(getattr(part, "dtype", None), getattr(part, "shape", None)) for part in point]
         self._groups: list[_Group] = []
         stacks = []
-        for indices in _like_factors(factors, traits):
+        for indices in like_factors(factors, traits):
             first = factors[indices[0]]
             kind = type(first)
             stack = _STACKS[kind](kind, len(indices), bridge.point_shape(first))

@@ -48,6 +48,13 @@ def peek_seed() -> int:
     return int(twin.randint(_SEEDS))
 
 
+def derived_seed(seed: int, purpose: str, index: int) -> int:
+    """A seed that is independent of those for other purposes and indices."""
+    return int(
+        np.random.SeedSequence([seed, index, *purpose.encode()]).generate_state(1, np.uint64)[0]
+    )
+
+
 def fingerprint() -> bytes:
     """Changes whenever anyone draws from the global generator."""
     return pickle.dumps(np.random.get_state(legacy=False))
@@ -72,5 +79,9 @@ def random_point(manifold: Manifold, seed: Seed | None) -> Point:
     number = checked_seed(seed)
     if number is None:
         return manifold.random_point()
-    with _LOCK, seeded(number):
-        return manifold.random_point()
+    return random_points(manifold, 1, number)[0]
+
+
+def random_points(manifold: Manifold, count: int, seed: int) -> list[Point]:
+    with _LOCK, seeded(seed):
+        return [manifold.random_point() for _ in range(count)]

@@ -22,10 +22,9 @@ from pymanopt_tgp.support import bridge
 from pymanopt_tgp.support.status import attach_partial_result
 from pymanopt_tgp.tools import plots
 from pymanopt_tgp.tools.launch import (
+    Plan,
     Start,
-    advance_generator,
     checked_optimizer,
-    plan_starts,
     prepare,
     seeded_run,
 )
@@ -141,10 +140,10 @@ def compare(
     """
     named = _named(optimizers)
     comparison = Comparison({name: [] for name in named})
-    planned = plan_starts(problem, starts, seed)
+    plan = Plan(problem, starts, seed)
     any_drew = False
     try:
-        for start in planned:
+        for start in list(plan):
             for name, optimizer in named.items():
                 with seeded_run(optimizer, start) as has_drawn:
                     run = _measure(optimizer, problem, start, curves)
@@ -156,7 +155,7 @@ def compare(
         attach_partial_result(interrupt, comparison)
         raise
     if any_drew:
-        advance_generator(planned, seed)
+        plan.advance_generator()
     if verbose:
         print(comparison)
     return comparison

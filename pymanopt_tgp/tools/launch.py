@@ -24,32 +24,57 @@ from pymanopt_tgp.support.arrays import Point, copied
 
 @dataclass(frozen=True)
 class Start:
-    """A point, and the seed for whatever else the run draws."""
+    """A point, its position among the starts, and the seed for whatever else the run draws."""
 
+    position: int
     point: Point
     seed: int
     is_random: bool
 
 
-def plan_starts(problem: Problem, starts: Any, seed: int | None) -> list[Start]:
-    """Draw everything in advance, so that results do not depend on who runs which start."""
-    checks.problem(problem)
-    is_random = isinstance(starts, numbers.Real)
-    if not (is_random or np.iterable(starts)) or isinstance(starts, str):
-        raise TypeError(f"starts must be a count or a list of points, got {starts!r}")
-    points = [None] * checks.count("starts", starts, 1) if is_random else list(starts)
-    if not points:
-        raise ValueError("starts must hold at least one point")
-    if seed is None:
-        # With given starts, the seed is read without using it up. If a run does draw random
-        # numbers, `advance_generator` uses it up later.
-        seed = seeding.draw_seed() if is_random else seeding.peek_seed()
-    sequence = np.random.SeedSequence(seeding.checked_seed(seed))
-    seeds = sequence.generate_state(2 * len(points)).tolist()
-    point_seeds, run_seeds = seeds[::2], seeds[1::2]
-    if is_random:
-        points = [seeding.random_point(problem.manifold, each) for each in point_seeds]
-    return [Start(point, each, is_random) for point, each in zip(points, run_seeds, strict=True)]
+class Plan:
+    """The user's `starts` and `seed`, checked. Iterating over it draws one start after another.
+
+    Attributes:
+        count: The number of starts.
+        given: The user's points, or None for random ones.
+        seed: The user's, or else one from numpy's global generator.
+    """
+
+    def __init__(self, problem: Problem, starts: Any, seed: int | None) -> None:
+        checks.problem(problem)
+        is_random = isinstance(starts, numbers.Real)
+        if not (is_random or np.iterable(starts)) or isinstance(starts, str):
+            raise TypeError(f"starts must be a count or a list of points, got {starts!r}")
+        self._manifold = problem.manifold
+        self.given = None if is_random else list(starts)
+        self.count = checks.count("starts", starts, 1) if self.given is None else len(self.given)
+        if not self.count:
+            raise ValueError("starts must hold at least one point")
+        # Given starts may need no random numbers, so the global generator is only read for them.
+        self._is_seed_unspent = seed is None and not is_random
+        number = seeding.checked_seed(seed)
+        if number is None:
+            number = seeding.draw_seed() if is_random else seeding.peek_seed()
+        self.seed = number
+
+    def __iter__(self) -> Iterator[Start]:
+        sequence = np.random.SeedSequence(self.seed)
+        seeds: list[int] = []
+        for position in range(self.count):
+            if len(seeds) == 2 * position:  # A longer state begins with the shorter one.
+                seeds = sequence.generate_state(4 * position + 64).tolist()
+            point_seed, run_seed = seeds[2 * position : 2 * position + 2]
+            if self.given:
+                yield Start(position, self.given[position], run_seed, is_random=False)
+            else:
+                point = seeding.random_point(self._manifold, point_seed)
+                yield Start(position, point, run_seed, is_random=True)
+
+    def advance_generator(self) -> None:
+        """Draw a seed that was only read, so that the next call gets another."""
+        if self._is_seed_unspent:
+            seeding.draw_seed()
 
 
 def checked_optimizer(optimizer: Any) -> Optimizer:
@@ -75,9 +100,3 @@ def seeded_run(optimizer: Optimizer, start: Start) -> Iterator[Callable[[], bool
     with seeding.seeded(start.seed):
         untouched = seeding.fingerprint()
         yield lambda: explores or seeding.fingerprint() != untouched
-
-
-def advance_generator(planned: list[Start], seed: int | None) -> None:
-    """Draw the seed that `plan_starts` read without drawing, so that the next call gets another."""
-    if seed is None and not planned[0].is_random:
-        seeding.draw_seed()

@@ -1,14 +1,15 @@
 """`multistart`: local optimization from many starts, to find the lowest of several local minima.
 
 The runs are independent, and joblib may run them in parallel. Their final costs are grouped, which
-shows how many distinct minima were found and how often.
+shows how many distinct minima were found and how often. With `keep`, the starts are first screened,
+which is much faster than a run from each, and the optimizer runs only from the best.
 """
 
-import collections
+import contextlib
 import math
-import traceback
+import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import joblib
@@ -16,79 +17,19 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 from tqdm import tqdm
 
-from pymanopt_tgp.constraints.result import infeasibility
-from pymanopt_tgp.support import checks
-from pymanopt_tgp.support.status import AT_A_MINIMUM, attach_partial_result
-from pymanopt_tgp.tools.launch import (
-    Start,
-    advance_generator,
-    checked_optimizer,
-    plan_starts,
-    prepare,
-    seeded_run,
+from pymanopt_tgp.support import checks, seeding
+from pymanopt_tgp.support.status import attach_partial_result
+from pymanopt_tgp.tools.launch import Plan, Start, checked_optimizer, prepare, seeded_run
+from pymanopt_tgp.tools.minima import cost_of
+from pymanopt_tgp.tools.outcomes import (
+    Failure,
+    MultistartResult,
+    costs_of_runs,
+    costs_of_screened,
+    failure_of,
 )
-from pymanopt_tgp.tools.minima import cost_of, end_of, grouped, status_of
+from pymanopt_tgp.tools.screening.batches import Screened, batches, check_screening, screen
 from pymanopt_tgp.tools.serialized import MAPPED_BYTES, SerializedProblem
-
-
-@dataclass(frozen=True)
-class Failure:
-    """A start that raised an exception or ended at a cost that is not finite.
-
-    Attributes:
-        index: Its position among the starts.
-        error: The exception's type and message. Text, since not every exception can be pickled.
-        traceback: The traceback, as text.
-        partial_result: The last iterate, if the exception carried one.
-    """
-
-    index: int
-    error: str
-    traceback: str
-    partial_result: OptimizerResult | None
-
-
-@dataclass(frozen=True, repr=False)
-class MultistartResult:
-    """What `multistart` found.
-
-    Attributes:
-        results: The result of each start that finished, in the order of the starts.
-        failures: The starts that failed.
-        distinct_costs: Pairs (cost, number of runs that ended there), lowest first. Runs that ended
-            outside their constraints are left out.
-    """
-
-    results: list[OptimizerResult]
-    failures: list[Failure]
-    distinct_costs: list[tuple[float, int]]
-
-    @property
-    def best(self) -> OptimizerResult:
-        """The feasible result with the lowest cost. If none is feasible, the least infeasible."""
-        if not self.results:
-            raise ValueError("No start finished, so there is no best result")
-        return min(self.results, key=lambda result: (infeasibility(result), cost_of(result)))
-
-    def __repr__(self) -> str:
-        lines = [f"{len(self.results)} runs finished, {len(self.failures)} failed"]
-        statuses = [status_of(result) for result in self.results]
-        if counts := collections.Counter(status.name for status in statuses if status):
-            listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
-            lines.append(f"Statuses: {listed}")
-        remarks = {
-            cost_of(result): f"  ({status.name})"
-            for result, status in zip(self.results, statuses, strict=True)
-            if status and status not in AT_A_MINIMUM
-        }
-        lines.append("Runs  Cost")
-        for cost, count in self.distinct_costs[:10]:
-            lines.append(f"{count:4d}  {cost:.9g}{remarks.get(cost, '')}")
-        if len(self.distinct_costs) > 10:
-            lines.append(f"and {len(self.distinct_costs) - 10} higher costs")
-        if infeasible := sum(infeasibility(result) > 0 for result in self.results):
-            lines.append(f"{infeasible:4d}  infeasible")
-        return "\n".join(lines)
 
 
 def multistart(
@@ -96,6 +37,9 @@ def multistart(
     problem: Problem,
     starts: Any = 16,
     *,
+    keep: int | None = None,
+    vectorized: bool = False,
+    max_time: float | None = None,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -104,12 +48,21 @@ def multistart(
     """Run an optimizer from many starts.
 
     A start that fails is reported by a warning and in `failures`; RuntimeError is raised only if
-    all do. Ctrl-C propagates, carrying the finished runs as its attribute `partial_result`.
+    all do. Ctrl-C propagates, carrying the finished runs as its attribute `partial_result`. If it
+    comes during screening, the optimizer first runs from the lowest point so far.
 
     Args:
         optimizer: Any pymanopt optimizer. It is not changed, and prints nothing.
         problem: The problem.
         starts: The number of random starts, or a list of points.
+        keep: With a count, all starts first descend together, which is called screening. Their
+            costs are grouped, and the optimizer runs from the lowest point of each of the `keep`
+            lowest groups. It needs a manifold with a nearest point, and no constraints. None is one
+            run for each start.
+        vectorized: True promises that the cost and the gradient also take points with one more
+            leading axis, and then return one value for each. It matters only with `keep`.
+        max_time: No start but the first begins after this many seconds, so `starts` is an upper
+            limit. Starts that have begun go on, and the `keep` runs follow.
         seed: Fixes the starts and whatever the runs draw. Without it `np.random.seed` governs.
         n_jobs: The number of workers, as in joblib: -1 is all cores, and None is one unless
             `joblib.parallel_config` says otherwise.
@@ -119,30 +72,36 @@ def multistart(
             gradients and steps allow. A run that was cut short or failed to converge stands alone.
     """
     checked_optimizer(optimizer)
+    checks.problem(problem)
+    checks.flag("vectorized", vectorized)
     if cost_tolerance is not None:
         checks.number("cost_tolerance", cost_tolerance, "[0, inf)")
-    planned = plan_starts(problem, starts, seed)
-    serialized = SerializedProblem(optimizer, problem)
-    tasks = (joblib.delayed(_attempt)(i, serialized, start) for i, start in enumerate(planned))
-    parallel = joblib.Parallel(n_jobs, return_as=_return_mode(), max_nbytes=MAPPED_BYTES)
-    outcomes: dict[int, OptimizerResult | Failure] = {}
-    any_drew = False
+    # Unlike `perf_counter`, this clock is shared with the workers.
+    deadline = math.inf
+    if max_time is not None:
+        deadline = time.time() + checks.number("max_time", max_time, "[0, inf]")
+    if keep is not None:
+        keep = checks.count("keep", keep, 1)
+        check_screening(optimizer, problem)
+    plan = Plan(problem, starts, seed)
+    search = _Search(SerializedProblem(optimizer, problem), n_jobs, cost_tolerance)
     try:
-        with tqdm(total=len(planned), disable=not progress, unit="start") as bar:
-            for index, outcome, drew in parallel(tasks):
-                outcomes[index] = outcome
-                if drew:
-                    any_drew = True
-                bar.update()
+        with tqdm(total=plan.count, disable=not progress, unit="start") as bar:
+            if keep is None:
+                search.run_all(plan, deadline, bar)
+            else:
+                search.screen_and_run(
+                    problem, plan, Screened(keep, cost_tolerance), vectorized, deadline, bar
+                )
     except BaseException as error:
-        attach_partial_result(error, _gather(outcomes, cost_tolerance))
+        attach_partial_result(error, search.found())
         raise
-    if any_drew:
-        advance_generator(planned, seed)
-    found = _gather(outcomes, cost_tolerance)
+    if search.has_drawn:
+        plan.advance_generator()
+    found = search.found()
     if found.failures:
         first = found.failures[0]
-        summary = f"{len(found.failures)} of {len(planned)} starts failed; start {first.index}"
+        summary = f"{len(found.failures)} of {search.count} starts failed; start {first.index}"
         if not found.results:
             failed = RuntimeError(f"{summary} with {first.error}\n\n{first.traceback}")
             attach_partial_result(failed, found)
@@ -151,13 +110,112 @@ def multistart(
     return found
 
 
-def _return_mode() -> str:
+class _Search:
+    """Hands batches and runs to joblib, and keeps what has come back.
+
+    Attributes:
+        has_drawn: Whether a run or a batch has drawn random numbers.
+    """
+
+    def __init__(
+        self, serialized: SerializedProblem, n_jobs: int | None, tolerance: float | None
+    ) -> None:
+        self._serialized = serialized
+        self._n_jobs = n_jobs
+        self._tolerance = tolerance
+        self._screened: Screened | None = None
+        self._outcomes: dict[int, OptimizerResult | Failure] = {}
+        self.has_drawn = False
+
+    @property
+    def count(self) -> int:
+        """The number of starts that have ended."""
+        return self._screened.count if self._screened else len(self._outcomes)
+
+    def run_all(self, plan: Plan, deadline: float, bar: tqdm) -> None:
+        # With a deadline, there may be far more starts than will ever begin.
+        starts = list(plan) if deadline == math.inf else _until(deadline, plan)
+        for _ in self._run(starts, deadline, self._n_jobs):
+            bar.update()
+
+    def screen_and_run(
+        self,
+        problem: Problem,
+        plan: Plan,
+        screened: Screened,
+        vectorized: bool,
+        deadline: float,
+        bar: tqdm,
+    ) -> None:
+        self._screened = screened
+        planned = batches(problem, plan, vectorized, deadline, screened)
+        tasks = (joblib.delayed(screen)(self._serialized, batch) for batch in planned)
+        try:
+            # In order, so that the same candidates win for any number of workers.
+            for found, has_drawn in _parallel(self._n_jobs, "generator")(tasks):
+                screened.add(found)
+                self.has_drawn |= has_drawn
+                bar.update(found.count)
+        except KeyboardInterrupt:
+            with contextlib.suppress(KeyboardInterrupt):
+                list(self._run(_candidates(plan, screened)[:1], math.inf, n_jobs=1))
+            raise
+        list(self._run(_candidates(plan, screened), math.inf, self._n_jobs))
+
+    def _run(self, starts: Iterable[Start], deadline: float, n_jobs: int | None) -> Iterator[None]:
+        """Run the optimizer from these starts. Yields after each run."""
+        tasks = (
+            joblib.delayed(_attempt)(order, self._serialized, start, deadline)
+            for order, start in enumerate(starts)
+        )
+        for order, outcome, has_drawn in _parallel(n_jobs, "generator_unordered")(tasks):
+            if outcome is not None:
+                self._outcomes[order] = outcome
+                self.has_drawn |= has_drawn
+                yield
+
+    def found(self) -> MultistartResult:
+        ordered = [self._outcomes[order] for order in sorted(self._outcomes)]
+        results = [outcome for outcome in ordered if not isinstance(outcome, Failure)]
+        failures = [outcome for outcome in ordered if isinstance(outcome, Failure)]
+        screened = self._screened
+        if screened is None:
+            return MultistartResult(results, failures, costs_of_runs(results, self._tolerance))
+        failures += sorted(screened.failures, key=lambda failure: failure.index)
+        distinct = costs_of_screened(screened.ends(), results, self._tolerance)
+        return MultistartResult(results, failures, distinct, screened.count)
+
+
+def _until(deadline: float, plan: Plan) -> Iterator[Start]:
+    for start in plan:
+        yield start
+        if time.time() > deadline:
+            return
+
+
+def _candidates(plan: Plan, screened: Screened) -> list[Start]:
+    return [
+        Start(position, point, seeding.derived_seed(plan.seed, "run", position), is_random=False)
+        for _, position, point in screened.candidates
+    ]
+
+
+def _parallel(n_jobs: int | None, return_as: str) -> joblib.Parallel:
     backend, _ = joblib.parallel.get_active_backend()
-    return "generator_unordered" if backend.supports_return_generator else "list"
+    mode = return_as if backend.supports_return_generator else "list"
+    return joblib.Parallel(n_jobs, return_as=mode, max_nbytes=MAPPED_BYTES)
 
 
-def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[int, Any, bool]:
-    """Run one start. Gives its index, its result or failure, and whether it drew random numbers."""
+def _attempt(
+    order: int, serialized: SerializedProblem, start: Start, deadline: float
+) -> tuple[int, OptimizerResult | Failure | None, bool]:
+    """Run one start, unless it has waited in joblib's queue beyond the deadline.
+
+    Returns:
+        `order`, the result or the failure, and whether the run drew random numbers.
+    """
+    if order and time.time() > deadline:
+        return order, None, False
     with serialized.opened() as (optimizer, problem), seeded_run(optimizer, start) as has_drawn:
         try:
             optimizer, point = prepare(optimizer, problem, start)
@@ -165,16 +223,5 @@ def _attempt(index: int, serialized: SerializedProblem, start: Start) -> tuple[i
             if not math.isfinite(cost_of(outcome)):
                 raise ValueError("The run ended at a cost that is not finite")
         except Exception as error:
-            text = f"{type(error).__name__}: {error}"
-            partial = getattr(error, "partial_result", None)
-            outcome = Failure(index, text, traceback.format_exc(), partial)
-        return index, outcome, has_drawn()
-
-
-def _gather(outcomes: dict[int, Any], tolerance: float | None) -> MultistartResult:
-    ordered = [outcomes[index] for index in sorted(outcomes)]
-    results = [outcome for outcome in ordered if not isinstance(outcome, Failure)]
-    failures = [outcome for outcome in ordered if isinstance(outcome, Failure)]
-    ends = [end_of(result) for result in results if not infeasibility(result)]
-    distinct = [(ends[group[0]].cost, len(group)) for group in grouped(ends, tolerance)]
-    return MultistartResult(results, failures, distinct)
+            outcome = failure_of(start.position, error)
+        return order, outcome, has_drawn()
