@@ -1,5 +1,5 @@
-"""Sums of squares. Start with `problem`, and then `optimizer`, which names the parts in `method`.
+"""Sums of squares. Start with `problem`, and then `method/loop`, which `optimizer` runs.
 
-`residuals` calls the user's functions, `linearization` differentiates them, `algebra` solves the
-sparse equations, and `uncertainty` gives covariances.
+`residuals` calls the user's functions, `linearization` differentiates them, `algebra` decomposes
+the Jacobian, and `uncertainty` gives covariances.
 """

@@ -11,11 +11,11 @@ import numpy as np
 from pymanopt_tgp.geometry.bases import with_real_entries
 from pymanopt_tgp.geometry.bounds import bounds_of
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.least_squares.linearization import probes
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.given import GivenJacobian
 from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
-from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
+from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.least_squares.residuals.libraries import Library
 from pymanopt_tgp.least_squares.residuals.parts import Definition, Residuals
 from pymanopt_tgp.least_squares.residuals.selection import Pick
@@ -51,20 +51,22 @@ class PlainFunctions:
         point = _floating(point)
         residuals = self._residuals(point)
         cost = residuals(point).cost
-        is_single = max(part.eps for part in residuals.parts) > 1e-10
+        is_single = residuals.eps > 1e-10
         return np.float32(cost) if is_single else np.float64(cost)
 
     def _model(self, point: Point) -> Model:
-        residuals = self._residuals(point)
-        values = residuals(point)
-        at = Coordinates(geometry_of(self._definition.manifold), point)
-        linearizer = Linearizer(residuals, at)
-        linearizer.intervals.is_central = True
+        evaluator = Evaluator(self._definition)
+        evaluator.residuals = self._residuals(point)
+        values = evaluator.residuals(point)
+        linearizer = Linearizer(evaluator, geometry_of(self._definition.manifold), values)
         with np.errstate(all="ignore"):
             if not self._is_checked:
-                probes.refuse_mixed_terms(linearizer, values)
+                linearizer.refuse_mixed_terms(values)
                 self._is_checked = True
-            return linearizer(point, values)
+            model = linearizer.model(values, Accuracy.FINE)
+        if model is None:
+            raise evaluator.domain_error or FloatingPointError("The Jacobian is not finite")
+        return model
 
     def euclidean_gradient(self, point: Point) -> Any:
         """As the list of arrays that pymanopt expects, if the point has several."""
@@ -97,7 +99,7 @@ class PlainFunctions:
         direction = is_free * at.of(geometry.from_native(at.point, tangent_vector, "The vector"))
         lengths = np.fmin(model.reach, np.maximum(at.sizes, 1))
         rate = np.max(np.abs(direction) / np.where(lengths > 0, lengths, 1), initial=0)
-        t = max(model.accuracy, 1e-12) ** 0.5 / (rate or 1)
+        t = max(model.least_error, 1e-12) ** 0.5 / (rate or 1)
         has_room = np.abs(t * direction) <= np.where(direction > 0, at.above, at.below)
         product = np.zeros(at.count)
         for part, step in ((direction * has_room, t), (direction * ~has_room, -t)):

@@ -1,25 +1,37 @@
 """`TGP_LM`, the optimizer for sums of squares."""
 
+import math
+import time
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from pymanopt import Problem
 
-from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
-from pymanopt_tgp.least_squares.method.examiner import GainExaminer
-from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
-from pymanopt_tgp.least_squares.method.steps import DampedSteps
-from pymanopt_tgp.optimizers.base import TGPOptimizer
+from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
+from pymanopt_tgp.least_squares.linearization.linearizer import linearizer_at
+from pymanopt_tgp.least_squares.method.loop import Loop, iterate_of
+from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
+from pymanopt_tgp.manifolds.stacking import has_like_factors
+from pymanopt_tgp.optimizers import keywords
+from pymanopt_tgp.optimizers.base import RUN_KEYWORDS, TGPOptimizer, finish, first_point
 from pymanopt_tgp.optimizers.keywords import LeastSquaresKeywords, takes
-from pymanopt_tgp.solver.driver import Driver
-from pymanopt_tgp.solver.method import Method
+from pymanopt_tgp.optimizers.stacked import stacked
 from pymanopt_tgp.solver.recorder import Recorder
+from pymanopt_tgp.solver.result import TGPResult
 from pymanopt_tgp.step.trial import UnitStep
+from pymanopt_tgp.support import arrays, checks
 from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import Status
+from pymanopt_tgp.support.status import Halt, Status
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
+
+_START = "the initial point"
+_CONVERGED = MappingProxyType(
+    {Status.CONVERGED: "converged (no step is predicted to lower the cost noticeably)"}
+)
 
 
 @takes(LeastSquaresKeywords)
@@ -35,22 +47,101 @@ class TGP_LM(TGPOptimizer):
             written for JAX are compiled.
     """
 
-    _method = Method(LevenbergMarquardt, DampedSteps, GainExaminer)
-    _objective_class = LeastSquaresObjective
-    _default_trial = UnitStep()
-    _reasons = MappingProxyType(
-        {Status.CONVERGED: "converged (no step is predicted to lower the cost noticeably)"}
-    )
+    _default_trial = UnitStep()  # The log names it.
 
     def __init__(self, **options: "Unpack[LeastSquaresKeywords]") -> None:
         super().__init__(**options)
 
-    def prepare(
-        self, problem: Problem, start: Any, options: Options, start_time: float
-    ) -> tuple[Driver, Recorder]:
+    def run(
+        self,
+        problem: Problem,
+        *,
+        initial_point: Any = None,
+        reuse_line_searcher: bool = False,
+        **others: Any,
+    ) -> TGPResult:
+        """Minimise the problem's cost. The result also has `residuals` and `converged_entries`.
+
+        An exception during the run, Ctrl-C included, carries the last iterate as its attribute
+        `partial_result`.
+
+        Args:
+            problem: A problem from `least_squares_problem`.
+            initial_point: The start, or a result to go on from. The default is a random point.
+            reuse_line_searcher: Accepted as in `SteepestDescent`, but without effect.
+            **others: The keywords of `TrustRegions.run`, which have no effect either.
+        """
+        checks.problem(problem)
+        keywords.sift(str(self), others, (), RUN_KEYWORDS)
         if not hasattr(problem, "tgp_residuals"):
             raise TypeError(
                 f"{self} needs residuals, and this problem has only a cost. Make it with "
                 "least_squares_problem, or use TGP_LBFGS"
             )
-        return super().prepare(problem, start, options, start_time)
+        options = self.options()
+        header = self._log_header(options)
+        start = first_point(problem, initial_point, options.seed)
+        # A trial outside the function's domain is a rejected step, and nothing to warn about.
+        with np.errstate(all="ignore"):
+            fit = _Fit(problem, start, options)
+            return finish(fit.solve, lambda status: fit.result(status, header))
+
+
+class _Fit:
+    """One run, from the checks of its start to its result."""
+
+    def __init__(self, problem: Problem, given: Any, options: Options) -> None:
+        start_time = time.perf_counter()
+        to_users = None
+        if has_like_factors(problem.manifold):
+            problem, given, to_users = stacked(problem, given, None)
+        self._geometry = geometry_of(problem.manifold)
+        limits = options.max_cost_evaluations, start_time + options.max_time
+        self._evaluator = Evaluator(problem.tgp_residuals, *limits)
+        linearizer, self._start = linearizer_at(
+            self._evaluator, self._geometry, given, _START, bool(options.jit)
+        )
+        try:
+            model = linearizer.first_model(self._start, _START)
+        except Halt:  # The limit on calls allows no Jacobian.
+            model = None
+        norm = arrays.norm(model.projected_gradient()) if model else math.nan
+        first = iterate_of(self._start, norm, self._evaluator.definition)
+        self._recorder = Recorder(first, options, start_time, to_users)
+        self._loop = model and Loop(linearizer, model, self._recorder, options)
+        self._components = linearizer.components
+
+    def solve(self) -> Status:
+        try:
+            return self._loop.run() if self._loop else Status.MAX_COST_EVALUATIONS
+        except Halt as halt:
+            return halt.status
+
+    def result(self, status: Status, header: dict[str, Any]) -> TGPResult:
+        loop = self._loop
+        values = loop.model.values if loop else self._start
+        at = loop.model.coordinates if loop else Coordinates(self._geometry, values.point)
+        has_converged = (
+            loop.has_converged(status) if loop else np.zeros(self._components.count, bool)
+        )
+        entries = at.flags_by_entry(has_converged[self._components.of_coordinate])
+        residuals = values.as_returned()
+        return self._recorder.result(
+            TGPResult,
+            status,
+            self._evaluator,
+            header,
+            _remark(status, has_converged),
+            _CONVERGED,
+            residuals=residuals if self._evaluator.definition.is_list else residuals[0],
+            converged_entries=self._recorder.to_users(entries),
+        )
+
+
+def _remark(status: Status, has_converged: np.ndarray) -> str:
+    if status is Status.CONVERGED or not has_converged.any():
+        return ""
+    return (
+        f" Of {len(has_converged):,} independent parts, {np.count_nonzero(has_converged):,} have "
+        "converged: see result.converged_entries."
+    )

@@ -35,6 +35,7 @@ def least_squares_problem(
         residuals: A function of the cost's arguments that returns a real or complex array of any
             shape, or a `Terms`, or a list of these. A plain function is differenced. One with
             pymanopt's decorator for autograd, JAX or PyTorch is differentiated by that library.
+            The masked entries of a masked array are left out.
         jacobian: For one function on a real manifold, a function of the same arguments. It returns
             a dense or sparse matrix, with a row for each residual and a column for each entry of
             the point, flattened factor by factor.
@@ -51,7 +52,7 @@ def least_squares_problem(
         raise ValueError("jacobian is for residuals that are one function, not Terms or a list")
     if jacobian:
         jacobian = library_of(jacobian).for_numpy(bridge.undecorated(jacobian), jit=False)
-    definition = Definition(manifold, sources, jacobian)
+    definition = Definition(manifold, sources, jacobian, isinstance(residuals, list | tuple))
     library = sources[0].library
     if library.has_autodiff and not jacobian and all(each.library is library for each in sources):
         problem = Problem(

@@ -5,13 +5,12 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from pymanopt.tools import printer
 
 from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.solver.result import State, TGPResult, describe
 from pymanopt_tgp.step.curve import Step
 from pymanopt_tgp.support import arrays, bridge
@@ -20,6 +19,14 @@ from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options
 from pymanopt_tgp.support.status import Status
 
 _Result = TypeVar("_Result", bound=TGPResult)
+
+
+class Counts(Protocol):
+    """How often a run has called the user's functions."""
+
+    cost_evaluations: int
+    gradient_evaluations: int
+    hessian_evaluations: int
 
 
 class Recorder:
@@ -131,7 +138,7 @@ class Recorder:
         self,
         kind: type[_Result],
         status: Status,
-        objective: Objective,
+        counts: Counts,
         header: dict[str, Any],
         remark: str,
         reasons: Mapping[Status, str] = MappingProxyType({}),
@@ -142,7 +149,7 @@ class Recorder:
         Args:
             kind: The class of the result, which may have further `fields`.
             status: Why the run ended.
-            objective: It has the counts of evaluations.
+            counts: The run's evaluations.
             header: The log's entries `optimizer` and `optimizer_parameters`.
             remark: Follows the message.
             reasons: The optimizer's own wordings of some statuses.
@@ -165,13 +172,13 @@ class Recorder:
             iterations=self.iterations,
             stopping_criterion=message,
             time=seconds,
-            cost_evaluations=objective.cost_evaluations,
+            cost_evaluations=counts.cost_evaluations,
             step_size=self.step_size if self.iterations else 0.0,
             gradient_norm=current.users_gradient_norm,
             log=header | {"stopping_criteria": criteria, "iterations": self._rows},
             status=status,
             converged=status is Status.CONVERGED,
-            gradient_evaluations=objective.gradient_evaluations,
-            hessian_evaluations=objective.hessian_evaluations,
+            gradient_evaluations=counts.gradient_evaluations,
+            hessian_evaluations=counts.hessian_evaluations,
             **fields,
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from pymanopt_tgp.support.arrays import Point, leaves
+from pymanopt_tgp.support.arrays import Point, is_numeric, leaves
 from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options
 from pymanopt_tgp.support.status import Status
 
@@ -42,6 +42,8 @@ _REASONS = {
     Status.CALLBACK: "the callback asked to stop",
     Status.INTERRUPTED: "interrupted by an exception",
 }
+# A result prints the entries of a point with at most this many.
+_MOST_PRINTED = 32
 _CONJUGATE = (
     "On a complex manifold the usual cause is a conjugated gradient. It must be d/dRe + i d/dIm, "
     "and the `grad` of JAX or autograd returns the conjugate of that: apply conj to it."
@@ -79,7 +81,7 @@ def describe(
 class TGPResult(OptimizerResult):
     """pymanopt's result, whose cost and gradient norm belong to the returned point.
 
-    It prints as a short summary, without the entries of `point` and the `log`.
+    It prints as a short summary, without the `log`, and with the entries of a small `point` only.
 
     Attributes:
         status: Why the run ended.
@@ -87,12 +89,18 @@ class TGPResult(OptimizerResult):
         gradient_evaluations: How often the gradient was computed.
         hessian_evaluations: How many products with the user's or autodiff's Hessian were taken.
             One by differences counts as a cost and a gradient instead.
+        residuals: From `TGP_LM`, the residuals at the point, in the form in which the user's
+            functions returned them. Otherwise None.
+        converged_entries: From `TGP_LM`, booleans in the form of the point: whether the independent
+            fit that an entry belongs to has converged. Otherwise None.
     """
 
     status: Status
     converged: bool
     gradient_evaluations: int
     hessian_evaluations: int = 0
+    residuals: Any = None
+    converged_entries: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the text of any option in the log that does not pickle, like a lambda."""
@@ -120,7 +128,8 @@ class TGPResult(OptimizerResult):
     def __repr__(self) -> str:
         rows = self._summary()
         width = max(map(len, rows))
-        return "\n".join(f"{name:>{width}}: {value}" for name, value in rows.items())
+        lines = (f"{name:>{width}}: {value}" for name, value in rows.items())
+        return "\n".join(line.replace("\n", "\n" + " " * (width + 2)) for line in lines)
 
 
 def _itself_or_text(value: Any) -> Any:
@@ -132,7 +141,13 @@ def _itself_or_text(value: Any) -> Any:
 
 
 def _outline(point: Point) -> str:
-    """What kind of point this is, without its entries."""
+    """The entries of a small point. For any other, what kind of point it is."""
+    parts = list(leaves(point))
+    is_whole = isinstance(point, np.ndarray) or (
+        isinstance(point, list | tuple) and all(map(is_numeric, point))
+    )
+    if is_whole and sum(part.size for part in parts) <= _MOST_PRINTED:
+        return "\n".join(np.array2string(part, max_line_width=78) for part in parts)
     if isinstance(point, np.ndarray):
         return f"{point.dtype} array of shape {point.shape}"
     return f"{len(point)} factors" if isinstance(point, list | tuple) else type(point).__name__

@@ -133,7 +133,7 @@ def test_an_error_of_the_domain_at_every_trial_is_raised():
         (lambda b: 1 / b, {"loss": "arctan"}, r"entry \[2\] is inf"),
         ([misfit, lambda b: b * np.nan], {}, r"residuals\[1\] are not finite"),
         (lambda b: b[:0], {}, "no residuals"),
-        (np.ma.array, {}, "masked array"),
+        (lambda b: np.ma.array(b, mask=True), {}, "all of them are masked"),
         (lambda b: None, {}, "must return an array of numbers"),
         (lambda b: (b, b[:2]), {}, "must return one array"),
         (misfit, {"loss": "l1"}, "loss must be one of 'linear', 'soft_l1'.*got 'l1'"),

@@ -56,7 +56,7 @@ class DenseMatrix(BlockMatrix):
         return lambda right: scipy.linalg.cho_solve((lower.T, False), right, check_finite=False)
 
 
-class _SparseMatrix(BlockMatrix):
+class SparseMatrix(BlockMatrix):
     """Compressed rows, with the nodes in an order that keeps the factor sparse."""
 
     def __init__(self, widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -85,9 +85,13 @@ class _SparseMatrix(BlockMatrix):
         self._matrix = _compressed(np.zeros(self.size), indices, row_lengths)
         self._factorize = sparse.factorizer(self._matrix)
 
-    def factor(self, entries: np.ndarray) -> Solve | None:
+    def with_entries(self, entries: np.ndarray) -> Any:
+        """The matrix in CSC format. Each call returns the same object."""
         self._matrix.data = entries
-        factor = self._factorize(self._matrix)
+        return self._matrix
+
+    def factor(self, entries: np.ndarray) -> Solve | None:
+        factor = self._factorize(self.with_entries(entries))
         return factor.solve if factor else None
 
 
@@ -105,4 +109,4 @@ def block_matrix(widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> B
     """For nodes of these widths, with a block for each of these distinct, sorted pairs of nodes."""
     side = int(widths.sum())
     is_dense = side <= _SMALL or widths[rows].dot(widths[columns]) >= _FULL * side**2
-    return (DenseMatrix if is_dense else _SparseMatrix)(widths, rows, columns)
+    return (DenseMatrix if is_dense else SparseMatrix)(widths, rows, columns)

@@ -67,17 +67,17 @@ class Graph:
         pairs = self._own_pairs[self.node]
         return places.starts[pairs] + self.offset * (places.strides[pairs] + 1)
 
-    def term_positions(self, places: Places) -> list[np.ndarray]:
-        """For each group, the positions of its terms' products J_t' J_t, of shape (T, K, K)."""
-        found = []
-        for columns, slots, flat in zip(self._term_columns, self._slots, self._pairs, strict=True):
-            offsets = self.offset.take(columns.T)
-            pairs = flat.reshape(len(offsets), slots.max() + 1, -1).take(slots, 1)
-            firsts = places.starts.take(pairs) + offsets[:, :, None] * places.strides.take(pairs)
-            positions = firsts.take(slots, 2)
-            positions += offsets[:, None, :]
-            found.append(positions)
-        return found
+    def term_positions(self, places: Places, group: int, terms: slice) -> np.ndarray:
+        """The positions of the products J_t' J_t of some terms of a group, of shape (T, K, K)."""
+        columns = self._term_columns[group]
+        slots = self._slots[group]
+        offsets = self.offset.take(columns.T[terms])
+        pairs = self._pairs[group].reshape(columns.shape[1], slots.max() + 1, -1)[terms]
+        pairs = pairs.take(slots, 1)
+        firsts = places.starts.take(pairs) + offsets[:, :, None] * places.strides.take(pairs)
+        positions = firsts.take(slots, 2)
+        positions += offsets[:, None, :]
+        return positions
 
 
 def _nodes(groups: list[Group], size: int) -> tuple[np.ndarray, np.ndarray]:

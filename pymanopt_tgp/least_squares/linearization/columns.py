@@ -17,6 +17,8 @@ from pymanopt_tgp.least_squares.residuals.parts import Definition, Part
 from pymanopt_tgp.least_squares.residuals.selection import Pick, all_picks
 from pymanopt_tgp.support.arrays import Point, flatten, unflatten
 
+# All unknowns of a term are coupled, so their block of J'J is full. This many make it 800 MB.
+_MOST_IN_A_TERM = 10_000
 # The index of a column of a part, and the arguments for it. None if the step led to no point.
 Variant = tuple[int, Sequence[Any] | None]
 
@@ -117,11 +119,18 @@ class TermsColumns(Columns):
         firsts, dimensions = at.blocks()
         terms = len(picks[0].numbers)
         indices = [np.empty((0, terms), np.intp)]
+        count = 0
         for numbers, places in _grouped_by_block(picks, firsts):
             first = firsts[numbers]
             dimension = dimensions[numbers]
-            slot = _Slot(sum(map(len, indices)), int(dimension.max()), places)
+            slot = _Slot(count, int(dimension.max()), places)
             self._slots.append(slot)
+            count += slot.dimension
+            if count > _MOST_IN_A_TERM:
+                raise ValueError(
+                    f"Each term of {part.name} sees over {_MOST_IN_A_TERM:,} unknowns, which makes "
+                    "J'J too large. Split the terms, or use TGP_LBFGS with autodiff"
+                )
             # A block with fewer coordinates than others in its slot does not move in the rest.
             indices.append(first + np.minimum(np.arange(slot.dimension)[:, None], dimension - 1))
         self.indices = np.concatenate(indices).clip(0, at.count - 1)

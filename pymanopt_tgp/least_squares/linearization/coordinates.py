@@ -13,7 +13,7 @@ import scipy.sparse
 
 from pymanopt_tgp.geometry.ball import BallGeometry
 from pymanopt_tgp.geometry.base import Geometry
-from pymanopt_tgp.geometry.bases import Basis, basis_of
+from pymanopt_tgp.geometry.bases import Basis, basis_of, with_real_entries
 from pymanopt_tgp.geometry.box import BoxGeometry
 from pymanopt_tgp.geometry.positive import RelativeGeometry
 from pymanopt_tgp.support import arrays
@@ -144,6 +144,20 @@ class Coordinates:
             firsts.append(first if basis.dimension else np.full_like(first, -1))
             dimensions.append(np.full(first.size, basis.dimension))
         return np.concatenate(firsts), np.concatenate(dimensions)
+
+    def flags_by_entry(self, flags: np.ndarray) -> Point:
+        """In the form of the point, whether all coordinates of an entry's block have their flag."""
+        factors = []
+        for basis, span in zip(self.bases, self.spans, strict=True):
+            of_blocks = _rows(basis, flags[span]).all(axis=1)
+            if not basis.entries.size:  # The point is an object of the user's.
+                factors.append(bool(of_blocks.all()))
+                continue
+            of_entries = np.empty(basis.entries.size)
+            of_entries[basis.entries] = np.reshape(of_blocks, (-1, 1))
+            numbers = with_real_entries(basis.point, of_entries)
+            factors.append(arrays.map_leaves(lambda leaf: leaf != 0, numbers))
+        return factors[0] if self.geometry.factors[0] is self.geometry else factors
 
     def embedding(self) -> Any:
         """The sparse derivative of the point's real entries, with a column for each coordinate."""

@@ -51,8 +51,8 @@ class Jacobian(abc.ABC):
         """For each column, the sum of these values over the rows in which it may be nonzero."""
 
     @abc.abstractmethod
-    def mapped(self, function: np.ufunc) -> "Jacobian":
-        """The matrix with this function of each entry."""
+    def absolute(self) -> "Jacobian":
+        """The matrix of the entries' absolute values."""
 
     @abc.abstractmethod
     def weighted(self, weights: np.ndarray) -> "Jacobian":
@@ -78,8 +78,8 @@ class DenseJacobian(Jacobian):
     def sums_over_pattern(self, values: np.ndarray) -> np.ndarray:
         return np.full(self.shape[1], values.sum())
 
-    def mapped(self, function: np.ufunc) -> "DenseJacobian":
-        return DenseJacobian(function(self.transposed))
+    def absolute(self) -> "DenseJacobian":
+        return DenseJacobian(np.abs(self.transposed))
 
     def weighted(self, weights: np.ndarray) -> "DenseJacobian":
         return DenseJacobian(self.transposed * weights)
@@ -122,8 +122,8 @@ class SparseJacobian(Jacobian):
             [each._replace(values=values(each)) for each in self.groups], self.shape
         )
 
-    def mapped(self, function: np.ufunc) -> "SparseJacobian":
-        return self._with(lambda group: function(group.values))
+    def absolute(self) -> "SparseJacobian":
+        return self._with(lambda group: np.abs(group.values))
 
     def weighted(self, weights: np.ndarray) -> "SparseJacobian":
         return self._with(lambda group: group.values * group.take(weights))

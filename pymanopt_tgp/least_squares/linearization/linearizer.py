@@ -1,283 +1,248 @@
-"""Computes the Jacobian and the model at a point: by the user's function, autodiff or differences.
+"""Makes the model at a point, to a given accuracy.
 
-A "part" is one of the problem's residual functions: a plain one, or a `Terms`, which has `picks`.
-The Jacobian is dense if some part is a plain function, or if the problem is small and connected.
-A user's Jacobian is sparse only if it is given so, is large, and has short rows.
+The Jacobian comes from the user's function, from autodiff or from differences. The first two are
+checked against differences, which take their place if they are wrong.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from pymanopt_tgp.least_squares.algebra.components import Components, components_of
+from pymanopt_tgp.geometry.base import Geometry
+from pymanopt_tgp.least_squares.algebra.components import (
+    MOST_DENSE_ENTRIES,
+    MOST_DENSE_UNKNOWNS,
+    Components,
+    fits_densely,
+)
 from pymanopt_tgp.least_squares.algebra.nodes import Graph
-from pymanopt_tgp.least_squares.linearization.columns import Columns, columns_of
+from pymanopt_tgp.least_squares.linearization import probes
+from pymanopt_tgp.least_squares.linearization.assembly import Assembly
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.given import GivenJacobian
 from pymanopt_tgp.least_squares.linearization.intervals import Intervals
-from pymanopt_tgp.least_squares.linearization.jacobians import (
-    LONG_ROW,
-    DenseJacobian,
-    Group,
-    Jacobian,
-    SparseJacobian,
-)
-from pymanopt_tgp.least_squares.linearization.model import Model
-from pymanopt_tgp.least_squares.residuals.parts import Residuals, Values
+from pymanopt_tgp.least_squares.linearization.jacobians import Group, Jacobian
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model, Quotients, Rounding
+from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
+from pymanopt_tgp.least_squares.residuals.parts import Values
 from pymanopt_tgp.support import arrays, checks
-from pymanopt_tgp.support.arrays import Point
-from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.support.flags import every, some
 
-# The largest dense problem: its unknowns, and the entries of its Jacobian.
-MOST_DENSE_UNKNOWNS = 4000
-MOST_DENSE_ENTRIES = 10**8
-# Up to these sizes, a dense Jacobian is as fast as a sparse one, and gives more accurate steps.
-_FEW_UNKNOWNS = 50
-_FEW_ENTRIES = 10**6
 # How often a column is computed at most, in search of its step.
 _ROUNDS = 8
-# The error of a derivative that is no difference, in machine epsilons.
-_EXACT = 100.0
-
-# Calls one of the user's functions with these arguments. It returns None outside the domain.
-Call = Callable[..., Any]
 
 
-def call_uncounted(function: Callable, *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except Exception as error:
-        if is_domain_error(error):
+class Linearizer:
+    """Makes the models of one run. Differences learn their steps from one model to the next.
+
+    Args:
+        evaluator: It makes the calls.
+        geometry: The geometry of the problem's manifold.
+        start: The residuals at the first point.
+
+    Attributes:
+        eps: The machine epsilon of the least precise type among point and residuals.
+        graph: The graph of J'J if all residuals are `Terms`, and otherwise None.
+        components: The groups of unknowns that share no term, final after the first model.
+        noise: The noise of each residual, once a model has been made with `Accuracy.MEASURED`.
+        has_wrong_jacobian: Whether the user's is wrong, and differences cannot stand in.
+    """
+
+    def __init__(self, evaluator: Evaluator, geometry: Geometry, start: Values) -> None:
+        definition = evaluator.definition
+        parts = evaluator.residuals.parts
+        self.evaluator = evaluator
+        self.eps = max(arrays.epsilon(start.point), evaluator.residuals.eps)
+        self._at = Coordinates(geometry, start.point)
+        self._assembly = Assembly(evaluator, self._at)
+        self._intervals = Intervals(self._at, self.eps, self._assembly.components)
+        self._given = None
+        if definition.jacobian:
+            self._given = GivenJacobian(definition, parts[0], start.point)
+        self._checked: Values | None = None
+        self.graph: Graph | None = self._assembly.graph
+        self.components = self._assembly.components
+        self.noise: np.ndarray | None = None
+        self.has_wrong_jacobian = False
+
+    @property
+    def takes_differences(self) -> bool:
+        return not (self._given or all(self._assembly.by_autodiff))
+
+    @property
+    def _has_derivatives(self) -> bool:
+        return bool(self._given) or any(self._assembly.by_autodiff)
+
+    def extents(self) -> np.ndarray:
+        """The typical size of each coordinate."""
+        return self._intervals.extents()
+
+    def values_after(self, model: Model, step: np.ndarray) -> Values | None:
+        """The residuals after a step in the model's coordinates. None outside the domain."""
+        return self.evaluator.values_at(model.coordinates.moved(step))
+
+    def refuse_mixed_terms(self, start: Values) -> None:
+        """Raise an error if the residuals of some term change with the arguments of another."""
+        probes.refuse_mixed_terms(self.evaluator, self._at, start, self.extents(), self.eps)
+
+    def first_model(self, start: Values, name: str, accuracy: Accuracy = Accuracy.ROUGH) -> Model:
+        """The model at the first point, with all checks of the user's functions.
+
+        Errors call the point `name`.
+        """
+        self.refuse_mixed_terms(start)
+        model = self.model(start, accuracy)
+        source = self._source_of_derivatives()
+        if not _is_finite(model) and self._has_derivatives and self._turn_to_differences():
+            checks.warn(f"{source} is not finite at {name}. Differences are used in its place")
+            model = self.model(start, accuracy)
+        if not (model and _is_finite(model)):
+            raise ValueError(
+                f"The Jacobian is not finite at {name}. Start where the residuals have derivatives"
+            ) from self.evaluator.domain_error
+        if self._given and self._given.is_dense:
+            _refuse_large_dense(*model.jacobian.shape[::-1])
+        elif self._given:  # Its pattern may change, so it counts as one component.
+            is_observed = self.evaluator.residuals.is_observed()
+            self.components = Components(self._at.count, is_observed, is_dense=False)
+        return self.replace_if_wrong(model, accuracy) or model
+
+    def replace_if_wrong(self, model: Model, accuracy: Accuracy) -> Model | None:
+        """Check the user's derivatives. If they are wrong, warn and give a model by differences."""
+        if not self._has_derivatives or self.has_wrong_jacobian or model.values is self._checked:
             return None
-        raise
-
-
-def refuse_large_dense(unknowns: int, residuals: int) -> None:
-    if unknowns > MOST_DENSE_UNKNOWNS or unknowns * residuals > MOST_DENSE_ENTRIES:
-        raise ValueError(
-            f"The problem is too large for a dense Jacobian: it has {unknowns:,} unknowns and "
-            f"{residuals:,} residuals, and the limits are {MOST_DENSE_UNKNOWNS:,} unknowns and "
-            f"{MOST_DENSE_ENTRIES:,} entries. Write all residuals as Terms, give a sparse "
-            "jacobian, or use TGP_LBFGS with autodiff"
+        self._checked = model.values
+        error = probes.error_of_jacobian(self.evaluator, model, self.extents())
+        if not error:
+            return None
+        source = self._source_of_derivatives()
+        self.has_wrong_jacobian = not self._turn_to_differences()
+        remedy = "Correct it" if self.has_wrong_jacobian else "They are used in its place"
+        checks.warn(
+            f"{source} disagrees with differences of the residuals, by {error:.2%}. {remedy}"
         )
+        replaced = None if self.has_wrong_jacobian else self.model(model.values, accuracy)
+        return replaced if _is_finite(replaced) else None
+
+    def _source_of_derivatives(self) -> str:
+        return "The problem's jacobian" if self._given else "The Jacobian from autodiff"
+
+    def _turn_to_differences(self) -> bool:
+        """Set the user's Jacobian and autodiff aside. False if that would take too many calls."""
+        if self._given and not self._given.is_dense:
+            return False
+        self._given = None
+        self._assembly.by_autodiff = [False] * len(self._assembly.by_autodiff)
+        return True
+
+    def model(
+        self, values: Values, accuracy: Accuracy, is_wanted: np.ndarray | None = None
+    ) -> Model | None:
+        """The model at the point of these residuals. None if the user's Jacobian raises there.
+
+        Args:
+            values: The residuals.
+            accuracy: The accuracy. Noise is measured only once, and then counts for all models.
+            is_wanted: Flags for the components. The columns of the others may be left zero.
+        """
+        self.evaluator.gradient_evaluations += 1
+        self._at = self._at.at(values.point)
+        if accuracy is Accuracy.MEASURED and self.noise is None:
+            self.noise = probes.measured_noise(
+                self.evaluator, self._at, values, self.extents(), self.components
+            )
+            self._intervals.reset(self._at)
+        # A sparse factor needs the same pattern each time, and a check of derivatives all terms.
+        needs_all = self._has_derivatives or not every(self.components.is_small)
+        if is_wanted is None or every(is_wanted) or needs_all:
+            is_due = None
+        else:
+            is_due = self.components.spread(is_wanted)
+        self._intervals.move_to(self._at, accuracy > Accuracy.ROUGH, is_due)
+        if self._given:
+            jacobian = self.evaluator.within_domain(self._given, self._at)
+            return jacobian and self._model(values, jacobian)
+        groups = self._assembly.begin(is_due)
+        if any(self._assembly.by_autodiff):
+            self._assembly.fill_by_autodiff(groups, self._at, values)
+        if self.takes_differences:
+            return self._by_differences(groups, values, accuracy)
+        return self._model(values, self._assembly.jacobian(groups))
+
+    def _model(
+        self, values: Values, jacobian: Jacobian, quotients: Quotients | None = None
+    ) -> Model:
+        # The least size lets an exact fit end whose answer is x = 0.
+        sizes = np.maximum(self._at.sizes, self.eps**2 * self._intervals.largest)
+        return Model(self._at, values, jacobian, Rounding(self.eps, sizes, self.noise), quotients)
+
+    def _by_differences(self, groups: list[Group], values: Values, accuracy: Accuracy) -> Model:
+        """The model, with differences in the groups that autodiff has not filled."""
+        sides = [groups] if accuracy is Accuracy.ROUGH else [groups, _copied(groups)]
+        model = self._refined(sides, values, np.ones(self._at.count, bool))
+        survey = self._intervals.survey(model)
+        if survey is None:
+            return model
+        is_doubtful, steps = survey
+        longer = _copied(groups)
+        self._assembly.fill_quotients(longer, self._at, values, steps, is_doubtful)
+        surveyed = self._model(values, self._assembly.jacobian(longer))
+        is_due = self._intervals.learn_from_survey(model, surveyed)
+        return self._refined(sides, values, is_due) if some(is_due) else model
+
+    def _refined(self, sides: list[list[Group]], values: Values, is_due: np.ndarray) -> Model:
+        """Compute the columns that are due, and again those whose step turns out far off."""
+        for _ in range(_ROUNDS):
+            nodes = self._intervals.nodes()
+            for groups, steps in zip(sides, nodes, strict=True):
+                self._assembly.fill_quotients(groups, self._at, values, steps, is_due)
+            model = self._from_quotients(sides, nodes, values)
+            is_due = self._intervals.review(model)
+            if not some(is_due):
+                break
+        return model
+
+    def _from_quotients(
+        self, sides: list[list[Group]], nodes: list[np.ndarray], values: Values
+    ) -> Model:
+        """Quotients p and q at the steps a and b give the central one, (bp - aq) / (b - a)."""
+        jacobian = self._assembly.jacobian
+        steps = self._intervals.steps
+        if len(sides) == 1:
+            return self._model(values, jacobian(sides[0]), Quotients(steps, None))
+        shares = nodes[0] / (nodes[1] - nodes[0])
+        centrals = []
+        gaps = []
+        for p, q in zip(*sides, strict=True):
+            gap = p.values - q.values
+            gaps.append(p._replace(values=gap))
+            centrals.append(p._replace(values=p.values + gap * shares.take(p.columns)[..., None]))
+        return self._model(values, jacobian(centrals), Quotients(steps, jacobian(gaps)))
+
+
+def _is_finite(model: Model | None) -> bool:
+    return model is not None and every(model.is_finite())
 
 
 def _copied(groups: list[Group]) -> list[Group]:
     return [each._replace(values=each.values.copy("K")) for each in groups]
 
 
-class Linearizer:
-    """Makes the models of one run.
+def linearizer_at(
+    evaluator: Evaluator, geometry: Geometry, given: Any, name: str, jit: bool = False
+) -> tuple[Linearizer, Values]:
+    """A linearizer, and the residuals at a point of the user's. Errors call that point `name`."""
+    start = evaluator.start(geometry, given, name, jit)
+    if not (evaluator.definition.jacobian or all(part.picks for part in evaluator.residuals.parts)):
+        _refuse_large_dense(int(geometry.manifold.dim), len(start.flat))
+    return Linearizer(evaluator, geometry, start), start
 
-    Args:
-        residuals: They have been called once.
-        at: The coordinates at the start.
-        call: It makes each call of a residual function.
 
-    Attributes:
-        eps: The machine epsilon of the least precise type among point and residuals.
-        given: The user's Jacobian, while it is used.
-        by_autodiff: For each part, whether autodiff differentiates it.
-        excess: For each residual, the measured noise divided by eps, if any.
-        graph: The graph of J'J if all parts are `Terms`. It is known after the first model.
-        components: The groups of unknowns that share no term, known after the first model.
-        is_dense: Whether the Jacobian is dense. It is None before the first model.
-    """
-
-    def __init__(self, residuals: Residuals, at: Coordinates, call: Call = call_uncounted) -> None:
-        definition = residuals.definition
-        parts = residuals.parts
-        self.residuals = residuals
-        self.call = call
-        self.at = at
-        self.eps = max(arrays.epsilon(at.point), *(part.eps for part in parts))
-        self.columns = [columns_of(part, definition, at) for part in parts]
-        self.intervals = Intervals(at, self.eps)
-        self.given = GivenJacobian(definition, parts[0], at.point) if definition.jacobian else None
-        self.by_autodiff = [part.library.has_autodiff and not self.given for part in parts]
-        self.excess: np.ndarray | None = None
-        self.components = Components()
-        self.graph: Graph | None = None
-        self.is_dense: bool | None = None
-        if not self.given and not all(part.picks for part in parts):
-            self.is_dense = True
-        ends = np.cumsum([part.size for part in parts]).tolist()
-        self._rows = [slice(end - part.size, end) for part, end in zip(parts, ends, strict=True)]
-        self._shape = ends[-1], at.count
-
-    @property
-    def takes_differences(self) -> bool:
-        return not (self.given or all(self.by_autodiff))
-
-    @property
-    def has_derivatives(self) -> bool:
-        """Whether the user's Jacobian or autodiff is used."""
-        return bool(self.given) or any(self.by_autodiff)
-
-    def wake_columns(self) -> bool:
-        """Look again at the columns that have stayed zero. False if no term depends on any."""
-        was_idle = self.intervals.wake() & (self.at.above + self.at.below > 0)
-        return any(some(was_idle.take(columns.indices)) for columns in self.columns)
-
-    def use_differences(self) -> bool:
-        """Set the user's Jacobian and autodiff aside. False if that would take too many calls."""
-        if self.given and not self.is_dense:
-            return False
-        self.given = None
-        self.by_autodiff = [False] * len(self.columns)
-        return True
-
-    def __call__(self, point: Point, values: Values) -> Model:
-        """The model at a point. Its `norms` are not finite if the Jacobian is not."""
-        self.at = self.at.at(point)
-        self.intervals.move_to(self.at)
-        if self.given:
-            return self._exact(self._model(values, self._from_user(self.given)))
-        groups = [self._empty_group(*pair) for pair in zip(self.columns, self._rows, strict=True)]
-        if any(self.by_autodiff):
-            self._fill_by_autodiff(groups, values)
-        if self.takes_differences:
-            return self._by_differences(groups, values)
-        return self._exact(self._model(values, self._assembled(groups)))
-
-    def _model(self, values: Values, jacobian: Jacobian) -> Model:
-        # The sizes set the rounding of the residuals. The floor lets an exact fit at x = 0 end.
-        sizes = np.maximum(self.at.sizes, self.eps**2 * self.intervals.largest)
-        return Model(self.at, values, jacobian, sizes, self.excess)
-
-    def _exact(self, model: Model) -> Model:
-        model.accuracy = _EXACT * self.eps
-        model.errors = model.accuracy * model.norms
-        return model
-
-    def _from_user(self, given: GivenJacobian) -> Jacobian:
-        matrix = given(self.at)
-        if self.is_dense is None:
-            # A row with k nonzeros costs k^2 in a sparse J'J. Past this, dense products are faster.
-            is_full = not scipy.sparse.issparse(matrix) or (
-                np.sum(np.diff(matrix.indptr) ** 2.0) > self._shape[0] * self._shape[1]
-                and self._shape[1] <= MOST_DENSE_UNKNOWNS
-                and self._shape[0] * self._shape[1] <= MOST_DENSE_ENTRIES
-            )
-            self.is_dense = is_full or self._is_small()
-        return given.as_jacobian(matrix, self.is_dense)
-
-    def _is_small(self) -> bool:
-        rows, unknowns = self._shape
-        return unknowns <= _FEW_UNKNOWNS and rows * unknowns <= _FEW_ENTRIES
-
-    def _empty_group(self, columns: Columns, rows: slice) -> Group:
-        """Room for one part's derivatives. In memory, terms with few residuals vary fastest."""
-        count, terms = columns.indices.shape
-        width = columns.part.size // (terms or 1)
-        if width >= min(terms, LONG_ROW):
-            return Group(rows, columns.indices, np.empty((count, terms, width)))
-        return Group(rows, columns.indices, np.empty((count, width, terms)).swapaxes(1, 2))
-
-    def _assembled(self, groups: list[Group]) -> Jacobian:
-        if len(groups) == 1 and not self.columns[0].part.picks:
-            return DenseJacobian(groups[0].values[:, 0])
-        jacobian = SparseJacobian([group for group in groups if group.values.size], self._shape)
-        if self.is_dense is None:
-            self.graph = Graph(jacobian.groups, self.at.count)
-            self.components = components_of(jacobian, self.graph)
-            self.is_dense = self.components.count == 1 and self._is_small()
-        return jacobian.dense() if self.is_dense else jacobian
-
-    def _fill_by_autodiff(self, groups: list[Group], values: Values) -> None:
-        embedding = self.at.embedding()
-        for index in np.flatnonzero(self.by_autodiff):
-            columns = self.columns[index]
-            arguments = values.arguments[index]
-            part = columns.part
-            target = groups[index].values
-            try:
-                derivative = self.call(part.library.derivative, part.function, arguments)
-                for column, directions in columns.directions(embedding, arguments):
-                    target[column].flat = (
-                        part.read(derivative(directions)) if derivative else np.nan
-                    )
-            except (RuntimeError, TypeError) as error:  # NotImplementedError is a RuntimeError.
-                reason = str(error).partition("\n")[0]
-                checks.warn(
-                    f"Differences stand in for autodiff, which fails on {part.name}: {reason}"
-                )
-                self.by_autodiff[index] = False
-
-    def _by_differences(self, groups: list[Group], values: Values) -> Model:
-        """The model, with differences in the groups that autodiff has not filled."""
-        quotients = [groups, _copied(groups)] if self.intervals.is_central else [groups]
-        model = self._refined(quotients, values, np.ones(self.at.count, bool))
-        survey = self.intervals.survey(model)
-        if survey is None:
-            return model
-        is_doubtful, steps = survey
-        longer = _copied(groups)
-        self._fill_quotients(longer, values, steps, is_doubtful)
-        surveyed = self._model(values, self._assembled(longer))
-        is_due = self.intervals.learn_from_survey(model, surveyed)
-        return self._refined(quotients, values, is_due) if some(is_due) else model
-
-    def _refined(self, quotients: list[list[Group]], values: Values, is_due: np.ndarray) -> Model:
-        """Compute the columns that are due, and again those whose step turns out far off."""
-        intervals = self.intervals
-        for _ in range(_ROUNDS):
-            nodes = intervals.nodes()
-            for targets, steps in zip(quotients, nodes, strict=True):
-                self._fill_quotients(targets, values, steps, is_due)
-            model, bends = self._combined(quotients, nodes, values)
-            model.accuracy = intervals.accuracy
-            model.is_central = intervals.is_central
-            model.errors = intervals.errors(model, bends)
-            is_due = ~np.isfinite(model.norms)
-            if some(is_due):
-                intervals.avoid(is_due)
-            else:
-                is_due = intervals.review(model, bends)
-            if not some(is_due):
-                break
-        return model
-
-    def _fill_quotients(
-        self, groups: list[Group], values: Values, steps: np.ndarray, is_due: np.ndarray
-    ) -> None:
-        """Compute each column again that has a coordinate that is due."""
-        for index, (columns, group) in enumerate(zip(self.columns, groups, strict=True)):
-            if self.by_autodiff[index] or not group.values.size:
-                continue
-            base = group.take(values.flat)
-            due = np.logical_or.reduce(is_due.take(columns.indices), axis=1)
-            is_whole = every(due)
-            target = group.values if is_whole else np.zeros_like(group.values)
-            for column, arguments in columns.moved(self.at, values.arguments[index], steps, due):
-                moved = None if arguments is None else self.call(columns.part, arguments)
-                target[column] = np.nan if moved is None else moved.reshape(base.shape)
-            target -= base
-            target *= (1 / steps).take(columns.indices)[..., None]
-            if not is_whole:
-                group.values[due] = target[due]
-
-    def _combined(
-        self, quotients: list[list[Group]], nodes: list[np.ndarray], values: Values
-    ) -> tuple[Model, np.ndarray | None]:
-        """The model, and for central differences the norm of p - q for each column.
-
-        From the quotients p and q at the steps a and b, the central one is (bp - aq) / (b - a).
-        """
-        if len(nodes) == 1:
-            return self._model(values, self._assembled(quotients[0])), None
-        shares = nodes[0] / (nodes[1] - nodes[0])
-        centrals = []
-        gaps = []
-        for p, q in zip(*quotients, strict=True):
-            gap = p.values - q.values
-            gaps.append(p._replace(values=gap))
-            centrals.append(p._replace(values=p.values + gap * shares.take(p.columns)[..., None]))
-        model = self._model(values, self._assembled(centrals))
-        bent = self._assembled(gaps)
-        if model.weights is not None:
-            bent = bent.weighted(model.weights)
-        return model, np.sqrt(self.at.pooled(bent.squared_norms()))
+def _refuse_large_dense(unknowns: int, residuals: int) -> None:
+    if not fits_densely(unknowns, residuals):
+        raise ValueError(
+            f"The problem is too large for a dense Jacobian: it has {unknowns:,} unknowns and "
+            f"{residuals:,} residuals, and the limits are {MOST_DENSE_UNKNOWNS:,} unknowns and "
+            f"{MOST_DENSE_ENTRIES:,} entries. Write all residuals as Terms, give a sparse "
+            "jacobian, or use TGP_LBFGS with autodiff"
+        )

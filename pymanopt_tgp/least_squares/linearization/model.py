@@ -12,11 +12,51 @@ A computed residual is taken to have the rounding error eps R, where
 is the size of the quantities that it was computed from. That holds in any units.
 """
 
+import enum
+from typing import NamedTuple
+
 import numpy as np
 
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.jacobians import Jacobian
 from pymanopt_tgp.least_squares.residuals.parts import Values
+
+# The error of a derivative that is no difference, in machine epsilons.
+_EXACT = 100.0
+
+
+class Accuracy(enum.IntEnum):
+    """How much care goes into a model. Each level takes more calls than the one before."""
+
+    ROUGH = 0  # Forward differences.
+    FINE = 1  # Central differences, or the user's own derivatives.
+    MEASURED = 2  # The same, with an allowance for the measured noise of the residuals.
+
+
+class Rounding(NamedTuple):
+    """What the error eps R is computed from.
+
+    Attributes:
+        eps: The machine epsilon of the least precise type among point and residuals.
+        sizes: The |x| in R.
+        noise: The measured noise of each residual, if any. It is added to eps R.
+    """
+
+    eps: float
+    sizes: np.ndarray
+    noise: np.ndarray | None
+
+
+class Quotients(NamedTuple):
+    """The differences that a Jacobian comes from.
+
+    Attributes:
+        steps: The step h of each coordinate.
+        gaps: For central differences, the quotients on one side less those on the other.
+    """
+
+    steps: np.ndarray
+    gaps: Jacobian | None
 
 
 class Model:
@@ -26,51 +66,70 @@ class Model:
         coordinates: The coordinates at the point.
         values: The residuals there.
         jacobian: Their Jacobian.
-        sizes: The |x| in R.
-        excess: What to add to R for noise that has been measured, if any.
+        rounding: What their errors are computed from.
+        quotients: None unless the Jacobian comes from differences.
 
     Attributes:
         weights: The weight of each residual, or None.
         residuals, jacobian: r and J, with those weights.
-        costs: Each residual's share of the cost.
         magnitudes: R.
         norms: The norm of each column of J. The columns of a curved block share theirs.
         reach: For each coordinate, the step that changes its residuals by about R. It is NaN for a
             column of zeros.
-        errors: The estimated norm of the error in each column. Whoever computed J sets it.
-        accuracy: The relative error of a column at best. Whoever computed J sets it.
-        is_central: Whether J comes from central differences. Whoever computed J sets it.
+        bends: For central differences, the norm of each column of the gaps. Otherwise None.
+        least_error: The relative error of a column at best.
+        errors: The estimated norm of the error in each column.
         is_free: False for each coordinate that is held at a bound, or whose column is zero.
     """
-
-    errors: np.ndarray
-    accuracy: float
-    is_central = False
 
     def __init__(
         self,
         coordinates: Coordinates,
         values: Values,
         jacobian: Jacobian,
-        sizes: np.ndarray,
-        excess: np.ndarray | None,
+        rounding: Rounding,
+        quotients: Quotients | None = None,
     ) -> None:
         self.coordinates = coordinates
-        self.costs = values.costs
+        self.values = values
+        self.eps = rounding.eps
         self.weights = values.weights()
         self.residuals = self.weighted(values.flat)
-        self.jacobian = jacobian if self.weights is None else jacobian.weighted(self.weights)
+        self.jacobian = self._with_weights(jacobian)
         self.gradient = self.jacobian.transposed_times(self.residuals)
-        absolute = self.jacobian.mapped(np.abs)
-        self.magnitudes = np.abs(self.residuals) + absolute.times(sizes)
-        if excess is not None:
-            self.magnitudes += self.weighted(excess)
+        absolute = self.jacobian.absolute()
+        self.magnitudes = np.abs(self.residuals) + absolute.times(rounding.sizes)
+        if rounding.noise is not None:
+            self.magnitudes += self.weighted(rounding.noise / self.eps)
         squares = coordinates.pooled(self.jacobian.squared_norms())
         self.norms = np.sqrt(squares)
         self.reach = coordinates.pooled(absolute.transposed_times(self.magnitudes)) / squares
         self.is_free = self.norms > 0
         if coordinates.has_bounds:
             self.is_free &= ~self.is_held()
+        self._estimate_errors(quotients)
+
+    def _estimate_errors(self, quotients: Quotients | None) -> None:
+        self.bends = None
+        if quotients is None:
+            self.least_error = _EXACT * self.eps
+            self.errors = self.least_error * self.norms
+            return
+        self.least_error = self.eps ** (1 / 2)
+        shares = self.eps * self.reach / quotients.steps  # From rounding.
+        if quotients.gaps is not None:
+            squares = self._with_weights(quotients.gaps).squared_norms()
+            self.bends = np.sqrt(self.coordinates.pooled(squares))
+            self.least_error = self.eps ** (2 / 3)
+            shares = np.fmax(shares, (self.bends / self.norms) ** 2 / 6)  # From truncation.
+        self.errors = self.norms * np.fmax(shares, self.least_error)
+
+    def _with_weights(self, jacobian: Jacobian) -> Jacobian:
+        return jacobian if self.weights is None else jacobian.weighted(self.weights)
+
+    def is_finite(self) -> np.ndarray:
+        """For each coordinate, whether its column and its entry of g are finite."""
+        return np.isfinite(self.norms + self.gradient)
 
     def is_held(self) -> np.ndarray:
         """For each coordinate, whether the gradient presses it on a bound, or it has no room."""
@@ -80,17 +139,8 @@ class Model:
 
     def reach_within(self, magnitudes: np.ndarray) -> np.ndarray:
         """`reach`, for another R."""
-        sums = self.jacobian.mapped(np.abs).transposed_times(magnitudes)
+        sums = self.jacobian.absolute().transposed_times(magnitudes)
         return self.coordinates.pooled(sums) / self.norms**2
-
-    def reach_of_gradient(self) -> np.ndarray:
-        """`reach`, with each row weighted by |r| and not |J|. A weak row may make most of g."""
-        absolute = self.jacobian.mapped(np.abs)
-        sizes = np.abs(self.residuals)
-        noise = absolute.mapped(np.sign).transposed_times(sizes * self.magnitudes)
-        return self.coordinates.pooled(noise) / self.coordinates.pooled(
-            absolute.transposed_times(sizes)
-        )
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
         return residuals if self.weights is None else residuals * self.weights

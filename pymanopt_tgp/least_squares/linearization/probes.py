@@ -7,24 +7,28 @@ import numpy as np
 from pymanopt_tgp.evaluation.derivative_checks import compare_quotients
 from pymanopt_tgp.evaluation.differences import ProbeFailed
 from pymanopt_tgp.geometry.bases import real_entries
-from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
+from pymanopt_tgp.least_squares.algebra.components import Components
+from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.least_squares.residuals.parts import Values
 from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.flags import every
 
 # The length of the line, as a share of the size of each coordinate.
 _LENGTH = 1e-3
 # The relative error below which a Jacobian is right.
 _AGREEMENT = 1e-5
-# The spacings at which noise is measured, in lengths of the line. The second resolves float32.
-_SPACINGS = (4e-3, 5e-4)
+# The spacings at which noise is measured, in lengths of the line, from coarse to fine.
+_SPACINGS = (1 / 2, 1 / 32, 1 / 512)
+# From one spacing to the next, a fourth difference falls 16 times or more unless it is noise.
+_NOISE_FALL = 5.0
 # The weights of the fourth difference, scaled so that it keeps the size of independent errors.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 
 
-def _line(linearizer: Linearizer, sizes: np.ndarray) -> np.ndarray:
+def _line(at: Coordinates, sizes: np.ndarray) -> np.ndarray:
     """A short random step, twice which stays within the bounds."""
-    at = linearizer.at
     draws = np.random.default_rng(0).uniform(-0.5, 0.5, at.count)
     step = _LENGTH * sizes * (draws + np.copysign(0.5, draws))
     room = np.minimum(np.abs(step), np.maximum(at.above, at.below) / 2)
@@ -32,20 +36,21 @@ def _line(linearizer: Linearizer, sizes: np.ndarray) -> np.ndarray:
     return np.where(np.minimum(at.above, at.below) < 2 * np.abs(step), inward, step)
 
 
-def _residuals_after(linearizer: Linearizer, step: np.ndarray) -> np.ndarray:
-    point = linearizer.at.moved(step)
-    values = None if point is None else linearizer.call(linearizer.residuals, point)
+def _residuals_after(evaluator: Evaluator, at: Coordinates, step: np.ndarray) -> np.ndarray:
+    values = evaluator.values_at(at.moved(step))
     if values is None:
         raise ProbeFailed
     return values.flat
 
 
-def refuse_mixed_terms(linearizer: Linearizer, values: Values) -> None:
+def refuse_mixed_terms(
+    evaluator: Evaluator, at: Coordinates, values: Values, extents: np.ndarray, eps: float
+) -> None:
     """Raise an error if the residuals of some term change with the arguments of another."""
-    parts = linearizer.residuals.parts
+    parts = evaluator.residuals.parts
     if not any(part.picks for part in parts):
         return
-    point = linearizer.at.moved(_line(linearizer, linearizer.intervals.extents()))
+    point = at.moved(_line(at, extents))
     if point is None:
         return
     entries = real_entries(point)
@@ -54,20 +59,22 @@ def refuse_mixed_terms(linearizer: Linearizer, values: Values) -> None:
             continue
         # The test is made beside the start, where a factor of zero may hide the mixing.
         moved = [pick.take(entries) for pick in part.picks]
-        base = np.array(linearizer.call(part, moved), float)  # None becomes NaN.
+        base = np.array(evaluator.call(part, moved), float)  # None becomes NaN.
         half = np.random.default_rng(0).permutation(len(arguments[0])) % 2 == 0
         for is_moved in (half, ~half):
             pairs = zip(moved, arguments, strict=True)
-            result = linearizer.call(part, [_with_rows(new, old, is_moved) for new, old in pairs])
+            result = evaluator.call(part, [_with_rows(new, old, is_moved) for new, old in pairs])
             if result is None:
                 continue
             changes = np.fmax(part.squares(result - base), 0)
             still = np.where(is_moved, 0.0, changes)
-            if still.max() > linearizer.eps * changes.max():
+            if still.max() > eps * changes.max():
                 raise ValueError(
                     f"The function of {part.name} mixes its terms: the residuals of term "
                     f"{still.argmax()} changed with the arguments of other terms. Each row of its "
-                    "result may depend only on the same row of its arguments"
+                    "result may depend only on the same row of its arguments. A likely cause is a "
+                    "solver with adaptive steps, such as one call of solve_ivp for all rows, whose "
+                    "steps depend on every row. Call it once for each row, or use fixed steps"
                 )
 
 
@@ -76,54 +83,71 @@ def _with_rows(array: np.ndarray, other: np.ndarray, is_taken: np.ndarray) -> np
     return np.where(flags, other, array)
 
 
-def error_of_jacobian(linearizer: Linearizer, values: Values, model: Model) -> float:
+def error_of_jacobian(evaluator: Evaluator, model: Model, extents: np.ndarray) -> float:
     """Its relative error, if differences show one along both a long and a short line. Otherwise 0.
 
     The long line is far too long for an unknown with a large offset.
     """
-    line = _line(linearizer, np.fmin(linearizer.intervals.extents(), model.reach))
-    error = _error_along(line, linearizer, values, model)
-    is_wrong = error and _error_along(100 * linearizer.eps**0.5 * line, linearizer, values, model)
+    line = _line(model.coordinates, np.fmin(extents, model.reach))
+    error = _error_along(line, evaluator, model)
+    is_wrong = error and _error_along(100 * model.eps**0.5 * line, evaluator, model)
     return error if is_wrong else 0.0
 
 
-def _error_along(line: np.ndarray, linearizer: Linearizer, values: Values, model: Model) -> float:
+def _error_along(line: np.ndarray, evaluator: Evaluator, model: Model) -> float:
     known: dict[float, np.ndarray] = {}
 
     def quotient(t: float) -> np.ndarray:
         if t < 0:  # There may be a bound on that side, so it is extrapolated.
             return 3 * quotient(-t) - 2 * quotient(-2 * t)
         if t not in known:
-            known[t] = model.weighted(_residuals_after(linearizer, t * line) - values.flat) / t
+            moved = _residuals_after(evaluator, model.coordinates, t * line)
+            known[t] = model.weighted(moved - model.values.flat) / t
         if not np.isfinite(known[t]).all():
             raise ProbeFailed
         return known[t]
 
     claimed = model.jacobian.times(line)
-    noise = 4 * linearizer.eps * arrays.norm(model.magnitudes)
+    noise = 4 * model.eps * arrays.norm(model.magnitudes)
     enough = _AGREEMENT * arrays.norm(claimed) + 10 * noise
     mismatch = compare_quotients(claimed, quotient, arrays.norm, noise, enough)
     return mismatch.error if mismatch.is_wrong else 0.0
 
 
-def measured_noise(linearizer: Linearizer, values: Values) -> np.ndarray | None:
-    """The size of each residual's noise, or None if the residuals are too rough to tell.
+def measured_noise(
+    evaluator: Evaluator,
+    at: Coordinates,
+    values: Values,
+    extents: np.ndarray,
+    components: Components,
+) -> np.ndarray:
+    """The size of each residual's noise. It is 0 in a component where none is found.
 
     As in More and Wild, "Estimating computational noise" (2011), it is a high difference. What is
-    smooth in that falls with the spacing, and what is noise does not.
+    smooth in that falls with the spacing, and so does a kink, but noise does not. Each component
+    takes the first two spacings that agree.
     """
-    line = _line(linearizer, linearizer.intervals.extents())
-    found: list[np.ndarray] = []
+
+    def norms(array: np.ndarray) -> np.ndarray:
+        return np.sqrt(components.dot_of_residuals(array, array))
+
+    line = _line(at, extents)
+    noise = np.zeros(len(values.flat))
+    is_found = np.zeros(components.count, bool)
+    coarse = np.full_like(noise, np.inf)
     for spacing in _SPACINGS:
         try:
-            moved = [_residuals_after(linearizer, k * spacing * line) for k in range(1, 5)]
+            moved = [_residuals_after(evaluator, at, k * spacing * line) for k in range(1, 5)]
         except ProbeFailed:
-            return None
-        changes = np.nan_to_num(np.array(moved) - values.flat, posinf=0, neginf=0)
-        noise = np.abs(_FOURTH_DIFFERENCE[1:] @ changes)
-        is_straight = arrays.norm(changes[-1]) > 2 * arrays.norm(changes[0])
-        if not (found or is_straight):
-            return None
-        found.append(noise)
-    coarse, fine = found
-    return coarse + fine if arrays.norm(coarse) < 20 * arrays.norm(fine) else None
+            continue
+        changes = np.array(moved) - values.flat
+        fine = np.abs(_FOURTH_DIFFERENCE[1:] @ changes)
+        agrees = ~is_found & (norms(coarse) < _NOISE_FALL * norms(fine))
+        noise = np.where(components.spread_to_residuals(agrees), coarse + fine, noise)
+        is_found |= agrees
+        if every(is_found):
+            break
+        # Where the line is far too long, as for an unknown with a large offset, all is rough.
+        is_straight = norms(changes[-1]) > 2 * norms(changes[0])
+        coarse = np.where(components.spread_to_residuals(is_straight), fine, np.inf)
+    return np.nan_to_num(noise, posinf=0.0)

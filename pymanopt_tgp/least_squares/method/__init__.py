@@ -1,1 +1,1 @@
-"""The parts of Levenberg-Marquardt that the driver runs."""
+"""The Levenberg-Marquardt method. Start with `loop`."""

@@ -2,7 +2,7 @@
 
 J'J lacks the curvature of the residuals and of the loss. Where that matters, Gauss-Newton steps
 converge only linearly. The latest steps s and gradient changes y supply it, as in the hybrid
-methods of Fletcher and Xu. They also correct an M that was factored some steps ago.
+methods of Fletcher and Xu.
 """
 
 import collections
@@ -10,7 +10,8 @@ import collections
 import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.components import Components
-from pymanopt_tgp.least_squares.method.damping import Inverse
+from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.method.solver import Inverse
 from pymanopt_tgp.support.flags import every, some
 
 _MEMORY = 6
@@ -23,23 +24,19 @@ class Pairs:
         self._components = components
         self._pairs = collections.deque[tuple[np.ndarray, np.ndarray, np.ndarray]](maxlen=_MEMORY)
         self.is_used = np.zeros(components.count, bool)
-        self._wait = np.zeros(components.count, int)
-        self._failures = np.zeros(components.count, int)
 
-    def blame(self, has_failed: np.ndarray) -> None:
-        """Drop the pairs that gave a poor step. After each such failure they rest for longer."""
-        is_blamed = has_failed & self.is_used
-        self._wait = np.where(is_blamed, self._failures**2, self._wait)
-        self._failures += is_blamed
-        self.drop(is_blamed)
+    def add(self, s: np.ndarray, before: Model, after: Model, is_wanted: np.ndarray) -> None:
+        """Add the pair of a step between these models, in the components that want it.
 
-    def add(self, s: np.ndarray, y: np.ndarray, is_wanted: np.ndarray) -> None:
-        """Add a pair where it is wanted and its curvature positive. Elsewhere, drop all pairs."""
-        self._wait -= 1
+        The others drop all their pairs. So do those where the pair's curvature is not positive, or
+        where other coordinates are free than before.
+        """
         if not (self._pairs or some(is_wanted)):
             return
+        y = (after.gradient - before.gradient) * after.is_free
+        is_wanted = is_wanted & ~self._components.any(after.is_free != before.is_free)
         curvatures = self._components.dot(s, y)
-        self.is_used = is_wanted & (curvatures > 0) & (self._wait < 0)
+        self.is_used = is_wanted & (curvatures > 0)
         self._pairs.append((s, y, 1 / curvatures))
         self._clear_unused()
 

@@ -1,128 +1,202 @@
-"""The step rule of Levenberg-Marquardt: steps are whole, and a rejected one is solved again.
+"""The step s = -M g of each component, with M = (J'J + lambda D^2)^-1 and the gradient g = J'r.
 
-A step is judged by the ratio of its gain to the predicted one, in each component on its own: a
-part of the problem that shares no term with the rest. A step that falls short gets one second-order
-correction. Where rounding would hide the predicted gain, and the cost has not risen, the model is
-believed.
+D holds the norms of J's columns, so that steps do not depend on the units of the unknowns. It keeps
+an earlier norm that was larger, or an unknown whose effect fades would take ever longer steps.
+Small and large components get lambda and M from different solvers. L-BFGS pairs may add to M the
+curvature that J'J lacks. A step that would cross a bound is solved again, with the coordinates that
+cross fixed on the bound.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_tgp.evaluation.iterate import Iterate
-from pymanopt_tgp.evaluation.reliability import Reliability
-from pymanopt_tgp.least_squares.method.direction import LevenbergMarquardt
-from pymanopt_tgp.step.curve import Curve, Step
-from pymanopt_tgp.step.direction import Direction
+from pymanopt_tgp.least_squares.algebra.components import Components
+from pymanopt_tgp.least_squares.algebra.spectra import SIGNIFICANT
+from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
+from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.method.limits import Limits
+from pymanopt_tgp.least_squares.method.marquardt import Marquardt
+from pymanopt_tgp.least_squares.method.pairs import Pairs
+from pymanopt_tgp.least_squares.method.solver import POOR, Inverse, Solver
+from pymanopt_tgp.least_squares.method.trust_region import TrustRegion
 from pymanopt_tgp.support.flags import every, some
-from pymanopt_tgp.support.options import Options
-from pymanopt_tgp.support.status import Status
 
-# A step is taken if its ratio is above this.
-_ACCEPTABLE = 1e-4
-# Once the predicted gain is below this share of the cost, a dense run takes central differences.
-_NEAR_THE_END = 1e-7
+# A column that is zero at the start gets this share of what is typical for its component in D, much
+# as in MINPACK. Otherwise its first faint effect could throw its unknown arbitrarily far.
+_SCALE_OF_ZERO = 1e-2
+# In a large component, earlier norms count this much less with each model. The far points of a
+# bundle adjustment need that, since their columns must shrink by many decades.
+_FADING = 0.5
+# How often a step is solved again for the bounds. What crosses them after that is clipped.
+_BOUND_ROUNDS = 4
+# A correction is trusted up to this share of the length of its step.
+_LONGEST_CORRECTION = 0.75
 
 
-class _Trial(NamedTuple):
-    """A step in coordinates, the iterate that it leads to, and each component's gain and ratio."""
+class Proposal(NamedTuple):
+    """A step in coordinates, the gain that it predicts in each component, and the M behind it."""
 
     step: np.ndarray
-    end: Iterate | None
     gains: np.ndarray
-    ratios: np.ndarray
+    inverse: Inverse
 
 
-class DampedSteps:
-    """Tries proposals until one lowers some component's cost, or `propose` raises NoStep."""
+class Steps:
+    """Proposes the steps of one run. `update` gives it each new model.
 
-    def __init__(self, direction: Direction, reliability: Reliability, options: Options) -> None:
-        assert isinstance(direction, LevenbergMarquardt)
-        self._direction = direction
-        self._objective = direction.objective
+    Args:
+        linearizer: It knows the components, which are the parts of the problem that share no term.
+        model: The model at the start.
 
-    def __call__(self, curve: Curve, last: Step | None) -> Step:
-        direction = self._direction
-        origin = curve.origin
-        first = direction.proposal.step
-        while True:
-            trial = self._best_trial(curve if direction.proposal.step is first else None)
-            ratios = trial.ratios
-            is_taken = direction.proposal.is_active & (ratios > _ACCEPTABLE)
-            if some(is_taken):
-                step, end = self._restricted(trial, is_taken)
-                self._choose_differences()
-                if self._objective.differentiate(end):
-                    direction.learn(ratios)
-                    direction.note_step(step, trial.gains, ratios)
-                    if step is not first:
-                        curve = Curve(self._objective, origin, direction.search_direction(step))
-                    return Step(curve, end, 1.0, 1.0)
-                ratios = np.full_like(ratios, -np.inf)
-            is_finite = some(np.isfinite(ratios[direction.proposal.is_active]))
-            direction.failure = Status.LINE_SEARCH_FAILED if is_finite else Status.NON_FINITE
-            direction.learn(ratios)
-            direction.propose(origin)
+    Attributes:
+        D: The diagonal of D.
+        limits: The limits on steps.
+        pairs: The L-BFGS pairs.
+    """
 
-    def _try(self, step: np.ndarray, curve: Curve | None = None) -> _Trial:
-        """Evaluate the residuals at the end of a step. If given, `curve` leads there."""
-        direction = self._direction
-        objective = self._objective
-        at = direction.model.coordinates
-        point = objective.geometry.move(at.point, curve.whole, 1.0) if curve else at.moved(step)
-        end = objective.evaluate(point)
-        if end.residuals is None:
-            return self._judged(step, end, np.full(direction.components.count, -math.inf))
-        gains = direction.components.sum_of_residuals(direction.model.costs - end.residuals.costs)
-        return self._judged(step, end, np.fmax(gains, -math.inf))  # NaN becomes -inf.
+    def __init__(self, linearizer: Linearizer, model: Model) -> None:
+        self._components = components = linearizer.components
+        self._solvers: list[Solver] = []
+        if some(components.is_small):
+            self._solvers.append(TrustRegion(components))
+        if not every(components.is_small):
+            self._solvers.append(Marquardt(components, linearizer.graph))
+        self._fading = components.spread(np.where(components.is_small, 1.0, _FADING))
+        self.D = _first_scales(model, components, linearizer.extents())
+        self.limits = Limits(components)
+        self.pairs = Pairs(components)
 
-    def _best_trial(self, curve: Curve | None) -> _Trial:
-        """In each component the proposed step, or its correction if that gains more."""
-        direction = self._direction
-        proposal = self._direction.proposal
-        trial = self._try(proposal.step, curve)
-        shares = proposal.gains / direction.standing.costs
-        is_wanted = direction.damping.wants_correction(trial.ratios, shares)
-        is_wanted &= proposal.is_active & (trial.gains > -math.inf)
-        if not (some(is_wanted) and trial.end):
-            return trial
-        step = direction.corrected(trial.end.residuals.flat, is_wanted)
-        if step is None:
-            return trial
-        other = self._try(step)
-        is_downhill = direction.components.dot(direction.model.gradient, step) < 0
-        is_better = is_downhill & (other.gains > trial.gains)
-        if not some(is_better):
-            return trial
-        if every(is_better):
-            return other
-        step = np.where(direction.components.spread(is_better), step, trial.step)
-        return self._judged(step, None, np.where(is_better, other.gains, trial.gains))
+    def update(self, model: Model, is_active: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+        """Go on to a new model. Returns the gain that is left, as `Solver.update` does."""
+        self._model = model
+        self.D = np.maximum(self._fading * self.D, model.norms)
+        return _total([each.update(model, self.D, is_active, negligible) for each in self._solvers])
 
-    def _judged(self, step: np.ndarray, end: Iterate | None, gains: np.ndarray) -> _Trial:
-        """The trial with these actual gains. Its ratio is 1 where the model is believed."""
-        predicted = self._direction.proposal.gains
-        noise = self._direction.standing.noise
-        ratios = gains / predicted
-        is_small = predicted <= noise
-        if some(is_small):
-            ratios[is_small & (gains >= -noise)] = 1.0
-        return _Trial(step, end, gains, ratios)
+    @property
+    def lacks_accuracy(self) -> np.ndarray:
+        """For each component, whether the error of J holds its steps back."""
+        return _total([solver.lacks_accuracy for solver in self._solvers])
 
-    def _restricted(self, trial: _Trial, is_taken: np.ndarray) -> tuple[np.ndarray, Iterate]:
-        """The step in the components that take it, and its end."""
-        direction = self._direction
-        if trial.end and every(is_taken == direction.proposal.is_active):
-            return trial.step, trial.end
-        step = np.where(direction.components.spread(is_taken), trial.step, 0.0)
-        return step, self._objective.evaluate(direction.model.coordinates.moved(step))
+    def restart(self) -> None:
+        """Forget the steps that failed, since their Jacobian may have been the cause."""
+        self.pairs.drop()
+        for solver in self._solvers:
+            solver.restart()
 
-    def _choose_differences(self) -> None:
-        """Turn to central differences near the end of a dense run."""
-        direction = self._direction
-        linearizer = self._objective.linearizer
-        is_near_the_end = direction.proposal.gains[0] <= _NEAR_THE_END * direction.standing.costs[0]
-        if linearizer.is_dense and is_near_the_end:
-            linearizer.intervals.is_central = True
+    def propose(self, is_active: np.ndarray) -> Proposal:
+        """The step of the active components."""
+        model = self._model
+        components = self._components
+        inverse = self._inverse(model.is_free, model.gradient, is_active)
+        step = -self.pairs.times(inverse, model.gradient)
+        if some(self.pairs.is_used):
+            longest = _total([solver.longest() for solver in self._solvers])
+            is_unfit = self._crosses_limits(step) | ~(self._lengths(step) <= longest)
+            if some(is_unfit & self.pairs.is_used):
+                self.pairs.drop(is_unfit)
+                step = -self.pairs.times(inverse, model.gradient)
+        if not every(is_active):
+            step = np.where(components.spread(is_active), step, 0.0)
+        is_cut = self._crosses_limits(step)
+        if some(is_cut):
+            step, inverse = self._solve_within_limits(step, inverse, is_cut)
+        falls = -components.dot(model.gradient, step)
+        image = model.jacobian.times(step)
+        # With pairs, the step minimizes a model whose curvature along it equals its fall.
+        curvatures = np.where(self.pairs.is_used, falls, components.dot_of_residuals(image, image))
+        return Proposal(step, falls - curvatures / 2, inverse)
+
+    def _inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
+        inverses = [solver.inverse(is_free, gradient, is_wanted) for solver in self._solvers]
+        return lambda vector: _total([inverse(vector) for inverse in inverses])
+
+    def _solve_within_limits(
+        self, step: np.ndarray, inverse: Inverse, is_cut: np.ndarray
+    ) -> tuple[np.ndarray, Inverse]:
+        """Solve again in the components that are cut: s = fixed - M J'(r + J fixed)."""
+        model = self._model
+        is_free = model.is_free
+        is_changed = self._components.spread(is_cut)
+        reduced = inverse
+        for _ in range(_BOUND_ROUNDS):
+            inside = self._within_limits(step)
+            is_crossing = inside != step
+            if not some(is_crossing):
+                break
+            is_free = is_free & ~is_crossing
+            fixed = np.where(is_free, 0.0, inside)
+            gradient = model.gradient + model.jacobian.transposed_times(model.jacobian.times(fixed))
+            reduced = self._inverse(is_free, gradient, is_cut)
+            step = np.where(is_changed, fixed - reduced(gradient), step)
+        if every(is_cut):
+            return self._within_limits(step), reduced
+        return self._within_limits(step), lambda v: np.where(is_changed, reduced(v), inverse(v))
+
+    def _within_limits(self, step: np.ndarray) -> np.ndarray:
+        return self.limits.clipped(self._model.coordinates, step)
+
+    def _crosses_limits(self, step: np.ndarray) -> np.ndarray:
+        if not self._model.coordinates.has_limits:
+            return np.zeros(self._components.count, bool)
+        return self._components.any(self._within_limits(step) != step)
+
+    def _lengths(self, step: np.ndarray) -> np.ndarray:
+        """|D s| for each component."""
+        return self._components.norms(self.D * step)
+
+    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Whether to correct steps with these ratios, which predict these shares of the cost."""
+        return _total([solver.wants_correction(ratios, shares) for solver in self._solvers])
+
+    def corrected(
+        self, proposal: Proposal, residuals: np.ndarray, is_wanted: np.ndarray
+    ) -> np.ndarray | None:
+        """The proposed step with a second-order correction, from the residuals at its end.
+
+        Their defect r(s) - r - J s is half their second derivative along s. The correction is the
+        step that removes it, as in Transtrum and Sethna's geodesic acceleration. None if it is too
+        long to be trusted in all components that want it.
+        """
+        model = self._model
+        step = proposal.step
+        defect = model.weighted(residuals) - model.residuals - model.jacobian.times(step)
+        defect[~np.isfinite(defect)] = 0.0
+        correction = -proposal.inverse(model.jacobian.transposed_times(defect))
+        is_short = self._lengths(correction) <= _LONGEST_CORRECTION * self._lengths(step)
+        is_trusted = is_wanted & is_short
+        if not some(is_trusted):
+            return None
+        corrected = np.where(self._components.spread(is_trusted), step + correction, step)
+        return self._within_limits(corrected)
+
+    def accepts(self, ratios: np.ndarray) -> np.ndarray:
+        """For each component, whether to take a step with this ratio."""
+        return _total([solver.accepts(ratios) for solver in self._solvers])
+
+    def adapt(self, proposal: Proposal, ratios: np.ndarray, is_active: np.ndarray) -> np.ndarray:
+        """Learn from the ratios of actual to predicted gain. Returns where a plain step was poor.
+
+        A poor step that used pairs only drops them, and leaves lambda as it is.
+        """
+        is_poor = is_active & (ratios < POOR)
+        is_excused = is_poor & self.pairs.is_used
+        lengths = self._lengths(proposal.step)
+        for solver in self._solvers:
+            solver.adapt(ratios, lengths, is_active & ~is_excused)
+        if some(is_excused):
+            self.pairs.drop(is_excused)
+        return is_poor & ~is_excused
+
+
+def _first_scales(model: Model, components: Components, extents: np.ndarray) -> np.ndarray:
+    """The first D, from the typical size of each coordinate."""
+    misfits = np.sqrt(components.dot_of_residuals(model.residuals, model.residuals))
+    typical = np.minimum(components.norms(model.norms * extents), misfits)
+    of_zeros = _SCALE_OF_ZERO * components.spread(typical) / np.maximum(extents, 1.0)
+    return np.where(model.norms > SIGNIFICANT * model.errors, model.norms, of_zeros)
+
+
+def _total(arrays: list[np.ndarray]) -> np.ndarray:
+    """The sum of the solvers' arrays, each of which is zero where another serves."""
+    return sum(arrays[1:], arrays[0])

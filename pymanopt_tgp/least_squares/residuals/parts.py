@@ -3,6 +3,8 @@
 A problem has one or more "parts": plain functions and `Terms`. The residuals of a part form a
 matrix, and the loss acts on the squared norm of each row. For `Terms` a row is a term. For a plain
 function it is one entry, whose real and imaginary parts are two columns if it is complex.
+
+The masked entries of a masked array are left out: they count as residuals of zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,6 +41,7 @@ class Definition:
         manifold: The user's manifold.
         sources: The parts.
         jacobian: The user's, if any.
+        is_list: Whether the user gave the parts as a list.
         to_users: Converts a point of the run to the user's, if the run has stacked its factors.
         meter: Counts and times the calls, within `compare`.
     """
@@ -46,6 +49,7 @@ class Definition:
     manifold: Manifold
     sources: tuple[Source, ...]
     jacobian: Callable | None
+    is_list: bool
     to_users: Callable[[Point], Point] | None = None
     meter: Any = None
 
@@ -63,6 +67,7 @@ class Part:
         eps: The machine epsilon of those values.
         size: The number of its real residuals.
         width: The number of them in a row.
+        is_masked: For each of them, whether it is masked. None unless the values have a mask.
     """
 
     def __init__(self, source: Source, definition: Definition, point: Point, jit: bool) -> None:
@@ -72,7 +77,7 @@ class Part:
         self.function = source.library.for_numpy(source.function, jit)
         self.picks: list[Pick] | None = None
         self.shape: tuple[int, ...] | None = None
-        self._changes_arguments = False
+        self.is_masked: np.ndarray | None = None
         if source.select:
             self.picks = picks(source.select, f"select of {self.name}", point, definition.arguments)
             self._check_rows(self.picks)
@@ -87,17 +92,12 @@ class Part:
 
     def __call__(self, arguments: Sequence[Any]) -> np.ndarray:
         """The real residuals, flat. The array may be the user's own buffer."""
+        returned = self.function(*arrays.copied(list(arguments)))  # It may edit its arguments.
         if self.shape is None:
-            return self._first_call(arguments)
-        if self._changes_arguments:
-            arguments = arrays.copied(list(arguments))
-        return self.read(self.function(*arguments))
+            self._note_form(self._as_array(returned))
+        return self.read(returned)
 
-    def _first_call(self, arguments: Sequence[Any]) -> np.ndarray:
-        copies = arrays.copied(list(arguments))
-        values = self._as_array(self.function(*copies))
-        pairs = zip(arrays.leaves(copies), arrays.leaves(list(arguments)), strict=True)
-        self._changes_arguments = not all(np.array_equal(*pair) for pair in pairs)
+    def _note_form(self, values: np.ndarray) -> None:
         rows = len(self.picks[0].numbers) if self.picks else values.size
         if self.picks and values.shape[:1] != (rows,):
             raise ValueError(
@@ -109,7 +109,9 @@ class Part:
         self.size = values.size * self._dtype.itemsize // 8
         self.width = self.size // rows if self.size else 1
         self.shape = values.shape
-        return self.read(values)
+        self._given_dtype = values.dtype if values.dtype.kind in "fc" else self._dtype
+        if isinstance(values, np.ma.MaskedArray):
+            self.is_masked = self._flat_mask(values)
 
     def read(self, returned: Any) -> np.ndarray:
         """Residuals or their derivatives, as a flat real array in double precision."""
@@ -123,16 +125,37 @@ class Part:
             raise ValueError(
                 f"The values of {self.name} changed shape, from {self.shape} to {values.shape}"
             )
-        return values.ravel().view(float)
+        flat = np.asarray(values).ravel().view(float)
+        if self.is_masked is None and type(values) is np.ndarray:
+            return flat
+        return self._without_masked(flat, self._flat_mask(values))
+
+    def _flat_mask(self, values: np.ndarray) -> np.ndarray:
+        return np.ma.getmaskarray(values).ravel().repeat(self._dtype.itemsize // 8)
+
+    def _without_masked(self, flat: np.ndarray, is_masked: np.ndarray) -> np.ndarray:
+        """Zeros for the masked entries of the first call, and NaN for any further ones.
+
+        numpy masks results such as x / 0. To leave those out would reward leaving the domain.
+        """
+        was_masked = np.zeros_like(is_masked) if self.is_masked is None else self.is_masked
+        if (was_masked & ~is_masked).any():
+            raise ValueError(
+                f"The mask of {self.name} changed: an entry that was masked at the start no longer "
+                "is. The mask may depend only on the data, so start where the model is finite"
+            )
+        return np.where(was_masked, 0.0, np.where(is_masked, np.nan, flat))
+
+    def as_returned(self, flat: np.ndarray) -> np.ndarray:
+        """The inverse of `read`: a new array with the function's own shape, type and mask."""
+        values = flat.view(self._dtype).reshape(self.shape or ()).astype(self._given_dtype)
+        if self.is_masked is None:
+            return values
+        return np.ma.array(values, mask=self.is_masked[:: self._dtype.itemsize // 8], copy=True)
 
     def _as_array(self, returned: Any) -> np.ndarray:
-        if isinstance(returned, np.ma.MaskedArray):
-            raise ValueError(
-                f"{self.name} returned a masked array. Leave the masked entries out, as by "
-                "its method compressed()"
-            )
         try:
-            values = to_array(returned)
+            values = _with_masks(returned) if _has_mask(returned) else to_array(returned)
         except ValueError:
             raise ValueError(
                 f"{self.name} must return one array, but its parts differ in shape. Concatenate "
@@ -159,24 +182,40 @@ class Part:
         return np.einsum("ij,ij->i", rows, rows)
 
 
+def _has_mask(returned: Any) -> bool:
+    if isinstance(returned, list | tuple):
+        return any(map(_has_mask, returned))
+    return isinstance(returned, np.ma.MaskedArray)
+
+
+def _with_masks(returned: Any) -> np.ndarray:
+    """One masked array from nested lists of them. `np.asarray` would drop their masks."""
+    if isinstance(returned, list | tuple):
+        return np.ma.stack([_with_masks(each) for each in returned])
+    return np.ma.asarray(returned)
+
+
 class Values:
     """The residuals at one point.
 
     Attributes:
+        point: The point.
         by_part: The residuals of each part.
         arguments: What each part's function was called with.
         flat: All residuals.
         costs: Each residual's share of the cost. It is not finite if the residual is not.
         cost: Their sum.
-        model: The linear model there, once a run has made it.
     """
 
-    model: Any = None
-
     def __init__(
-        self, parts: list[Part], arguments: list[Sequence[Any]], by_part: list[np.ndarray]
+        self,
+        parts: list[Part],
+        point: Point,
+        arguments: list[Sequence[Any]],
+        by_part: list[np.ndarray],
     ) -> None:
         self._parts = parts
+        self.point = point
         self.arguments = arguments
         self.by_part = by_part
         self.flat = by_part[0] if len(by_part) == 1 else np.concatenate(by_part)
@@ -203,6 +242,10 @@ class Values:
             return None
         return self._by_row(lambda part, squares: np.sqrt(part.loss.slopes(squares)))
 
+    def as_returned(self) -> list[np.ndarray]:
+        """The residuals of each part, in the form in which its function returned them."""
+        return list(map(Part.as_returned, self._parts, self.by_part))
+
 
 class Residuals:
     """All parts of a problem, for points with the shapes and types of the given one."""
@@ -222,11 +265,24 @@ class Residuals:
             else:
                 arguments.append(self.definition.arguments(point))
             by_part.append(part(arguments[-1]).copy())
-        return Values(self.parts, arguments, by_part)
+        return Values(self.parts, point, arguments, by_part)
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of the least precise part. It is known after the first call."""
+        return max(part.eps for part in self.parts)
+
+    def is_observed(self) -> np.ndarray:
+        """For each real residual, whether it is not masked. It is known after the first call."""
+        return np.concatenate(
+            [np.ones(p.size, bool) if p.is_masked is None else ~p.is_masked for p in self.parts]
+        )
 
     def require_finite(self, values: Values, where: str) -> None:
         """Raise an error unless there are residuals, and all are finite."""
         if not values.flat.size:
             raise ValueError("The problem has no residuals: its functions returned empty arrays")
+        if not self.is_observed().any():
+            raise ValueError("The problem has no residuals: all of them are masked")
         for part, each in zip(self.parts, values.by_part, strict=True):
             part.require_finite(each, where)

@@ -14,7 +14,7 @@ from pymanopt import Problem
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.least_squares.linearization.linearizer import MOST_DENSE_ENTRIES
+from pymanopt_tgp.least_squares.algebra.components import MOST_DENSE_ENTRIES
 from pymanopt_tgp.least_squares.residuals.selection import Pick, all_picks, picks
 from pymanopt_tgp.least_squares.uncertainty.inverses import Inversion, invert_least_squares
 from pymanopt_tgp.least_squares.uncertainty.likelihood import invert_hessian

@@ -14,18 +14,19 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.algebra.matrices import Solve
 from pymanopt_tgp.least_squares.algebra.nodes import Graph
 from pymanopt_tgp.least_squares.algebra.normal import NormalEquations
+from pymanopt_tgp.least_squares.algebra.spectra import SIGNIFICANT, spectra_of
 from pymanopt_tgp.least_squares.linearization.jacobians import (
     DenseJacobian,
     Jacobian,
     SparseJacobian,
 )
-from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
-from pymanopt_tgp.least_squares.linearization.model import Model
-from pymanopt_tgp.least_squares.method.dense import SIGNIFICANT, spectrum_of
-from pymanopt_tgp.least_squares.method.objective import LeastSquaresObjective
+from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer, linearizer_at
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
+from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.least_squares.residuals.parts import Part, Values
 from pymanopt_tgp.least_squares.uncertainty.symmetries import flat_direction
 from pymanopt_tgp.support.arrays import Point
@@ -57,33 +58,32 @@ def invert_least_squares(
     problem: Problem, point: Point, numbers: np.ndarray, absolute_sigma: bool
 ) -> Inversion:
     """The covariance of the real entries with these numbers."""
-    objective = LeastSquaresObjective(problem, geometry_of(problem.manifold))
-    iterate = objective.first_iterate(point, "the point")
-    if objective.linearizer.takes_differences:
-        objective.measure_noise(iterate)
-        objective.linearizer.intervals.is_central = True
-        objective.relinearize(iterate)
-    values = iterate.residuals
-    model: Model = values.model
+    evaluator = Evaluator(problem.tgp_residuals)
+    linearizer, values = linearizer_at(evaluator, geometry_of(problem.manifold), point, "the point")
+    model = linearizer.first_model(values, "the point")
+    if linearizer.takes_differences:
+        measured = linearizer.model(values, Accuracy.MEASURED)
+        model = measured if measured and measured.is_finite().all() else model
     if model.weights is not None:
-        model.jacobian = _with_curvature(
-            model.jacobian, objective.linearizer.residuals.parts, values
-        )
+        model.jacobian = _with_curvature(model.jacobian, evaluator.residuals.parts, values)
     rates = model.coordinates.embedding()[numbers].multiply(~model.is_held()).tocsr()
-    invert = _invert_dense if isinstance(model.jacobian, DenseJacobian) else _invert_sparse
-    matrix, is_undetermined, rank, solve = invert(model, rates)
+    if isinstance(model.jacobian, DenseJacobian):
+        matrix, is_undetermined, rank, solve = _invert_dense(model, linearizer.components, rates)
+    else:
+        matrix, is_undetermined, rank, solve = _invert_sparse(model, rates)
     is_undetermined |= abs(rates) @ ~model.is_free > 0
     if not is_undetermined.any():
-        is_undetermined = _moved_by_symmetry(objective.linearizer, model, solve, rates, matrix)
+        is_undetermined = _moved_by_symmetry(linearizer, model, solve, rates, matrix)
     if absolute_sigma or is_undetermined.any():
         return Inversion(matrix, is_undetermined)
-    if len(values.flat) <= rank:
+    count = int(linearizer.components.observations.sum())
+    if count <= rank:
         raise ValueError(
-            f"The variance of the residuals cannot be estimated from {len(values.flat)} of them, "
+            f"The variance of the residuals cannot be estimated from {count} of them, "
             f"with {rank} unknowns. Divide each by its standard deviation, and set "
             "absolute_sigma=True"
         )
-    return Inversion(matrix * (2 * iterate.cost / (len(values.flat) - rank)), is_undetermined)
+    return Inversion(matrix * (2 * values.cost / (count - rank)), is_undetermined)
 
 
 def _moved_by_symmetry(
@@ -128,9 +128,15 @@ def _with_curvature(jacobian: Jacobian, parts: list[Part], values: Values) -> Ja
     return SparseJacobian(groups, jacobian.shape)
 
 
-def _invert_dense(model: Model, rates: Any) -> _Inverted:
-    spectrum = spectrum_of(model, model.is_free)
-    free, errors, values, vectors, whitening = spectrum
+def _invert_dense(model: Model, components: Components, rates: Any) -> _Inverted:
+    spectra = spectra_of(model, components, components.stacks[0], model.is_free)
+    free = np.flatnonzero(model.is_free)
+    errors = spectra.errors[0, free]
+    is_kept = spectra.values[0] > 0
+    values = spectra.values[0, is_kept]
+    vectors = spectra.vectors[0, is_kept][:, free]
+    whitening = spectra.whitening[0]
+    rank = int(spectra.ranks()[0])
 
     def solve(right: np.ndarray) -> np.ndarray:
         return whitening.dot(right).dot(whitening)
@@ -141,7 +147,7 @@ def _invert_dense(model: Model, rates: Any) -> _Inverted:
     # The error of J turns the free directions, by which a determined row gets this much of them.
     allowed = SIGNIFICANT * np.linalg.norm(root, axis=1)
     is_undetermined = np.linalg.norm(scaled - along @ vectors, axis=1) > allowed
-    return _Inverted(root @ root.T, is_undetermined & (len(values) < len(free)), len(values), solve)
+    return _Inverted(root @ root.T, is_undetermined & (rank < len(free)), rank, solve)
 
 
 def _invert_sparse(model: Model, rates: Any) -> _Inverted:

@@ -7,8 +7,8 @@ from pymanopt_tgp.evaluation.differences import ProbeFailed, difference
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.least_squares.algebra.components import MOST_DENSE_UNKNOWNS
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
-from pymanopt_tgp.least_squares.linearization.linearizer import MOST_DENSE_UNKNOWNS
 from pymanopt_tgp.least_squares.uncertainty.inverses import Inversion
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point

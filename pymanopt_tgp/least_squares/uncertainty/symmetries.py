@@ -13,7 +13,7 @@ import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.matrices import Solve
 from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
-from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
 
 # A direction is flat if its true curvature is below this share of what J'J gives it, or is lost in
 # the error of the differences. What is left of the gradient bends it by up to the second share, and
@@ -35,16 +35,15 @@ def flat_direction(
     for _ in range(_POLISHING_STEPS):
         gradient = model.projected_gradient()
         step = -solve(gradient)
-        if -step.dot(gradient) <= linearizer.eps * model.costs.sum() / 100:
+        if -step.dot(gradient) <= linearizer.eps * model.values.cost / 100:
             break
         model = _model_after(linearizer, model, step) or model
     return _flatter_than(_FLAT, linearizer, model, solve, right)
 
 
 def _model_after(linearizer: Linearizer, model: Model, step: np.ndarray) -> Model | None:
-    point = model.coordinates.moved(step)
-    values = None if point is None else linearizer.call(linearizer.residuals, point)
-    return None if values is None else linearizer(point, values)
+    values = linearizer.values_after(model, step)
+    return None if values is None else linearizer.model(values, Accuracy.MEASURED)
 
 
 def _flatter_than(
@@ -79,7 +78,7 @@ def _second_order_term(
     linearizer: Linearizer, model: Model, direction: np.ndarray, stretch: float
 ) -> np.ndarray:
     """S times the direction, by a central difference of J'r with r fixed. NaN if that fails."""
-    lengths = np.fmin(linearizer.intervals.extents(), model.reach)
+    lengths = np.fmin(linearizer.extents(), model.reach)
     t = stretch * linearizer.eps**0.25 / np.max(np.abs(direction) / lengths)
     slopes = model.weighted(model.residuals)
     ends = []

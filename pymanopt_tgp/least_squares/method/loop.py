@@ -1,0 +1,409 @@
+"""The loop of the Levenberg-Marquardt method: how a step is chosen, and when a fit stops.
+
+Near a point, the cost |r|^2 / 2 of the residuals r is modelled by |r + J s|^2 / 2, where J is their
+Jacobian and s a step. A "gain" is a fall of the cost. A step's "ratio" is its actual gain over the
+one that the model predicts. Each pass of the loop does this:
+
+1. Propose the step s = -(J'J + lambda D^2)^-1 J'r, within any bounds. D scales the unknowns.
+2. If its ratio falls short, correct it once for the curvature of r, and keep the better of the two.
+3. Accept it if it gains, and make the model at its end.
+4. Raise the damping lambda if the ratio is below 1/4, which shortens the next step. Lower it if the
+   ratio is above 3/4.
+
+A problem may consist of "components" that share no term, such as many separate fits. Each has its
+own steps and stops on its own, as it would alone, so the arrays here have an entry for each. A
+component is "small" if it is solved as a dense matrix, and "large" if by a sparse factor.
+
+`Stopping` says when a component stops. Once all have stopped, the model is made more accurate if
+that may matter, and they go on from there. Otherwise the run ends.
+"""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_tgp.evaluation.iterate import Iterate
+from pymanopt_tgp.least_squares.algebra.components import Components
+from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
+from pymanopt_tgp.least_squares.method.solver import POOR
+from pymanopt_tgp.least_squares.method.steps import Proposal, Steps
+from pymanopt_tgp.least_squares.residuals.parts import Definition, Values
+from pymanopt_tgp.solver.recorder import Recorder
+from pymanopt_tgp.support import arrays
+from pymanopt_tgp.support.flags import every, some
+from pymanopt_tgp.support.options import Options
+from pymanopt_tgp.support.status import Status
+
+# Gains are measured as shares of the cost. With m residuals, a share e is left at a distance of
+# about sqrt(e m) standard deviations from the minimum.
+# A small component is solved almost to rounding.
+_NEGLIGIBLE_IF_SMALL = 1e-15
+# Each step of a large one takes a sparse factor, so it stops earlier: at this share for each of its
+# residuals, but at most at the second.
+_NEGLIGIBLE_PER_RESIDUAL = 2e-11
+_MOST_NEGLIGIBLE = 1e-7
+# A gain below this share is minor.
+_MINOR_IF_SMALL = 1e-8
+_MINOR_IF_LARGE = 1e-6
+# Minor gains have stopped falling if this many steps in a row have not halved them.
+_PATIENCE = 5
+# A slope is level if, over the typical size of its unknown, it changes the cost by this share.
+_LEVEL = 1e-5
+# Below this share, forward differences are too rough for a small component.
+_ROUGH_GAIN = 1e-7
+# A step that gains less than this share gives an L-BFGS pair, with the curvature that J'J lacks.
+_SLOW = 0.2
+
+
+class Stopping:
+    """The rule for stopping. A component stops in any of three cases:
+
+    - The undamped step would gain a negligible share of its cost, or only what rounding explains.
+    - Its steps have failed, and become so short that they would gain no more than that.
+    - The gain that the model promises stays minor, and stops falling.
+
+    The last two are needed at a minimum where J is singular, or which lies at infinity. There the
+    undamped step promises a gain for ever. In each case the component has converged, unless moving
+    a single unknown would still gain. Then it is "stuck", as at a kink.
+
+    Args:
+        components: The components.
+        has_tolerance: Whether the user has given one for the gradient. Then only rounding makes a
+            gain negligible, and large components are held to the standard of small ones.
+
+    Attributes:
+        is_strict: Whether a component is held to that standard.
+        is_active: Whether it goes on.
+        is_stuck: Whether it has stopped without converging.
+        is_exact: Whether its residuals are no more than rounding errors.
+        costs: Its cost. This and the next two are set by `measure`.
+        noise: The error of that cost.
+        negligible: The gain at which it stops.
+    """
+
+    def __init__(self, components: Components, has_tolerance: bool) -> None:
+        count = components.count
+        self._components = components
+        self.is_strict = components.is_small | has_tolerance
+        if_large = np.minimum(_NEGLIGIBLE_PER_RESIDUAL * components.observations, _MOST_NEGLIGIBLE)
+        if_strict = 0.0 if has_tolerance else _NEGLIGIBLE_IF_SMALL
+        self._negligible_shares = np.where(self.is_strict, if_strict, if_large)
+        self._minor_shares = np.where(self.is_strict, _MINOR_IF_SMALL, _MINOR_IF_LARGE)
+        self.is_active = np.ones(count, bool)
+        self.is_stuck = np.zeros(count, bool)
+        self.is_exact = np.zeros(count, bool)
+        self._record = np.full(count, math.inf)  # The last gain that halved, or was not minor.
+        self._idle_steps = np.zeros(count, int)  # The steps since then.
+
+    def measure(self, model: Model) -> None:
+        """Go on to a new model."""
+        dot = self._components.dot_of_residuals
+        errors = model.eps * model.magnitudes  # The error of each residual.
+        self.costs = self._components.sum_of_residuals(model.values.costs)
+        self.noise = 2 * dot(errors, np.abs(model.residuals))
+        self._floor = dot(errors, errors) / 2  # The cost of residuals that are only errors.
+        self.negligible = self._negligible_shares * self.costs + self._floor
+        self.is_exact |= self.costs <= self._floor
+
+    def stops_at(self, gains: np.ndarray, has_moved: np.ndarray | bool) -> np.ndarray:
+        """Note the gains that the undamped step promises, and test the first and the last case."""
+        is_minor = gains <= self._minor_shares * self.costs + self.noise
+        is_idle = is_minor & (gains > self._record / 2)
+        self._idle_steps = (self._idle_steps + has_moved) * is_idle
+        self._record = np.where(is_idle, self._record, gains)
+        return self.is_active & ((gains <= self.negligible) | (self._idle_steps >= _PATIENCE))
+
+    def stops_after_failure(self, gains: np.ndarray, has_failed: np.ndarray) -> np.ndarray:
+        """Test the second case, with the gains that the next steps would have."""
+        matters = np.abs(gains) > np.maximum(self.negligible, self.noise)
+        return self.is_active & has_failed & ~matters
+
+    def stop(
+        self, is_stopped: np.ndarray, model: Model, extents: np.ndarray, D: np.ndarray
+    ) -> None:
+        """Stop these components, and find which are stuck. `extents` are the unknowns' sizes.
+
+        By the model, an unknown with the slope g and the column J_j can gain g^2 / (2 |J_j|^2).
+        That is wrong where the column vanishes at the minimum, as for the residual x^2 + 1, so a
+        level slope does not count. From a start that is far too small, every slope is tiny beside
+        the cost. So it must also be level beside the largest effects that the unknowns have had.
+        """
+        components = self._components
+        slopes = np.abs(model.projected_gradient())
+        minor = self._minor_shares * self.costs + 10 * self.noise + self._floor
+        effects = components.norms(D * extents) * np.sqrt(self.costs)
+        level = _LEVEL * np.minimum(self.costs, effects)
+        can_gain = (slopes / model.norms) ** 2 / 2 > components.spread(minor)
+        is_steep = slopes * extents > components.spread(level)
+        self.is_stuck = self.is_stuck | (is_stopped & components.any(can_gain & is_steep))
+        self.is_active = self.is_active & ~is_stopped
+
+
+class _Trial(NamedTuple):
+    """A step, the residuals at its end if known, and each component's actual gain and ratio."""
+
+    step: np.ndarray
+    values: Values | None
+    gains: np.ndarray
+    ratios: np.ndarray
+
+
+class Loop:
+    """One run.
+
+    Args:
+        linearizer: It makes the models. Its evaluator counts the calls of the user's functions.
+        model: The model at the start.
+        recorder: It keeps the log, and calls the callback.
+        options: They have the limits. With `min_gradient_norm`, the run converges only below that.
+
+    Attributes:
+        model: The model at the current point.
+    """
+
+    def __init__(
+        self, linearizer: Linearizer, model: Model, recorder: Recorder, options: Options
+    ) -> None:
+        self.model = model
+        self._linearizer = linearizer
+        self._recorder = recorder
+        self._options = options
+        self._tolerance = options.min_gradient_norm
+        self._components = linearizer.components
+        self._steps = Steps(linearizer, model)
+        self._gradient = model.projected_gradient()
+        # What the user's function raised at the latest poor trial, if it did.
+        self._error: Exception | None = None
+        self._activate_all(Accuracy.ROUGH)
+
+    def _activate_all(self, accuracy: Accuracy) -> None:
+        """Let all components go on, with models of this accuracy."""
+        self._accuracy = accuracy
+        self._stopping = Stopping(self._components, self._tolerance is not None)
+        self._has_failed = np.zeros(self._components.count, bool)  # Its latest step was poor.
+        self._is_outside = np.zeros(self._components.count, bool)  # The last such was not finite.
+
+    def run(self) -> Status:
+        """Take steps until the run ends, and say why. The evaluator may raise `Halt` instead."""
+        self._examine(has_moved=True)
+        while True:
+            if self._meets_tolerance() or not some(self._stopping.is_active):
+                if not self._improve_model():
+                    return self._verdict()
+            elif limit := self._limit():
+                return limit
+            else:
+                self._try_step()
+
+    def _examine(self, has_moved: np.ndarray | bool) -> None:
+        """Find the gain that the current model promises, and stop the components that are done."""
+        stopping = self._stopping
+        stopping.measure(self.model)
+        gains = self._steps.update(self.model, stopping.is_active, stopping.negligible)
+        self._stop(stopping.stops_at(gains, has_moved))
+
+    def _stop(self, is_stopped: np.ndarray) -> None:
+        if some(is_stopped):
+            self._stopping.stop(is_stopped, self.model, self._linearizer.extents(), self._steps.D)
+
+    def _try_step(self) -> None:
+        """One pass of the loop. The point stays as it is unless some component accepts its step."""
+        stopping = self._stopping
+        proposal = self._steps.propose(stopping.is_active)
+        if some(self._has_failed):
+            self._stop(stopping.stops_after_failure(proposal.gains, self._has_failed))
+        is_moving = stopping.is_active & (proposal.gains > 0)  # An uphill step counts as failed.
+        proposal = proposal._replace(step=self._only(proposal.step, is_moving))
+        trial = self._evaluate(proposal.step, proposal.gains, is_moving)
+        trial = self._correct(trial, proposal, is_moving)
+        accuracy = self._next_accuracy(proposal.gains)
+        ratios, is_taken, model = self._accept(trial, accuracy)
+        self._has_failed = self._steps.adapt(proposal, ratios, stopping.is_active)
+        if some(is_tried := self._has_failed & is_moving):
+            self._is_outside = np.where(is_tried, ratios == -math.inf, self._is_outside)
+        if model is None:
+            return
+        step = self._only(trial.step, is_taken)
+        is_slow = is_taken & (trial.gains < _SLOW * stopping.costs) & (ratios >= POOR)
+        self._steps.pairs.add(step, self.model, model, is_slow)
+        if accuracy is not self._accuracy:
+            self._activate_all(accuracy)
+        self._move(step, model)
+        self._examine(has_moved=is_taken)
+
+    def _only(self, step: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+        """The step, with zeros outside these components."""
+        return step if every(is_kept) else np.where(self._components.spread(is_kept), step, 0.0)
+
+    def _evaluate(self, step: np.ndarray, predicted: np.ndarray, is_moving: np.ndarray) -> _Trial:
+        """Where the residuals are not finite, or a component does not move, it gains -infinity."""
+        values = self._linearizer.values_after(self.model, step) if some(is_moving) else None
+        gains = np.full(self._components.count, -math.inf)
+        if values is not None:
+            falls = self._components.sum_of_residuals(self.model.values.costs - values.costs)
+            gains = np.where(is_moving & np.isfinite(falls), falls, gains)
+        ratios = np.where(is_moving, gains / predicted, gains)
+        # Where noise would hide the predicted gain, and the cost has not risen, it is believed.
+        noise = self._stopping.noise
+        if some(is_hidden := predicted <= noise):
+            ratios[is_hidden & (gains >= -noise)] = 1.0
+        if some(is_moving & (ratios < POOR)):
+            self._error = self._linearizer.evaluator.domain_error
+        return _Trial(step, values, gains, ratios)
+
+    def _correct(self, trial: _Trial, proposal: Proposal, is_moving: np.ndarray) -> _Trial:
+        """In each component the trial, or its correction if that is wanted and gains more."""
+        shares = proposal.gains / self._stopping.costs
+        is_wanted = self._steps.wants_correction(trial.ratios, shares) & (trial.gains > -math.inf)
+        if trial.values is None or not some(is_wanted):
+            return trial
+        step = self._steps.corrected(proposal, trial.values.flat, is_wanted)
+        if step is None:
+            return trial
+        other = self._evaluate(step, proposal.gains, is_moving)
+        is_downhill = self._components.dot(self.model.gradient, step) < 0
+        is_worse = is_moving & ~(is_downhill & (other.gains >= trial.gains))
+        if not some(is_worse):
+            return other
+        if not some(is_downhill & (other.gains > trial.gains)):
+            return trial
+        step = np.where(self._components.spread(is_worse), trial.step, step)
+        gains = np.where(is_worse, trial.gains, other.gains)
+        return _Trial(step, None, gains, np.where(is_worse, trial.ratios, other.ratios))
+
+    def _accept(
+        self, trial: _Trial, accuracy: Accuracy
+    ) -> tuple[np.ndarray, np.ndarray, Model | None]:
+        """The final ratios, the components that take their step, and the model at its end.
+
+        A step is taken back if the Jacobian at its end is not finite, which makes its ratio
+        -infinity. It is also taken back if it lands on a bound on which other unknowns have no
+        effect. The next step then stops short of that bound.
+        """
+        ratios = trial.ratios
+        is_taken = self._steps.accepts(ratios)
+        # Components that have stopped need no model, unless it is more accurate than their last.
+        is_wanted = self._stopping.is_active if accuracy is self._accuracy else None
+        while some(is_taken):
+            step = self._only(trial.step, is_taken)
+            values = trial.values
+            if values is None or not every(step == trial.step):
+                values = self._linearizer.values_after(self.model, step)
+            model = None if values is None else self._linearizer.model(values, accuracy, is_wanted)
+            if model is not None and every(model.is_finite()):
+                is_refused = self._steps.limits.refuse_landings(self.model, model)
+                if not some(is_refused):
+                    return ratios, is_taken, model
+            else:
+                is_known = is_taken & (
+                    model is not None and self._components.any(~model.is_finite())
+                )
+                is_refused = is_known if some(is_known) else is_taken
+                ratios = np.where(is_refused, -math.inf, ratios)
+            is_taken = is_taken & ~is_refused
+        return ratios, is_taken, None
+
+    def _move(self, step: np.ndarray, model: Model) -> None:
+        """Go on to the end of a step, and record it."""
+        slope = -self.model.gradient.dot(step)
+        iterate = self._adopt(model)
+        self._recorder.add(
+            iterate, arrays.norm(step), tau=1.0, slope=slope, method="Levenberg-Marquardt"
+        )
+
+    def _adopt(self, model: Model) -> Iterate:
+        """Make this the current model. Components that have stopped keep their last gradient."""
+        self.model = model
+        is_active = self._components.spread(self._stopping.is_active)
+        self._gradient = np.where(is_active, model.projected_gradient(), self._gradient)
+        definition = self._linearizer.evaluator.definition
+        return iterate_of(model.values, arrays.norm(self._gradient), definition)
+
+    def _next_accuracy(self, predicted: np.ndarray) -> Accuracy:
+        """Differences turn central once each active component is near its end, or needs them."""
+        stopping = self._stopping
+        if self._accuracy is not Accuracy.ROUGH or not self._linearizer.takes_differences:
+            return self._accuracy
+        is_near = stopping.is_strict & (predicted <= _ROUGH_GAIN * stopping.costs)
+        is_ready = is_near | self._steps.lacks_accuracy | ~stopping.is_active
+        return Accuracy.FINE if every(is_ready) else Accuracy.ROUGH
+
+    def _final_accuracy(self) -> Accuracy:
+        """The accuracy that the run must end with. Noise may be why a component is stuck."""
+        stopping = self._stopping
+        if some(stopping.is_stuck):
+            return Accuracy.MEASURED
+        needs_central = (stopping.is_strict | self._steps.lacks_accuracy) & ~stopping.is_exact
+        if some(needs_central) and self._linearizer.takes_differences:
+            return Accuracy.FINE
+        return Accuracy.ROUGH
+
+    def _improve_model(self) -> bool:
+        """Before the run ends, make a better model if that may matter. Returns whether it has."""
+        if every(self._stopping.is_exact):
+            return False
+        accuracy = self._accuracy
+        model = self._linearizer.replace_if_wrong(self.model, accuracy)  # The user's Jacobian.
+        if model is None and self._final_accuracy() > accuracy:
+            accuracy = self._final_accuracy()
+            model = self._linearizer.model(self.model.values, accuracy)
+        if model is None or not every(model.is_finite()):
+            return False
+        self._activate_all(accuracy)
+        self._steps.restart()
+        self._recorder.current = self._adopt(model)
+        self._examine(has_moved=True)
+        return True
+
+    def _meets_tolerance(self) -> bool:
+        norm = self._recorder.current.gradient_norm
+        return self._tolerance is not None and (norm < self._tolerance or norm == 0)
+
+    def _limit(self) -> Status | None:
+        recorder = self._recorder
+        if recorder.is_called_off:
+            return Status.CALLBACK
+        if recorder.step_size < self._options.min_step_size:
+            return Status.MIN_STEP_SIZE
+        if recorder.iterations >= self._options.max_iterations:
+            return Status.MAX_ITERATIONS
+        if time.perf_counter() >= self._linearizer.evaluator.deadline:
+            return Status.MAX_TIME
+        return None
+
+    def _verdict(self) -> Status:
+        """The status of a run in which no component goes on."""
+        is_stuck = self._stopping.is_stuck
+        if self._linearizer.has_wrong_jacobian and not every(self._stopping.is_exact):
+            return Status.WRONG_GRADIENT
+        if self._meets_tolerance():
+            return Status.CONVERGED
+        if not some(is_stuck):
+            return Status.CONVERGED if self._tolerance is None else Status.PRECISION_LIMIT
+        if self._error:  # Even the shortest step has left the function's domain.
+            raise self._error
+        is_outside = every(self._is_outside | ~is_stuck)
+        return Status.NON_FINITE if is_outside else Status.LINE_SEARCH_FAILED
+
+    def has_converged(self, status: Status) -> np.ndarray:
+        """For each component, whether it has converged, in a run that ended with this status."""
+        if status in (Status.CONVERGED, Status.WRONG_GRADIENT):
+            return np.full(self._components.count, status is Status.CONVERGED)
+        if self._tolerance is None:
+            is_done = ~(self._stopping.is_active | self._stopping.is_stuck)
+        else:
+            is_done = self._components.norms(self._gradient) < self._tolerance
+        # If all seem done, the run was interrupted while it checked that.
+        return is_done & (not every(is_done))
+
+
+def iterate_of(values: Values, gradient_norm: float, definition: Definition) -> Iterate:
+    """What the recorder keeps of a point. Within `compare`, its meter is told of the gradient."""
+    iterate = Iterate(values.point, values.cost, None, 0)
+    iterate.gradient_norm = iterate.users_gradient_norm = gradient_norm
+    if definition.meter and not math.isnan(gradient_norm):
+        definition.meter.note_gradient(gradient_norm)
+    return iterate
