@@ -17,6 +17,11 @@ gone stale. Renewing it is cheap, since its pattern is known, and has a budget o
 
 If a renewal fails, and no other method is left, the stale estimate is dropped.
 
+On a tall frame whose columns the cost couples, a sparse estimate lacks the constraint's terms, and
+a solve with it can take as long as several steps. There L-BFGS often gains less than it pays. So
+the estimate is on trial until a renewal is due. If the gradient norm is then above what was
+forecast for a run without it, it is dropped, and no other is made until the run is far longer.
+
 If no estimate fits a large budget, and no sparse one is about to, L-BFGS tries truncated Newton
 steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
 inner solve is long, or several steps had to be shortened. The next phase needs a far larger budget.
@@ -25,6 +30,7 @@ inner solve is long, or several steps had to be shortened. The next phase needs 
 import bisect
 import math
 from operator import itemgetter
+from typing import NamedTuple
 
 from pymanopt_tgp.curvature.learned.scaling import learned_scaling
 from pymanopt_tgp.curvature.measured.estimator import HessianEstimator
@@ -60,6 +66,11 @@ _STEADY_DRIFT = 0.05
 # The share of the work that counts as steady whatever the drift. Noise in the cost looks like
 # drift, and would otherwise block every estimate.
 _LEAST_STEADY_SHARE = 0.25
+# A trial lasts until the run's work has grown by at least the first factor, since the gradient norm
+# often rises in the first steps with an estimate. After a failed trial, the work must grow by the
+# second factor before the next.
+_TRIAL_GROWTH = 1.5
+_RETRY_GROWTH = 32
 
 
 def adaptive_lbfgs(hessians: Hessians, options: Options) -> Direction:
@@ -89,13 +100,14 @@ class _History:
 
     Attributes:
         work: The work of all of them.
+        lowest: The lowest gradient norm among them.
         next_look: The work at which the budget is next computed.
     """
 
     def __init__(self, gradient_norm: float) -> None:
         self.work = 0.0
         self._drift = 0.0
-        self._lowest = gradient_norm
+        self.lowest = gradient_norm
         self.next_look = float(_LEAST_WORK)
         # After each step: the drift and the work so far, and the lowest gradient norm.
         self._rows = [(0.0, 0.0, gradient_norm)]
@@ -107,8 +119,8 @@ class _History:
         if error > 0:
             self._drift += error / max(abs(after - before), error)
         self.work += work
-        self._lowest = min(self._lowest, end.gradient_norm)
-        self._rows.append((self._drift, self.work, self._lowest))
+        self.lowest = min(self.lowest, end.gradient_norm)
+        self._rows.append((self._drift, self.work, self.lowest))
 
     def steady_work(self) -> float:
         """The work of the latest steps over which the Hessian was steady, plus one more step."""
@@ -116,14 +128,38 @@ class _History:
         steady = self.work - self._rows[max(first - 1, 0)][1]
         return max(steady, _LEAST_STEADY_SHARE * self.work)
 
-    def remaining_work(self, target: float, steady: float) -> float:
-        """To this gradient norm, at the linear rate of the latter half of the steady steps."""
-        middle = bisect.bisect_right(self._rows, self.work - steady / 2, key=itemgetter(1))
-        _, work, before = self._rows[middle - 1]
-        if not (before > self._lowest > 0 and target):
-            return math.inf
-        rate = math.log(before / self._lowest) / (self.work - work)
-        return math.log(self._lowest / target) / rate
+    def rate(self) -> float:
+        """The fall of log |grad f| for each unit of work, over the latter half of `steady_work`."""
+        since = self.work - self.steady_work() / 2
+        _, work, before = self._rows[bisect.bisect_right(self._rows, since, key=itemgetter(1)) - 1]
+        if not before > self.lowest > 0:
+            return 0.0
+        return math.log(before / self.lowest) / (self.work - work)
+
+    def remaining_work(self, target: float) -> float:
+        """The work to bring the gradient norm down to `target`, at the present `rate`."""
+        rate = self.rate()
+        return math.log(self.lowest / target) / rate if rate and target else math.inf
+
+
+class _Forecast(NamedTuple):
+    """How the gradient norm would have fallen without an estimate.
+
+    It is taken to fall as a power of the work, since L-BFGS slows down as a run goes on.
+
+    Attributes:
+        work: The run's work before the estimate.
+        gradient_norm: The lowest until then.
+        rate: The rate of convergence at that time.
+    """
+
+    work: float
+    gradient_norm: float
+    rate: float
+
+    def after(self, work: float) -> float:
+        """The gradient norm at this total work."""
+        return self.gradient_norm * (self.work / work) ** (self.rate * self.work)
 
 
 class _Adaptive(Direction):
@@ -142,6 +178,9 @@ class _Adaptive(Direction):
         self._counted = 0  # Its work when the latest direction was asked for.
         self._backtracks = 0  # The shortened steps in this phase of Newton steps.
         self._newton_budget = _NEWTON_BUDGET
+        self._forecast: _Forecast | None = None  # Set while an estimate is on trial.
+        self._solves = 0  # The steps with an estimate, since the run last went without one.
+        self._retry_at = 0  # No estimate is made before the objective's work reaches this.
 
     def in_units_of_direction(self, vector: Vector) -> Vector:
         return self._active.in_units_of_direction(vector)
@@ -166,6 +205,7 @@ class _Adaptive(Direction):
             self._newton.most_products = self._most_products(current)
             last = last if was_newton else None
         self._counted = self._objective.work
+        self._solves += self.inverse_hessian is not None
         return self._active(current, last, target)
 
     def _most_products(self, current: Iterate) -> float:
@@ -182,6 +222,9 @@ class _Adaptive(Direction):
         """End any phase of Newton steps, and go on with this preconditioner."""
         self._active = self._lbfgs or self._newton
         self.inverse_hessian = measured
+        if measured is None:
+            self._forecast = None
+            self._solves = 0
         self._active.inverse_hessian = measured
         if self._lbfgs:
             self._lbfgs.drop_pairs()
@@ -190,7 +233,7 @@ class _Adaptive(Direction):
         history = self._history
         estimator = self._estimator
         steady = history.steady_work()
-        remaining = history.remaining_work(target, steady)
+        remaining = history.remaining_work(target)
         budget = 0.0
         if steady >= _LEAST_WORK:
             budget = self._multiple() * steady
@@ -199,7 +242,15 @@ class _Adaptive(Direction):
             # The next estimate would be the renewal of a sparse one.
             since = self._objective.work - self._estimated_at
             budget = max(budget, min(max(2 / self._estimates, 0.5) * since, remaining))
+        work = self._objective.work
+        is_renewal_due = estimator.work(current) <= budget
+        if self._forecast and is_renewal_due and work >= _TRIAL_GROWTH * self._forecast.work:
+            self._judge_trial(self._forecast, current)
+        if work < self._retry_at:
+            return
         if measured := estimator.estimate(current, budget):
+            if self._lbfgs and estimator.is_rough and not self.inverse_hessian:
+                self._forecast = _Forecast(work, history.lowest, history.rate())
             self._estimates += 1
             self._estimated_at = self._objective.work
             self._use(measured)
@@ -209,6 +260,16 @@ class _Adaptive(Direction):
                 self._use(None)
         elif self._newton_budget <= budget < estimator.sparse_work / 2:
             self._active = self._newton
+
+    def _judge_trial(self, forecast: _Forecast, current: Iterate) -> None:
+        """Keep the estimate if the run is ahead of the forecast, and else drop it."""
+        work = self._objective.work
+        work_with_solves = work + self._solves * self._estimator.solve_work
+        self._forecast = None
+        if self._history.lowest > forecast.after(work_with_solves):
+            self._retry_at = _RETRY_GROWTH * work
+            self._use(None)
+            self._history = _History(current.gradient_norm)
 
     def _judge_newton_step(self, step: Step, work: int) -> None:
         """End the phase of Newton steps after a long inner solve, or too many shortened steps."""

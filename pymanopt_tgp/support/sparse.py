@@ -115,6 +115,14 @@ def factorizer(pattern: Any) -> Callable[[Any], Factor | None]:
     return functools.partial(interface.of, interface.analysis(pattern))
 
 
+def peak_bytes_per_entry() -> int:
+    """The memory for each entry of L, while `definite_factor` runs and an earlier factor exists.
+
+    SuperLU stores U as well, and gives the pivots only with a copy of both.
+    """
+    return 36 if CHOLMOD else 60
+
+
 def definite_factor(matrix: Any, margin: float = 0.0) -> Factor | None:
     """The factor of a symmetric matrix, or None unless it is positive definite.
 
@@ -123,8 +131,8 @@ def definite_factor(matrix: Any, margin: float = 0.0) -> Factor | None:
     diagonal = matrix.diagonal()
     if not (diagonal > 0).all():
         return None
-    columns = _columns(matrix.T)
-    factor = factorizer(columns)(columns)
+    matrix = _columns(matrix.T)  # Under the same name, so that a temporary argument is freed.
+    factor = factorizer(matrix)(matrix)
     return factor if factor and (factor.pivots() > margin * diagonal).all() else None
 
 

@@ -23,6 +23,10 @@ class HessianEstimator:
     A method has the `work` and the peak `memory` of its next estimate, and `advance`, which returns
     that estimate. The sparse one first needs a few calls that return None, and only make the two
     predictions more accurate. A method whose `memory` is over `max_memory` is never advanced.
+
+    Attributes:
+        is_rough: Whether the latest estimate is a sparse one on a frame with coupled columns.
+        solve_work: What the sparse estimate adds to the work of each step.
     """
 
     def __init__(self, hessians: Hessians, max_memory: float | None) -> None:
@@ -31,6 +35,8 @@ class HessianEstimator:
         self._max_memory = max_memory
         self._objective = hessians.objective
         self._hessians = hessians
+        self.is_rough = False
+        self.solve_work = 0.0
         self._methods: list[DenseHessian | SparseHessian] | None = None
 
     def work(self, current: Iterate) -> float:
@@ -52,6 +58,11 @@ class HessianEstimator:
             method = min(self._methods or [], key=self._work_of)
             try:
                 if inverse := method.advance(current):
+                    if isinstance(method, SparseHessian):
+                        self.is_rough = method.couples_columns
+                        self.solve_work = method.solve_work
+                    else:
+                        self.is_rough = False
                     return inverse
             except (ProbeFailed, MemoryError, np.linalg.LinAlgError):
                 method.work = math.inf

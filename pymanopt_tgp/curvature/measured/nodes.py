@@ -41,6 +41,11 @@ class Factor(abc.ABC):
         self.geometry = geometry
         self.entries = block_entries(point, axes)
 
+    @property
+    def basis_entries(self) -> int:
+        """At most how many entries `basis` returns."""
+        return self.entries.size * self.entries.shape[1]
+
     @abc.abstractmethod
     def basis(self, point: np.ndarray) -> np.ndarray | None:
         """Orthonormal moves, by node, move and entry. None stands for each entry on its own."""
@@ -64,6 +69,10 @@ class Factor(abc.ABC):
 
 class FreeRows(Factor):
     """Entries of a linear factor. In a box, each moves towards its farther bound."""
+
+    @property
+    def basis_entries(self) -> int:
+        return super().basis_entries if isinstance(self.geometry, BoxGeometry) else 0
 
     def embed(self, point: np.ndarray, move: np.ndarray) -> np.ndarray:
         return move if self.geometry.units is None else move * self.geometry.units

@@ -39,7 +39,7 @@ class _FrameShift:
         rows, width = factor.entries.shape
         X, G = X.reshape(rows, -1), G.reshape(rows, -1)
         # Columns may differ in weight, as in a Brockett cost.
-        squares = (hessian * hessian).sum(axis=1)[span].reshape(rows, X.shape[1], -1)
+        squares = hessian.power(2).sum(axis=1)[span].reshape(rows, X.shape[1], -1)
         weights = np.sqrt(squares.sum(axis=(0, 2)))
         weights = weights / weights.max() + 1e-8 if weights.any() else weights + 1
         multiplier = hermitian_part(adjoint(X) @ G) / np.sqrt(np.outer(weights, weights))

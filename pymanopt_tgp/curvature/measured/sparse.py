@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse
 
 from pymanopt_tgp.curvature.measured import graphs, pattern, shifts
-from pymanopt_tgp.curvature.measured.nodes import FreeRows, Nodes, TangentBlocks, factors_of
+from pymanopt_tgp.curvature.measured.assembly import assembled, decoupled
+from pymanopt_tgp.curvature.measured.nodes import FrameRows, FreeRows, Nodes, TangentBlocks, factors_of
 from pymanopt_tgp.curvature.measured.probes import Probes
-from pymanopt_tgp.curvature.measured.work import in_steps
+from pymanopt_tgp.curvature.measured.work import PRODUCTS_PER_SOLVED_ENTRY, in_steps
 from pymanopt_tgp.evaluation.differences import ProbeFailed
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
@@ -31,15 +32,25 @@ from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 # The limit that keeps memory linear in the point, on any row of the Hessian and on the mean row of
 # its factor. A node coupled to very many others exceeds the first, and a random graph the second.
 _MOST_ROW_ENTRIES = 400
-# The work of one difference of gradients, and of the graph algorithms, in steps of the run.
-_PROBE, _OVERHEAD = 0.5, 20.0
+# The work of one difference of gradients, and that of the graph algorithms, in steps of the run.
+_PROBE = 0.5
+_OVERHEAD = 20.0
+# The peak memory of each stage in bytes, rounded up from measurements on chains, grids and poses.
+_BYTES_PER_ENTRY = 200  # Of the point: the index arrays of `Nodes`, and the vectors of `Probes`.
+_BYTES_PER_BASIS_ENTRY = 50  # Of the bases of the nodes' tangent spaces.
+_BYTES_PER_COUPLING = 150  # Of two nodes, while the graph is found, coloured and ordered.
+_BYTES_PER_TEST = 3  # For each node and each group test.
+_BYTES_PER_HESSIAN_ENTRY = 45  # With its shifted and permuted copies.
 
 
 class SparseHessian:
-    """Estimates in three stages: a sample of the couplings, the pattern, and the values.
+    """Estimates in stages: the nodes, a sample of their couplings, the pattern, and the values.
 
     Attributes:
         work: What the next estimate will take, in steps. Each stage makes it more accurate.
+        memory: The bytes that the next stage will take at its peak.
+        solve_work: What a solve with the factor adds to a step, once the pattern is known.
+        couples_columns: Whether the point has a tall frame whose columns the cost couples.
         advance: The next stage. Only the last returns a preconditioner, and it can be repeated.
     """
 
@@ -49,8 +60,11 @@ class SparseHessian:
         self._is_first = True
         self._latest_probes: Probes | None = None
         self.work = 2 * _OVERHEAD  # At best, as on a chain.
-        self.memory = 200.0 * flatten(current.gradient).size
-        self.advance: Callable[[Iterate], Preconditioner | None] = self._sample
+        self._memory_of_probes = _BYTES_PER_ENTRY * flatten(current.gradient).size
+        self.memory: float = self._memory_of_probes
+        self.solve_work = 0.0
+        self.couples_columns = False
+        self.advance: Callable[[Iterate], Preconditioner | None] = self._split
 
     def _probes(self, current: Iterate) -> Probes:
         probes = self._latest_probes
@@ -60,20 +74,29 @@ class SparseHessian:
             )
         return probes
 
-    def _sample(self, current: Iterate) -> None:
-        parts = self._geometry.split(current.point)
-        factors = factors_of(self._geometry.factors, parts)
-        if not factors:
+    def _split(self, current: Iterate) -> None:
+        self._factors = factors_of(self._geometry.factors, self._geometry.split(current.point))
+        if not self._factors:
             raise ProbeFailed
-        nodes = self._nodes = Nodes(factors, parts)
+        basis_entries = sum(factor.basis_entries for factor in self._factors)
+        self._memory_of_probes += _BYTES_PER_BASIS_ENTRY * basis_entries
+        self.memory = self._memory_of_probes
+        self.advance = self._sample
+
+    def _sample(self, current: Iterate) -> None:
+        nodes = self._nodes = Nodes(self._factors, self._geometry.split(current.point))
         self._random = np.random.default_rng(0)
         probes = self._probes(current)
         self._seen = pattern.sample(probes.changed_nodes, nodes.count, self._random)
         self._is_separable = 4 * self._seen.degree < nodes.count and self._columns_are_apart(probes)
         # Moves in different slots of a node need different probes.
         self._slot = np.zeros_like(nodes.slot) if self._is_separable else nodes.slot
+        self.couples_columns = not self._is_separable and any(
+            isinstance(factor, FrameRows) and factor.entries.shape[1] > 1
+            for factor in nodes.factors
+        )
         self.advance = self._find_pattern
-        self._guess_work()
+        self._predict_from_sample()
 
     def _columns_are_apart(self, probes: Probes) -> bool:
         """Whether the columns of a matrix are not coupled, so that one probe serves them all."""
@@ -88,11 +111,16 @@ class SparseHessian:
                 return False
         return True
 
-    def _guess_work(self) -> None:
-        count, row = self._nodes.count, self._seen.degree * (self._slot.max() + 1)
+    def _predict_from_sample(self) -> None:
+        count = self._nodes.count
+        degree = self._seen.degree
+        row = degree * (self._slot.max() + 1)
         self.work = math.inf
-        if 4 * self._seen.degree < count and row <= _MOST_ROW_ENTRIES:
-            self.work = _PROBE * (pattern.probes_needed(count, self._seen) + 1.5 * row) + _OVERHEAD
+        if 4 * degree < count and row <= _MOST_ROW_ENTRIES:
+            tests = pattern.probes_needed(count, self._seen)
+            self.work = _PROBE * (tests + 1.5 * row) + _OVERHEAD
+            per_node = _BYTES_PER_COUPLING * degree + _BYTES_PER_TEST * tests
+            self.memory = self._memory_of_probes + count * per_node
 
     def _find_pattern(self, current: Iterate) -> None:
         nodes, moves = self._nodes, len(self._nodes.of_move)
@@ -110,65 +138,56 @@ class SparseHessian:
         if found is None:
             degree, stencil = self._seen
             self._seen = pattern.Sample(3 * degree if stencil is None else degree, None)
-            return self._guess_work()
+            return self._predict_from_sample()
         is_sparse = np.diff(found.indptr).max() <= most_degree
         per_product = in_steps(copies * width**3, len(nodes.of_entry))
         negligible = _OVERHEAD / 2 / per_product
         fill = graphs.estimate_fill(found, most_blocks, negligible) if is_sparse else None
         if fill is None:
             raise ProbeFailed
-        self.memory += copies * width**2 * (55 * found.nnz + 24 * fill.entries)
         self._lay_out(found)
         self.work = _PROBE * (self._probe.max() + 2) + per_product * fill.products + _OVERHEAD
+        # A block is counted in full, since its zeros show only when the values are measured.
+        per_block = copies * width**2
+        self.memory = self._memory_of_probes + per_block * (
+            _BYTES_PER_HESSIAN_ENTRY * found.nnz + sparse.peak_bytes_per_entry() * fill.entries
+        )
+        solve_products = PRODUCTS_PER_SOLVED_ENTRY * per_block * fill.entries
+        self.solve_work = in_steps(solve_products, len(nodes.of_entry))
         self.advance = self._estimate
 
     def _lay_out(self, found: Any) -> None:
-        """The probe that gives each move's column, the pattern of the moves, and their order."""
+        """The probe that gives each move's column, and the order of the moves in the factor."""
         nodes = self._nodes
         keys = graphs.colour(found)[nodes.of_move] * (self._slot.max() + 1) + self._slot
         self._probe = np.unique(keys, return_inverse=True)[1]
-        if self._is_separable:
-            columns = scipy.sparse.identity(len(nodes.of_move) // nodes.count, bool)
-            self._pattern = scipy.sparse.kron(found, columns, "csr")
-        else:
-            self._pattern = sparse.permuted(found, nodes.of_move).sorted_indices()
+        self._graph = found
         place = np.argsort(sparse.fill_reducing_order(found))
         # Separate matrices go one after the other. Interleaved, they would have no supernodes.
         self._order = np.lexsort((place[nodes.of_move], nodes.slot * self._is_separable))
 
     def _estimate(self, current: Iterate) -> Preconditioner:
         probes, self._latest_probes = self._probes(current), None
-        nodes, starts, columns = self._nodes, self._pattern.indptr, self._pattern.indices
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-
-        def assembled(product: Callable, probe: np.ndarray) -> np.ndarray:
-            """The entries of the pattern, each the mean of its two differences."""
-            sums = np.array([product(probe == p) for p in range(probe.max() + 1)])
-            return (sums[probe[columns], rows] + sums[probe[rows], columns]) / 2
-
-        def shifted(values: np.ndarray) -> shifts.ShiftedHessians:
-            hessian = scipy.sparse.csr_array((values, columns, starts), shape=self._pattern.shape)
-            return shifts.ShiftedHessians(hessian, nodes, probes)
-
-        values, factor = assembled(probes.product, self._probe), None
+        nodes = self._nodes
+        hessian = assembled(probes.product, self._probe, self._graph, nodes, self._is_separable)
         if current.held:  # A held entry keeps its diagonal, for when it is freed.
-            is_held = probes.basis @ current.held.flags(current.gradient) != 0
-            values *= (rows == columns) | ~(is_held[rows] | is_held[columns])
+            hessian = decoupled(hessian, probes.basis @ current.held.flags(current.gradient) != 0)
+        factor = None
         if any(isinstance(each, TangentBlocks) for each in nodes.factors):
             if self._is_first:
-                factor = self._factor(shifted(values).matrix(0))
+                factor = self._factor(shifts.ShiftedHessians(hessian, nodes, probes), level=0)
             if factor is None:
-                is_within_node = nodes.of_move[rows] == nodes.of_move[columns]
-                values += assembled(probes.curvature_term, nodes.slot) * is_within_node
+                no_couplings = scipy.sparse.identity(nodes.count, bool, "csr")
+                hessian += assembled(probes.curvature_term, nodes.slot, no_couplings, nodes)
         self._is_first = False
-        factor = factor or self._least_shifted(shifted(values))
+        factor = factor or self._least_shifted(shifts.ShiftedHessians(hessian, nodes, probes))
         factor.drop_copies()
         return self._inverse(factor, probes.basis[self._order])
 
     def _least_shifted(self, hessians: shifts.ShiftedHessians) -> Any:
         """The first factor that exists, as the level of the shift grows in ever longer strides."""
         level, stride = self._level, 1
-        while (factor := self._factor(hessians.matrix(level))) is None:
+        while (factor := self._factor(hessians, level)) is None:
             if level == shifts.LEVELS - 1:
                 raise ProbeFailed
             stride += not hessians.has_only_frames
@@ -176,9 +195,9 @@ class SparseHessian:
         self._level = max(level - 3, 0)  # Nearer to the minimum, less will do.
         return factor
 
-    def _factor(self, matrix: Any) -> Any:
+    def _factor(self, hessians: shifts.ShiftedHessians, level: int) -> Any:
         self._objective.check_time()
-        return sparse.definite_factor(sparse.permuted(matrix, self._order))
+        return sparse.definite_factor(sparse.permuted(hessians.matrix(level), self._order))
 
     def _inverse(self, factor: Any, basis: Any) -> Preconditioner:
         geometry, factors, transposed = self._geometry, self._nodes.factors, basis.T

@@ -9,6 +9,9 @@ user's function to be cheap: an expensive one only makes a factorization more wo
 _PRODUCTS_PER_ENTRY = 300
 # The overhead of a step's calls counts as this many more entries.
 _OVERHEAD_ENTRIES = 2300
+# A sparse solve is limited by the speed of memory. For each entry that `estimate_fill` predicts for
+# the factor, it takes as long as this many multiplications within a factorization.
+PRODUCTS_PER_SOLVED_ENTRY = 12
 
 
 def in_steps(products: float, entries: int) -> float:
