@@ -18,7 +18,13 @@ import scipy.sparse
 
 from pymanopt_tgp.curvature.measured import graphs, pattern, shifts
 from pymanopt_tgp.curvature.measured.assembly import assembled, decoupled
-from pymanopt_tgp.curvature.measured.nodes import FrameRows, FreeRows, Nodes, TangentBlocks, factors_of
+from pymanopt_tgp.curvature.measured.nodes import (
+    FrameRows,
+    FreeRows,
+    Nodes,
+    TangentBlocks,
+    factors_of,
+)
 from pymanopt_tgp.curvature.measured.probes import Probes
 from pymanopt_tgp.curvature.measured.work import PRODUCTS_PER_SOLVED_ENTRY, in_steps
 from pymanopt_tgp.evaluation.differences import ProbeFailed
