@@ -1,6 +1,7 @@
-"""Two costs on Stiefel(64, 20), written for JAX."""
+"""Costs written for JAX: two on Stiefel(64, 20), and two small ones to fit to many data sets."""
 
 import numpy as np
+from pymanopt.manifolds import Euclidean, Stiefel
 
 from benchmarks.problems import families
 
@@ -24,3 +25,22 @@ def long_cost(rng, jax):
 
 
 COSTS = {"Short": short_cost, "Long": long_cost}
+
+
+def principal_components(rng, jax):
+    samples = rng.standard_normal((100, 20)) * np.linspace(1, 3, 20)
+    covariance = np.cov(samples.T)
+    return Stiefel(20, 3), lambda X: -jax.numpy.trace(X.T @ covariance @ X)
+
+
+def logistic_regression(rng, jax):
+    """Its weight is a Python number that differs between data sets."""
+    features = rng.standard_normal((200, 10))
+    labels = np.sign(features[:, 0] + rng.standard_normal(200))
+    weight = rng.uniform(0.001, 0.01)
+    return Euclidean(
+        10
+    ), lambda w: jax.nn.softplus(-labels * (features @ w)).mean() + weight * w @ w
+
+
+FITS = {"Principal components": principal_components, "Logistic regression": logistic_regression}

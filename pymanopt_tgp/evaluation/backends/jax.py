@@ -22,15 +22,15 @@ import numpy as np
 from pymanopt import Problem
 
 from pymanopt_tgp.evaluation.backends.base import Autodiff, HessianProduct, Pending
-from pymanopt_tgp.evaluation.backends.jax_executables import executables_of
+from pymanopt_tgp.evaluation.backends.jax_executables import Executable, executables_of
 from pymanopt_tgp.evaluation.backends.jax_leaks import refusing_leaks
 from pymanopt_tgp.evaluation.backends.jax_traces import Trace, converts_arrays, is_tracing_error
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point
 
 # A cost may keep one batch for many calls, so a run with fixed steps traces the most evaluations.
-# With a line search it traces the fewest, or on a new problem as many as fit in
-# `_TRACED_OPERATIONS`. Tracing that many takes about as long as the shortest compilation.
+# With a line search it traces the fewest. If the code is new, it traces as many as fit in
+# `_TRACED_OPERATIONS`, which takes about as long as the shortest compilation.
 _FEWEST_TRACES = 2
 _MOST_TRACES = 48
 _TRACED_OPERATIONS = 500
@@ -53,6 +53,8 @@ class JaxBackend(Autodiff):
     _cost_trace: Trace
     # What later traces are compared with: `_cost_trace` with the user's derivative rules.
     _reference: Trace
+    # The compiled gradient of `_reference`, which other problems may use too.
+    _executable: Executable
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -125,8 +127,10 @@ class JaxBackend(Autodiff):
         uncompiled = np.asarray(self._function(*jax.device_put(arguments)))
         if _agree(value, uncompiled, gradient(), arguments):
             verified[self._name] = code
+            self._executable.is_steady = True
             return False
         verified.pop(self._name, None)
+        self._executable.is_steady = False
         self._mode = _Mode.UNCOMPILED
         return True
 
@@ -164,21 +168,28 @@ class JaxBackend(Autodiff):
             trace = Trace(self._call, arguments)
             with_rules = trace.with_rules(_value_and_gradient, arguments)
         if self._has_new_types(arguments):
+            is_first_run = self._executables.is_empty()
             self._traced_types = [argument.dtype for argument in arguments]
-            self._traces_left = self._traces_needed(with_rules) - 1
+            self._adopt(trace, with_rules, arguments)
+            self._traces_left = self._traces_needed(is_first_run) - 1
         elif with_rules.code != self._reference.code:
+            self._executable.is_steady = False
             self._mode = _Mode.UNCOMPILED
-            return trace
         elif with_rules.data_checksums != self._reference.data_checksums:
+            self._executable.is_steady = False
             self._mode = _Mode.CHANGING
+            self._adopt(trace, with_rules, arguments)
         else:
             self._traces_left -= 1
-            return trace
+        return trace
+
+    def _adopt(self, trace: Trace, with_rules: Trace, arguments: Sequence[np.ndarray]) -> None:
+        """Compute later evaluations from this trace, and compare later traces with it."""
         self._cost_trace = trace
         self._reference = with_rules
         self._derivatives = {}
         self._compile(_value_and_gradient, with_rules, arguments)
-        return trace
+        self._executable = self._executables.executable(self._key(_value_and_gradient))
 
     def _call(self, *arguments: Any) -> Any:
         """The user's function. What does not depend on the point is computed, and not traced.
@@ -188,15 +199,15 @@ class JaxBackend(Autodiff):
         with jax.ensure_compile_time_eval():
             return self._function(*arguments)
 
-    def _traces_needed(self, trace: Trace) -> int:
-        """How many evaluations at the start of a run are traced, given the trace of the first."""
+    def _traces_needed(self, is_first_run: bool) -> int:
+        """How many evaluations at the start of a run are traced, once the first has been."""
         if self._mode is _Mode.TRUSTED:
             return 1
         if self._fixed_steps:
             return _MOST_TRACES
-        if not self._executables.is_empty():
+        if not is_first_run or self._executable.is_steady:
             return _FEWEST_TRACES
-        affordable = _TRACED_OPERATIONS // max(trace.size, 1)
+        affordable = _TRACED_OPERATIONS // max(self._reference.size, 1)
         return min(max(affordable, _FEWEST_TRACES), _MOST_TRACES)
 
     def _compile(self, derivative: Callable, trace: Trace, arguments: Sequence[np.ndarray]) -> None:
@@ -207,13 +218,13 @@ class JaxBackend(Autodiff):
             trace: That of the cost or, if the user has derivative rules, that of the derivative.
             arguments: Arrays of the shapes and types that the derivative takes.
         """
-        function = trace.as_function()
-        if trace is self._cost_trace:
-            function = functools.partial(_with_data, derivative, function)
-        key = (self._name, derivative, *self._traced_types)
-        data = trace.copy_of_data()
-        executable = self._executables.reuse_or_compile(key, trace.code, function, data, *arguments)
-        self._derivatives[derivative] = functools.partial(executable, data)
+        to_apply = derivative if trace is self._cost_trace else None
+        self._derivatives[derivative] = self._executables.reuse_or_compile(
+            self._key(derivative), trace, to_apply, arguments
+        )
+
+    def _key(self, derivative: Callable) -> tuple:
+        return self._name, derivative, *self._traced_types
 
 
 def _agree(compiled: Any, uncompiled: Any, gradient: list, point: Sequence[np.ndarray]) -> bool:
@@ -240,11 +251,6 @@ def _hessian_product(cost: Callable, *point_and_vector: Any) -> Any:
     half = len(point_and_vector) // 2
     point, vector = point_and_vector[:half], point_and_vector[half:]
     return jax.jvp(functools.partial(_gradient, cost), point, vector)[1]
-
-
-def _with_data(derivative: Callable, cost: Callable, data: list, *arguments: Any) -> Any:
-    """A derivative of `cost(data, *arguments)` by the arguments alone."""
-    return derivative(functools.partial(cost, data), *arguments)
 
 
 def _to_numpy(parts: Sequence) -> list[np.ndarray]:

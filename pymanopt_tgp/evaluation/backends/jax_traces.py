@@ -4,12 +4,15 @@ A trace has two parts: its code, which is compiled, and its data, the arrays tha
 which are passed to the compiled code as arguments. So new data needs no new compilation.
 """
 
+import collections
+import copy
 import functools
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend.core.primitives
 import numpy as np
 
 _JAX_ERRORS = (
@@ -23,6 +26,18 @@ _JAX_ERRORS = (
 # Where Python, numpy or JAX raises a built-in error for a tracer, only the message tells.
 _MESSAGES = "Tracer", "Traced<", "traced array", "dynamic start/stop"
 _CONTROL_FLOW = "scan", "while", "cond"
+# The operations whose printed form says all that they do. A host callback is not among them, nor is
+# a primitive of another library. JAX does not export those that are given by name.
+_PLAIN_PRIMITIVES = {
+    value
+    for module in (jax.lax, jax.lax.linalg, jax.extend.core.primitives)
+    for name, value in vars(module).items()
+    if name.endswith("_p")
+}
+_PLAIN_NAMES = {"platform_index", "geqrf", "geqp3", "random_wrap", "random_unwrap", "zeros_like"}
+# A nested `jax.jit` compiles in the arrays that it reads. Up to this many bytes of them are taken
+# for tables of coefficients, as some of JAX's own functions have. More are the user's data.
+_MOST_SHARED_BYTES = 256
 
 
 class Code(NamedTuple):
@@ -37,6 +52,65 @@ class Code(NamedTuple):
     text: str
     checksums: list[int]
     callbacks: list
+
+
+class Program:
+    """A jaxpr as a function of its floating-point scalars, its data and its arguments.
+
+    A scalar, such as a weight or a mean, often differs between data sets. Those inside a loop, a
+    branch or a nested `jax.jit` stay in the code. So does an exponent, since a constant power
+    compiles to far faster code.
+
+    Attributes:
+        scalars: The values of the scalars, in one array for each type.
+        identity: Equal for programs that compute the same from the same scalars, data and
+            arguments. None if that cannot be told, or if the code holds the user's data.
+    """
+
+    def __init__(self, jaxpr: Any, output_structure: Any) -> None:
+        self._jaxpr = jaxpr
+        self._output_structure = output_structure
+        values = collections.defaultdict(list)
+        for equation in jaxpr.eqns:
+            for operand in equation.invars:
+                if _is_free_scalar(operand, equation):
+                    values[operand.aval.dtype.name].append(operand.val)
+        self.scalars = {dtype: np.array(each, dtype) for dtype, each in values.items()}
+        self.identity = self._identity()
+
+    def run(self, scalars: dict, data: list, *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self._with_scalars(scalars), data, *arguments)
+        return self._output_structure.unflatten(outputs)
+
+    def _with_scalars(self, scalars: dict) -> Any:
+        """The jaxpr with other values, which may be tracers, in place of its scalars."""
+        values = {dtype: iter(array) for dtype, array in scalars.items()}
+
+        def replaced(operand: Any, equation: Any) -> Any:
+            if not _is_free_scalar(operand, equation):
+                return operand
+            literal = copy.copy(operand)  # In JAX 0.4, the constructor would hash a tracer.
+            literal.val = next(values[operand.aval.dtype.name])
+            return literal
+
+        equations = [
+            equation.replace(invars=[replaced(operand, equation) for operand in equation.invars])
+            for equation in self._jaxpr.eqns
+        ]
+        return self._jaxpr.replace(eqns=equations)
+
+    def _identity(self) -> Hashable | None:
+        primitives = {equation.primitive for equation in _equations(self._jaxpr)}
+        if any(each.name not in _PLAIN_NAMES for each in primitives - _PLAIN_PRIMITIVES):
+            return None
+        if (
+            sum(np.size(a) * a.dtype.itemsize for a in _inner_arrays(self._jaxpr))
+            > _MOST_SHARED_BYTES
+        ):
+            return None
+        blank = self._with_scalars({dtype: np.zeros_like(a) for dtype, a in self.scalars.items()})
+        constants = tuple(_bytes_of(each).tobytes() for each in _constants(blank))
+        return str(blank), constants, self._output_structure
 
 
 class Trace:
@@ -82,14 +156,14 @@ class Trace:
             raise NotImplementedError("A derivative rule may hide changes of a numpy array")
         return whole
 
-    def as_function(self) -> Callable:
-        """A function of `(data, *arguments)` that keeps no reference to this trace's data."""
-        jaxpr = self._jaxpr
-        structure = self._output_structure
-        return lambda data, *a: structure.unflatten(jax.core.eval_jaxpr(jaxpr, data, *a))
+    @functools.cached_property
+    def program(self) -> Program:
+        """What is compiled. It keeps no reference to this trace's data."""
+        return Program(self._jaxpr, self._output_structure)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.as_function()(self.data, *arguments)
+        outputs = jax.core.eval_jaxpr(self._jaxpr, self.data, *arguments)
+        return self._output_structure.unflatten(outputs)
 
     def copy_of_data(self) -> list:
         """The data as it is now. Even a JAX array may share a buffer that the user refills."""
@@ -128,30 +202,49 @@ def _equations(jaxpr: Any) -> list:
 
 
 def _literals(jaxpr: Any) -> list:
-    """The scalars that are written into the operations of a jaxpr and of those inside it."""
-    operands = (operand for equation in _equations(jaxpr) for operand in equation.invars)
+    """The scalars that are written into a jaxpr and into those inside it."""
+    operands = [operand for equation in _equations(jaxpr) for operand in equation.invars]
+    operands += [
+        output for each in _nested(jaxpr) for output in getattr(each, "jaxpr", each).outvars
+    ]
     return [operand for operand in operands if hasattr(operand, "val")]
 
 
-def _code_of(jaxpr: Any) -> Code:
+def _is_free_scalar(operand: Any, equation: Any) -> bool:
+    """Whether an operand is a scalar that `Program` takes as an argument."""
+    if not hasattr(operand, "val") or operand.aval.shape or equation.primitive.name == "pow":
+        return False
+    return operand.aval.dtype in (np.float32, np.float64, np.complex64, np.complex128)
+
+
+def _inner_arrays(jaxpr: Any) -> list:
+    """The arrays that the loops, branches and calls of a jaxpr hold for themselves."""
     _, *inner = _nested(jaxpr)
-    constants = [array for each in inner for array in getattr(each, "consts", ())]
-    constants += [literal.val for literal in _literals(jaxpr)]
+    return [array for each in inner for array in getattr(each, "consts", ())]
+
+
+def _constants(jaxpr: Any) -> list:
+    """The values that a jaxpr holds apart from its data. Its text may round them or omit them."""
+    return _inner_arrays(jaxpr) + [literal.val for literal in _literals(jaxpr)]
+
+
+def _code_of(jaxpr: Any) -> Code:
     callbacks = [equation.params.get("callback") for equation in _equations(jaxpr)]
-    return Code(str(jaxpr), _checksums(constants), callbacks)
+    return Code(str(jaxpr), _checksums(_constants(jaxpr)), callbacks)
 
 
 def _has_users_rule(equation: Any) -> bool:
     """Whether an operation has a derivative rule that the user may have written.
 
-    The rules in JAX's own source, as that of `softplus`, read no data.
+    The rules in JAX's own source, as that of `softplus`, read no data. The exception is the rule of
+    `jax.lax.custom_root`, which calls the user's functions.
     """
     if not equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return False
     source = str(getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", ""))
     if "custom_derivatives" in source:  # `defjvps` hides the rule in a wrapper. `relu` uses it.
         source = str(equation.params["call_jaxpr"].jaxpr.debug_info).partition("'relu at ")[2]
-    return jax.__path__[0] not in source
+    return jax.__path__[0] not in source or "_root_jvp" in source
 
 
 def _release_conversions(closed: Any) -> None:
@@ -169,7 +262,11 @@ def _is_key(array: Any) -> bool:
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
+def _bytes_of(array: Any) -> np.ndarray:
+    plain = np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+    return np.ravel(plain).view(np.uint8)
+
+
 def _checksums(arrays: Sequence) -> list[int]:
     """A checksum of the bytes of each array, so that NaN equals NaN."""
-    plain = (np.ravel(np.asarray(jax.random.key_data(a) if _is_key(a) else a)) for a in arrays)
-    return [zlib.crc32(array.view(np.uint8).data) for array in plain]
+    return [zlib.crc32(_bytes_of(array).data) for array in arrays]
