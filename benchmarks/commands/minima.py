@@ -72,7 +72,10 @@ def row(family, size, instances):
 
 
 def main():
-    instances = 20 if options.parser(__doc__, "quick").parse_args().quick else 500
+    parser = options.parser(__doc__, "quick")
+    parser.add_argument("--instances", type=int, default=500, help="of each problem (default: 500)")
+    given = parser.parse_args()
+    instances = 20 if given.quick else given.instances
     output.print_table(
         f"TGP_LBFGS(explore=True) ends lower : higher, of {instances} instances",
         ["Problem", "Evaluations", "vs plain", "Work", "vs TGP-NA-E", "Work", "vs restarts"],

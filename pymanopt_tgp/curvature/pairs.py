@@ -193,11 +193,11 @@ class StackedPairs:
         stored = self._S, self._Y, self._inverse, self._curvatures, self._overlaps
         self._S, self._Y, self._inverse, self._curvatures, self._overlaps = map(selection, stored)
 
-    def multiply(self, multiples: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """The products with the latest gradients, starting from these multiples of the identity."""
+    def multiply(self, diagonals: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The products with the latest gradients, where each starts from a diagonal matrix."""
 
         def initial(r: np.ndarray) -> np.ndarray:
-            r *= multiples[:, None]
+            r *= diagonals
             return r
 
         pairs = self._S, self._Y, self._inverse, self._curvatures

@@ -50,9 +50,9 @@ def grouped(ends: Iterable[End], tolerance: float | None) -> list[list[int]]:
     lowest: list[End] = []  # Of each group.
     latest_minimum = -1  # The index of the highest group so far that began with a minimum.
     for index, end in sorted(enumerate(ends), key=lambda pair: pair[1].cost):
-        if groups and _agree(lowest[-1], end, tolerance):
+        if groups and agree(lowest[-1], end, tolerance):
             groups[-1].append(index)
-        elif latest_minimum >= 0 and _agree(lowest[latest_minimum], end, tolerance):
+        elif latest_minimum >= 0 and agree(lowest[latest_minimum], end, tolerance):
             groups[latest_minimum].append(index)
         else:
             if end.error is not None:
@@ -62,12 +62,13 @@ def grouped(ends: Iterable[End], tolerance: float | None) -> list[list[int]]:
     return groups
 
 
-def _agree(lower: End, higher: End, tolerance: float | None) -> bool:
+def agree(first: End, second: End, tolerance: float | None) -> bool:
+    """Whether two ends count as one."""
     if tolerance is None:
-        tolerance = higher.rounding
-        if lower.error is not None and higher.error is not None:
-            tolerance += lower.error + higher.error
-    return higher.cost - lower.cost <= tolerance
+        tolerance = second.rounding
+        if first.error is not None and second.error is not None:
+            tolerance += first.error + second.error
+    return abs(second.cost - first.cost) <= tolerance
 
 
 def distance_to_minimum(step: Any, size: Any) -> Any:

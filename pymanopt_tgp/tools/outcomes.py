@@ -5,11 +5,12 @@ import sys
 import traceback
 from dataclasses import dataclass
 
+import numpy as np
 from pymanopt.optimizers.optimizer import OptimizerResult
 
 from pymanopt_tgp.constraints.result import infeasibility
 from pymanopt_tgp.support.status import AT_A_MINIMUM
-from pymanopt_tgp.tools.minima import End, cost_of, end_of, grouped, status_of
+from pymanopt_tgp.tools.minima import End, agree, cost_of, end_of, grouped, status_of
 
 _MOST_ROWS = 10
 
@@ -106,11 +107,14 @@ def costs_of_runs(
 def costs_of_screened(
     at_rest: list[End], results: list[OptimizerResult], tolerance: float | None
 ) -> list[tuple[float, int]]:
-    """`distinct_costs` with `keep`. A group in which a run ended shows the cost of that run."""
-    ends = at_rest + [end_of(result)._replace(error=0.0) for result in results]
-    distinct = []
-    for group in grouped(ends, tolerance):
-        runs = [index for index in group if index >= len(at_rest)]
-        if len(group) > len(runs):
-            distinct.append((ends[(runs or group)[0]].cost, len(group) - len(runs)))
-    return sorted(distinct)
+    """`distinct_costs` with `keep`. A group in which runs ended shows the lowest of their costs."""
+    groups = grouped(at_rest, tolerance)
+    if not groups:
+        return []
+    distinct = [(at_rest[group[0]].cost, len(group)) for group in groups]
+    screened = np.array([cost for cost, _ in distinct])
+    for end in map(end_of, sorted(results, key=cost_of, reverse=True)):
+        nearest = int(np.abs(screened - end.cost).argmin())
+        if agree(end._replace(error=0.0), at_rest[groups[nearest][0]], tolerance):
+            distinct[nearest] = end.cost, len(groups[nearest])
+    return distinct

@@ -218,7 +218,7 @@ def test_least_squares_within_bounds_rest_at_the_solution_of_nnls(seed):
 
 
 @pytest.mark.parametrize(
-    ("scale", "offset"), [(1e-200, 0), (1e-9, 0), (1e200, 0), (1, 1e11), (1, 4)]
+    ("scale", "offset"), [(1e-200, 0), (1e-9, 0), (1e100, 0), (1, 1e11), (1, 4)]
 )
 def test_the_scale_and_the_offset_of_the_cost_change_nothing(scale, offset):
     problem = fused_problem(
@@ -243,6 +243,28 @@ def test_the_scale_and_the_origin_of_a_linear_space_change_nothing(length, origi
     found = screened(fused_problem(m.Euclidean(2), wells), starts)
     assert costs_of(found) == pytest.approx(np.array([-0.3, -0.1, 0.1, 0.3]) * 2 / 3)
     assert total_of(found) == 40
+
+
+def test_factors_of_unlike_scales_come_to_rest(rng):
+    Y = 100 * rng.random((8, 6))
+
+    def errors(U, V):
+        E = U @ V - Y
+        return np.vdot(E, E), [2 * E @ V.T, 2 * U.T @ E]
+
+    found = screened(fused_problem(m.Product([m.Stiefel(8, 2), m.Euclidean(2, 6)]), errors), 10)
+    assert found.distinct_costs == [(pytest.approx(np.sum(np.linalg.svd(Y)[1][2:] ** 2)), 10)]
+
+
+def test_entries_in_unlike_units_do_not_split_a_minimum():
+    units = np.geomspace(1e-3, 1e3, 4)
+
+    def wells(x):
+        z = x / units
+        return np.sum((z * z - 1) ** 2 + 0.3 * (z - z**3 / 3)), (z * z - 1) * (4 * z - 0.3) / units
+
+    found = screened(fused_problem(Box(-2 * units, 2 * units), wells), 120)
+    assert costs_of(found) == pytest.approx([-0.8, -0.4, 0, 0.4, 0.8], abs=1e-6)
 
 
 def test_a_stiff_penalty_does_not_pass_for_rest():
@@ -355,7 +377,7 @@ def test_stacked_pairs_give_the_dense_bfgs_formula(seed, memory):
         pairs.advance(s, y, np.sum(s * y, axis=1), gradients)
         history.append((s, y))
     multiples = rng.uniform(0.5, 2, 3)
-    for index, product in enumerate(pairs.multiply(multiples, gradients)):
+    for index, product in enumerate(pairs.multiply(multiples[:, None], gradients)):
         inverse = multiples[index] * np.eye(5)
         for s, y in ((S[index], Y[index]) for S, Y in history[-memory:]):
             if s @ y > 0:

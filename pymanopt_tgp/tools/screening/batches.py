@@ -58,8 +58,8 @@ class Screened:
         count: The number of starts.
         seconds: The time that their descents took.
         at_rest: Arrays with a row for each start that came to rest, holding its `End`.
-        candidates: Those of the lowest groups, lowest first. A start that is not at rest is a group
-            of its own, since it may be on its way to a minimum that no other has reached.
+        candidates: Those of the lowest groups, lowest first. Starts that are not at rest take
+            part, since they may be on their way to a minimum that no other has reached.
         failures: The starts that failed.
     """
 
@@ -241,11 +241,11 @@ def _summary(
     batch: Batch, rows: Rows, eps: float, descents: Descents, positions: list[int]
 ) -> Screened:
     found = Screened(batch.keep, batch.tolerance, len(positions))
-    points, costs, errors, exceptions = descents
+    points, costs, is_at_rest, errors, exceptions = descents
     table = np.column_stack([costs, ROUNDING * eps * np.abs(costs), errors])
-    found.at_rest = [table[~np.isnan(errors)]]
+    found.at_rest = [table[is_at_rest]]
     finite = np.flatnonzero(costs < math.inf)
-    ends = [End(f, r, None if math.isnan(e) else e) for f, r, e in table[finite].tolist()]
+    ends = [End(*row) for row in table[finite].tolist()]
     for index in found.lowest(ends):
         row = finite[index]
         found.candidates.append(

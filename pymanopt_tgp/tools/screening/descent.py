@@ -19,22 +19,27 @@ from pymanopt_tgp.support.domain import is_domain_error
 from pymanopt_tgp.tools.minima import distance_to_minimum
 from pymanopt_tgp.tools.screening.costs import Costs
 from pymanopt_tgp.tools.screening.rows import Rows
+from pymanopt_tgp.tools.screening.weights import Weights
 
 MOST_ROUNDS = 1000
 # From 8 to 20 pairs, the time saved on evaluations about equals that spent on the pairs.
-_MEMORY = 16
+_MEMORY = 12
 _SUFFICIENT_DECREASE = 1e-4
 # How many machine epsilons a cost may rise by in an accepted step.
 _ROUNDING = 16
 # Lengths, as shares of the manifold's size. A start is at rest if its next step would be
-# `_NEGLIGIBLE`. Ten times as much would save a tenth of the time, but with a condition number of a
-# million, steps are that short even far from a minimum.
-_FIRST_STEP = 0.1
+# `_NEGLIGIBLE`. A longer one will not do in general: with a condition number of a million, steps
+# are about that short even far from a minimum.
+_FIRST_STEP = 0.3
 _SHORT = 1e-4
 _NEGLIGIBLE = 1e-7
-# A `_SHORT` step is enough if the slope, over the manifold's whole size, would close only this
-# share of the gap to the lowest start. Minima far above the best need not be told apart as finely.
+# A `_SHORT` step will do if the slope, over the manifold's whole size, would close only this share
+# of the gap to the lowest start. Minima far above the best need not be told apart as finely.
+# With ten times the share, starts that pass near a saddle are taken to be at rest.
 _SHARE_OF_GAP = 1e-3
+# It will also do if this many such steps would close that gap. The start then repeats
+# the minimum of the lowest start, which alone goes on.
+_STEPS_TO_LOWEST = 10
 # A step that shrinks by more than this at once has not converged, but has left a singularity.
 _FASTEST_DECLINE = 1e3
 # A start may crawl once it has had this many times the rounds of the median start.
@@ -47,12 +52,15 @@ class Descents(NamedTuple):
     Attributes:
         points: The rows.
         costs: The costs. That of a start that failed is infinite.
-        errors: How far the cost of a start at rest may be above its minimum. For others, NaN.
+        is_at_rest: Whether the start has come to rest.
+        errors: How far the cost of a start at rest may be above its minimum. Others get the least
+            of these errors, so that a start that is stuck at a known minimum is no new group.
         exceptions: For the position of a start that failed by an exception, that exception.
     """
 
     points: np.ndarray
     costs: np.ndarray
+    is_at_rest: np.ndarray
     errors: np.ndarray
     exceptions: dict[int, Exception]
 
@@ -94,7 +102,8 @@ class Descent:
         self._costs = costs
         count = len(X)
         f, G = costs(X, np.full(count, math.inf))
-        self._found = Descents(X.copy(), f.copy(), np.full(count, math.nan), dict(costs.errors))
+        is_at_rest, errors = np.zeros(count, bool), np.zeros(count)
+        self._found = Descents(X.copy(), f.copy(), is_at_rest, errors, dict(costs.errors))
         # Gradients are in this unit, so that their squares neither overflow nor underflow.
         slopes = np.abs(G[f < math.inf]).max(axis=1)
         self._unit = float(np.median(slopes[slopes > 0])) if slopes.any() else 1.0
@@ -107,6 +116,8 @@ class Descent:
         tau, last, has_pair = np.ones(count), np.zeros(count), np.zeros(count, bool)
         self._active = _Active(np.arange(count), X, f, G, H, tau, multiple, size, last, has_pair)
         self._pairs = StackedPairs(count, rows.width, min(_MEMORY, default_memory(rows.width)))
+        self._weights = Weights(rows.blocks())
+        self._least_errors: list[float] = []
         self._lowest = math.inf  # The lowest cost of any start so far.
 
     def run(self) -> Descents:
@@ -125,7 +136,10 @@ class Descent:
             if 2 * len(active.X) <= np.count_nonzero(self._found.costs < math.inf):
                 patience = min(patience, _PATIENCE * max(rounds, _MEMORY))
             self._step()
-        return self._found
+        # A last slope may be small by chance. So no error is below the one that is typical where
+        # the next step is just negligible.
+        least = np.median(self._least_errors or [0.0])
+        return self._found._replace(errors=np.maximum(self._found.errors, least))
 
     def _shortest(self) -> np.ndarray:
         """The length of a negligible step."""
@@ -142,9 +156,12 @@ class Descent:
         slopes = self._unit * _norms(active.G)
         shortest = self._shortest()
         is_short = lengths <= self._short(shortest)
-        is_level = slopes * active.size <= _SHARE_OF_GAP * (active.f - self._lowest)
+        gaps = active.f - self._lowest
+        is_level = slopes * active.size <= _SHARE_OF_GAP * gaps
+        is_repeat = (gaps > 0) & (gaps <= _STEPS_TO_LOWEST * self._decreases())
+        is_enough = (lengths <= shortest) | (is_short & (is_level | is_repeat))
         is_reliable = active.last <= np.maximum(_FASTEST_DECLINE * lengths, shortest)
-        is_at_rest = active.has_pair & is_reliable & ((lengths <= shortest) | (is_short & is_level))
+        is_at_rest = active.has_pair & is_reliable & is_enough
         is_blocked = (active.tau < 1) & (active.last <= shortest)
         # So near a minimum, it is noise in the cost that refuses even a negligible step.
         is_at_rest |= is_blocked & is_short
@@ -163,11 +180,14 @@ class Descent:
         active = self._active
         return _ROUNDING * self._costs.eps * self._unit * active.size**2 / active.multiple
 
+    def _decreases(self) -> np.ndarray:
+        """By how much the next trial lowers the cost, to first order."""
+        active = self._active
+        return self._unit * active.tau * _dots(active.G, active.H)
+
     def _crawls(self, rounds: int) -> np.ndarray:
         """Whether so many rounds at its present rate leave a start above the lowest one."""
-        active = self._active
-        rate = self._unit * active.tau * _dots(active.G, active.H)
-        return active.f - rounds * rate > self._lowest
+        return self._active.f - rounds * self._decreases() > self._lowest
 
     def _retire(self, leaves: np.ndarray, is_at_rest: np.ndarray) -> None:
         """Record where these starts ended, and fill their rows with the last ones that go on."""
@@ -175,11 +195,14 @@ class Descent:
         found = self._found
         found.points[active.position[leaves]] = active.X[leaves]
         found.costs[active.position[leaves]] = active.f[leaves]
-        steps = np.fmin(_norms(active.H[is_at_rest]), active.size[is_at_rest])
-        distances = distance_to_minimum(steps, active.size[is_at_rest])
-        slopes = self._unit * _norms(active.G[is_at_rest])
-        rounding = self._rounding_of_terms()[is_at_rest]
-        found.errors[active.position[is_at_rest]] = slopes * distances + rounding
+        if is_at_rest.any():
+            resting = active.position[is_at_rest]
+            found.is_at_rest[resting] = True
+            shortest = self._shortest()
+            distances = distance_to_minimum(np.fmax(_norms(active.H), shortest), active.size)
+            found.errors[resting] = (self._unit * _norms(active.G) * distances)[is_at_rest]
+            least = shortest / active.multiple * distance_to_minimum(shortest, active.size)
+            self._least_errors += (self._unit * least[is_at_rest]).tolist()
         count = np.count_nonzero(~leaves)
         gaps = np.flatnonzero(leaves[:count])
         fillers = count + np.flatnonzero(~leaves[count:])
@@ -236,10 +259,11 @@ class Descent:
         sy = _dots(s, y)
         active.has_pair = sy > 0
         self._pairs.advance(s, y, sy, active.G)
-        active.multiple = np.where(
-            active.has_pair, STRETCH * sy / _dots(y, y), active.multiple * growth
-        )
-        active.H = self._pairs.multiply(active.multiple, active.G)
+        W = self._weights.fit(s, y, sy)
+        yWy = _dots(y, y if W is None else y * W)
+        active.multiple = np.where(active.has_pair, STRETCH * sy / yWy, active.multiple * growth)
+        multiples = active.multiple[:, None]
+        active.H = self._pairs.multiply(multiples if W is None else multiples * W, active.G)
         self._rows.zero_held(active.X, active.G, active.H)
         if self._rows.geometry.has_linear_factor:
             active.size = np.clip(_norms(active.X), active.size, self._scale)

@@ -152,6 +152,14 @@ class Rows:
         ]
         return _side_by_side(parts)
 
+    def blocks(self) -> np.ndarray:
+        """A label for each column. Those of a curved factor, or of several like ones, share one."""
+        labels = np.arange(self.width)
+        for group in self._groups:
+            if not group.geometry.has_linear_factor:
+                labels[group.span] = group.span.start
+        return np.unique(labels, return_inverse=True)[1]
+
     def zero_held(self, rows: np.ndarray, gradients: np.ndarray, vectors: np.ndarray) -> None:
         """Zero the entries of `vectors` that the gradients hold on the bounds of a box."""
         for box in self._boxes:
