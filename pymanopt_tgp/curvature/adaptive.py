@@ -4,14 +4,15 @@ Work is counted in gradients and Hessian products. After k estimates,
 
     budget = min(4 / (k + 2) * steady work, 0.4 * remaining work).
 
-The steady work is that since the curvature last changed by about a factor of 2, but at least a
-quarter of all work since the last estimate: the next should stay valid about as long.
-The remaining work is predicted from the present rate of convergence. When
-an estimate of the Hessian fits the budget, it is made, its inverse becomes the preconditioner (the
-"measured scaling"), and the count starts again. The k makes useless estimates ever rarer.
+The steady work is the work since the curvature last changed by about a factor of 2, but at least a
+quarter of all work since the last estimate. It predicts how long a new estimate would stay valid.
+The remaining work is predicted from the present rate of convergence. When an estimate of the
+Hessian fits the budget, it is made, its inverse becomes the preconditioner (the "measured
+scaling"), and the count starts again. The budget shrinks with k, so that a run on which estimates
+do not help makes them ever more rarely.
 
-A good estimate ends a run within a few steps, so all the work after a sparse one shows that it has
-gone stale. Renewing it is cheap, since its pattern is known, and has a budget of its own:
+A good estimate ends a run within a few steps, so if the run goes on, the Hessian has probably
+changed. A sparse estimate is cheap to renew, since its pattern is known. Its budget is at least
 
     min(max(2 / k, 1 / 2) * work since the estimate, remaining work).
 
@@ -22,9 +23,10 @@ a solve with it can take as long as several steps. There L-BFGS often gains less
 the estimate is on trial until a renewal is due. If the gradient norm is then above what was
 forecast for a run without it, it is dropped, and no other is made until the run is far longer.
 
-If no estimate fits a large budget, and no sparse one is about to, L-BFGS tries truncated Newton
+If the budget is large, and still far too small for any estimate, L-BFGS tries truncated Newton
 steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
-inner solve is long, or several steps had to be shortened. The next phase needs a far larger budget.
+inner solve is long, or several steps had to be shortened. Newton steps are then tried again only at
+a far larger budget.
 """
 
 import bisect
@@ -44,21 +46,23 @@ from pymanopt_tgp.step.given_scaling import Preconditioner, bind_scaling
 from pymanopt_tgp.support.arrays import Vector
 from pymanopt_tgp.support.options import Options
 
-# Less steady work than this gives no usable rate of convergence.
+# The rate of convergence cannot be estimated from less steady work than this.
 _LEAST_WORK = 16
-# The work from one computation of the budget to the next, which keeps that out of most steps.
+# The work from one computation of the budget to the next. Computing it at each step would be slow.
 _LOOK_PERIOD = 4
 # After k estimates, the budget is the steady work times _MULTIPLE / (k + 2), and at most this
 # share of the remaining work. Larger values gain on pose graphs and lose on easy problems.
 _MULTIPLE = 4.0
 _SHARE_OF_REMAINING = 0.4
-# The budget at which Newton steps are first tried, which is also the longest inner solve of that
-# phase, and its factor from phase to phase. A factor of 2 wastes a quarter of a long run.
+# Newton steps are first tried at this budget, which also limits each of their inner solves. After a
+# phase of them has ended, it grows by the factor. With a factor of 2, a long run on which Newton
+# steps do not help spends a quarter of its work on them.
 _NEWTON_BUDGET = 120
 _NEWTON_GROWTH = 8
-# The shortened Newton steps that end a phase. Near clusters one or two are normal.
+# A phase ends after this many shortened Newton steps. Even a useful phase often has one or two.
 _NEWTON_BACKTRACKS = 3
-# The work of a Newton step that no preconditioner can save.
+# A Newton step takes this work however good its preconditioner is: a gradient, and the products
+# before the preconditioner is first used.
 _NEWTON_FIXED_WORK = PLAIN_PRODUCTS + 1
 # The Hessian counts as steady over steps that drift this much in all, which is a change of the
 # curvature by about a factor of 2. With no limit, nonconvex runs take up to twice the work.
@@ -99,7 +103,7 @@ class _History:
     during the step s. The sum of these errors is called the drift here.
 
     Attributes:
-        work: The work of all of them.
+        work: The work of all these steps.
         lowest: The lowest gradient norm among them.
         next_look: The work at which the budget is next computed.
     """
@@ -163,7 +167,10 @@ class _Forecast(NamedTuple):
 
 
 class _Adaptive(Direction):
-    """L-BFGS with phases of Newton steps, or without `lbfgs` only those, and its preconditioner."""
+    """Chooses the method and the preconditioner of each step.
+
+    With `lbfgs`, the method is L-BFGS with phases of Newton steps. Without, it is always Newton's.
+    """
 
     def __init__(
         self, hessians: Hessians, options: Options, newton: Newton, lbfgs: QuasiNewton | None = None
@@ -211,7 +218,8 @@ class _Adaptive(Direction):
     def _most_products(self, current: Iterate) -> float:
         if self._lbfgs:
             return self._newton_budget
-        # A solve of `TGP_Newton` is cut short only when that lets an estimate fit the budget.
+        # The budget is computed only between steps. So an inner solve of `TGP_Newton` is cut short
+        # once its work is enough to pay for an estimate.
         needed = self._estimator.work(current) / self._multiple()
         return max(needed, self._history.work, _LEAST_WORK) + _NEWTON_FIXED_WORK
 

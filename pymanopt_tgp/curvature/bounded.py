@@ -31,9 +31,10 @@ _NEGLIGIBLE = 1e-10
 def within_bounds(
     bounds: Bounds, current: Iterate, H: Vector, M: Callable[[Vector], Vector]
 ) -> Vector:
-    """The corrected H, or the given one if that is not downhill. It is zero on the held entries.
+    """The corrected H, or the given H if the corrected one is not a direction of descent.
 
-    If too many entries cross their bounds, the rest are left for the step to clip.
+    Either is zero on the held entries. If too many entries cross their bounds, only the first are
+    fixed, and the step clips the rest.
     """
     point = current.point
     gradient = current.gradient
@@ -46,12 +47,14 @@ def within_bounds(
     is_held = current.held.flags(gradient)
     low[is_held] = high[is_held] = 0
     most = default_memory(h.size)  # Each fixed entry stores a vector.
-    # Held entries that H would move are fixed like the others, unless they are too many.
+    # Held entries that H would move are fixed one by one, like those that cross a bound. If there
+    # are too many for that, they are set to zero, and the other entries do not make up for it.
     is_fixed = np.zeros_like(is_held)
     if np.count_nonzero(h[is_held]) > most:
         is_fixed = is_held.copy()
     h[is_fixed] = 0
-    # The end of the path so far, and a row m / sqrt(m_i) for each fixed entry.
+    # `reached` is the step up to the latest bound that was met. `roots` has a row m / sqrt(m_i) for
+    # each fixed entry, so that the updated M is M - roots' roots.
     reached = np.zeros_like(h)
     roots = np.zeros((most, h.size))
     for count in range(most):

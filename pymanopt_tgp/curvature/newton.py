@@ -2,7 +2,8 @@
 
 H solves Hess f H = grad f inexactly, by conjugate gradients within a trust region. They stop when
 the residual is below |grad f| min(kappa, (|grad f| / g)^theta), where g is the largest gradient
-norm of the run, so that the rule has no units. Equilibration takes the units out of the radius.
+norm of the run, so that the rule does not depend on the cost's units. The radius is measured in
+the scaled coordinates of `Equilibration`, so that it does not depend on those of the unknowns.
 
 A trust-region method would reject a bad step. Here the line search shortens it, as Nocedal and Yuan
 propose, and the radius shrinks afterwards.
@@ -26,12 +27,12 @@ from pymanopt_tgp.support.options import Options
 
 # With rounding, conjugate gradients can need several times as many steps as there are unknowns.
 _PRODUCTS_PER_UNKNOWN = 4
-# While steps end at the radius, an automatic preconditioner starts after this many plain products.
-# A preconditioned direction can reach the radius along a flat direction and gain nothing in the
-# stiff ones. The plain products secure the Cauchy decrease first, as in a dogleg step.
+# While steps end at the radius, a solve makes this many products before it uses a preconditioner of
+# the run's own. A preconditioned step can reach the radius along a direction of low curvature, and
+# gain nothing in the others. The first products secure the Cauchy decrease, as in a dogleg step.
 PLAIN_PRODUCTS = 2
-# The steps before the first equilibration, and before the next unless that changed little. Then
-# their number doubles. A run that ends within the first steps needs none.
+# The number of steps from one equilibration to the next. It doubles whenever an equilibration
+# changes little. The first comes after as many steps, so that a very short run needs none.
 _EQUILIBRATION_PERIOD = 4
 
 
@@ -61,7 +62,8 @@ class Newton(Direction):
         self._given = scaling
         self._learned = learned
         self._equilibration = hessians.equilibration
-        # A user's preconditioner sets the units, and a user's radius is in the manifold's metric.
+        # A user's preconditioner already balances the unknowns, and a user's radius is meant in the
+        # manifold's metric. Equilibration would work against either.
         self._equilibrates = not (scaling or options.Delta0 or options.Delta_bar)
         self.most_products = math.inf
         self._largest_norm = 0.0
@@ -93,11 +95,11 @@ class Newton(Direction):
         )
 
     def in_units_of_direction(self, vector: Vector) -> Vector:
-        """A normal component must vanish with H, or it would spoil the fast final convergence."""
+        """Scale a normal component so that it vanishes with H, which keeps convergence fast."""
         return vector * (self._latest.length / self._largest_norm)
 
     def _updated_preconditioner(self, last: Step | None) -> Preconditioner | None:
-        """The estimated Hessian's inverse or the user's, else the diagonal one after an update."""
+        """The measured scaling or the user's. Else the learnt one, fitted to the last step too."""
         learned = self._learned
         if self.inverse_hessian or not learned:
             return self.inverse_hessian or self._given
@@ -117,7 +119,9 @@ class Newton(Direction):
         share = min(options.kappa, (norm / self._largest_norm) ** options.theta)
         # No solve needs to go far below the tolerance of the run, or below the noise.
         floor = max(self._share_of_target * target, current.gradient_noise) / norm
-        if floor > share:  # If the run goes on even so, it is in a valley, and needs exact steps.
+        if floor > share:
+            # This solve should end the run. If it does not, as in a curved valley, the run needs
+            # more exact steps, so the floor is lower next time.
             self._share_of_target /= 2
         # After one product the step is along the gradient, which zigzags in a curved valley.
         fewest = max(options.mininner, 2)
@@ -132,7 +136,10 @@ class Newton(Direction):
         )
 
     def _scaled_radius(self, current: Iterate, last: Step | None, hessian: HessianProduct) -> float:
-        """Update the units if that is due, and return the radius, which keeps its ratio to H."""
+        """Equilibrate if that is due, and return the radius in the new scaled coordinates.
+
+        The radius keeps its ratio to the length of the last H, or at first to that of the gradient.
+        """
         point = current.point
         equilibration = self._equilibration
         if last:
@@ -159,22 +166,23 @@ class Newton(Direction):
         return (length if has_linear_factor else min(length, current.rounding_scale)) / 4
 
     def _next_radius(self, last: Step) -> float:
-        """Double it after a good step that it cut short. After a backtrack, take a quarter of |H|.
+        """The radius after this step. It doubles after a good step that ended at the radius.
 
-        It stays at least the accepted length, or twice that if the solve ended inside. Bolder
-        rules follow negative curvature into the unbounded valleys of fits and completions.
+        After a backtrack it is |H| / 4, but at least the length of the accepted step, or twice that
+        if H ended inside the radius. With a radius that grows faster, runs on curve fits and matrix
+        completions follow negative curvature into valleys that lead to infinity.
         """
         radius = self._radius
         _, _, length, gain, is_cut = self._latest
         tau = last.tau
         slope = last.curve.slope
-        if last.curve.has_normal:  # Then that decides tau, which says nothing of the model.
+        if last.curve.has_normal:  # The normal component decides tau, so tau cannot judge H.
             is_good = True
         elif tau < last.trial:
             return length * max(1 / 4, tau if is_cut else 2 * tau)
         else:
             predicted = tau * slope - tau * tau * (slope - gain)
             is_good = -last.change > 0.75 * predicted or predicted <= last.end.cost_noise
-        # The line search caps steps near `step_scale`, so a far larger radius would be idle.
+        # The line search caps steps near `step_scale`, so a larger radius would have no effect.
         is_long = last.curve.speed >= 2 * self._objective.lengths.step_scale(last.end.point)
         return 2 * radius if is_good and is_cut and not is_long else radius

@@ -6,8 +6,8 @@ things differ from the textbook:
 - They run in the scaled coordinates of `Equilibration`. The radius is a scaled length, whatever the
   preconditioner.
 - Residuals are kept orthogonal, as far as memory allows.
-- A long last step that gains no more than the noise of the gradient allows is left out. It comes
-  from a direction in which the cost is flat, such as that of a symmetry.
+- The iteration stops before a long step whose predicted gain is within the noise of the gradient.
+  Such a step follows a direction in which the cost is constant, such as that of a symmetry.
 """
 
 import math
@@ -30,7 +30,7 @@ class Limits(NamedTuple):
         radius: The largest scaled length of H.
         reduction: The share of the first residual to reach.
         most: The largest number of Hessian products.
-        fewest: The least.
+        fewest: The least number of Hessian products.
         plain: The number of products before the preconditioner is first used.
     """
 
@@ -79,7 +79,7 @@ def solve(
     def preconditioned(residual: Vector, products: int) -> Vector:
         if scaling is None or products < limits.plain:
             return residual
-        # The Hessian means nothing off the tangent space, which a scaling may leave.
+        # A scaling may leave the tangent space, and the Hessian is defined only within it.
         image = geometry.tangent(point, scaling(point, equilibration.times(residual, inverse=True)))
         return equilibration.times(current.without_held(image), inverse=True)
 
@@ -87,7 +87,8 @@ def solve(
     search = scaled = preconditioned(residual, 0)
     rz = inner(point, residual, scaled)
     earlier = Basis(geometry, point, CACHED_ENTRIES)
-    restart = limits.plain if scaling else 0  # Conjugate directions start with the preconditioner.
+    # The directions are conjugate only under one preconditioner, so they restart at its first use.
+    restart = limits.plain if scaling else 0
     # Inner products are named by their factors, with s for the search direction.
     H = unit * 0.0
     HH = 0.0
@@ -111,7 +112,7 @@ def solve(
         added = alpha * (rz - 0.5 * alpha * curvature)
         length = alpha * math.sqrt(ss)
         is_flat = added < noise * length and length > 2 * math.sqrt(HH)
-        # Noise in the products can lead uphill.
+        # With noise in the products, a search direction may fail to be one of descent.
         if products and (is_flat or not inner(point, unit, search) > 0):
             break
         if products >= restart:
@@ -126,14 +127,16 @@ def solve(
             break
         residual = earlier.removed_from(residual)
         rr = inner(point, residual, residual)
-        # A residual that is only rounding error is not tangent, and no direction to follow.
+        # A residual at the level of rounding is not even tangent, so it ends the iteration even
+        # before the `fewest` products.
         if rr <= limits.reduction**2 and (products >= limits.fewest or rr <= epsilon(point)):
             break
         scaled = preconditioned(residual, products)
         last_rz = rz
         rz = rr if scaled is residual else inner(point, residual, scaled)
         search = scaled if products == restart else scaled + search * (rz / last_rz)
-    H = H if products else search  # The line search reports a scaling without descent.
+    # There is no product if the scaling is not positive definite. The line search reports that.
+    H = H if products else search
     image = equilibration.times(unit - residual, inverse=True) * size
     return NewtonStep(
         equilibration.times(H) * size, image, math.sqrt(HH) * size, gain * size * size, is_cut

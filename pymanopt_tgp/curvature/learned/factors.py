@@ -15,9 +15,9 @@ from pymanopt_tgp.geometry.frames import GrassmannGeometry, StiefelGeometry
 from pymanopt_tgp.geometry.positive import RelativeGeometry
 from pymanopt_tgp.support.arrays import Point, adjoint, cast_like
 
-# The share of the mean that is added to each sum on a frame, whose curvature can span eight
-# decades. With `weights.PRIOR`, a PCA or a joint diagonalization of unscaled data takes four times
-# the work.
+# This share of the mean is added to each sum of squares on a frame. It is tiny, since the curvature
+# there can span eight decades. With `weights.PRIOR`, a PCA or a joint diagonalization of unscaled
+# data takes four times the work.
 _FRAME_PRIOR = 1.5e-9
 
 
@@ -73,7 +73,7 @@ class _FrameWeights(Weights):
             ss, yy = np.sqrt(inside + priors)
             self._half_W = (0.5 * ss / yy).astype(s.real.dtype, copy=False)
         if self._outside_rows:
-            with contextlib.suppress(np.linalg.LinAlgError):  # Rounding: keep the last R.
+            with contextlib.suppress(np.linalg.LinAlgError):  # If rounding spoils it, R stays.
                 self._R = cast_like(_geometric_ratio(*(outside + priors * self._padding)), point)
 
     def __call__(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -114,8 +114,9 @@ def _geometric_ratio(S: np.ndarray, Y: np.ndarray) -> np.ndarray:
 class _ValueWeights(BlockWeights):
     """For positive numbers or matrices: block weights, divided by the entries or eigenvalues.
 
-    The manifold's metric suits a likelihood, whose curvature is even in log coordinates. That of a
-    squared error grows with the values, and without this the small ones would hardly move.
+    The manifold's metric is that of log coordinates, in which a likelihood has even curvature. But
+    in them the curvature of a squared error grows with the values, so that without these weights
+    the small values would hardly move.
     """
 
     _geometry: RelativeGeometry

@@ -19,7 +19,8 @@ from pymanopt_tgp.support.arrays import Point, Vector
 _USEFUL_SCORE = math.log(0.85)
 # The least number of L-BFGS steps from one update to the next.
 _PERIOD = 3
-# Frames below the dimension `_SMALL` have a longer period, for 3% more steps in less time.
+# A point with a frame has this longer period if its dimension is below `_SMALL`. That takes 3% more
+# steps, but less time.
 _SLOW_PERIOD = 7
 _SMALL = 1000
 

@@ -15,8 +15,9 @@ from pymanopt_tgp.geometry.base import PlainGeometry
 from pymanopt_tgp.step.given_scaling import Preconditioner
 from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
-# The damping, as a share of |grad f| / step_scale, which is about what would make the step
-# `step_scale` long. A direction of symmetry has no curvature, and would otherwise take up the step.
+# The damping, as a share of |grad f| / step_scale. That ratio is the curvature at which a Newton
+# step is `step_scale` long. Without damping, the step would be huge along any direction with no
+# curvature, such as that of a symmetry.
 _DAMPING = 1e-2
 # The square matrices that exist at once, with the workspace of `eigh` and the previous estimate.
 _MATRICES = 10
@@ -26,7 +27,7 @@ class DenseHessian:
     """Estimates the Hessian with one product for each dimension.
 
     Attributes:
-        work: What that and the eigendecomposition take, in steps of the run.
+        work: What the products and the eigendecomposition take, in steps of the run.
         memory: The bytes that they take at their peak.
     """
 
@@ -54,11 +55,13 @@ class DenseHessian:
         hessian *= np.outer(weights, weights)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         vectors *= weights[:, None]
-        # The asymmetry shows the error of the products, below which no eigenvalue is known.
+        # The exact Hessian is symmetric, so the asymmetry measures the error of the products. An
+        # eigenvalue below that error is noise, and is raised to it.
         error = np.linalg.norm(hessian - hessian.T) / len(hessian)
         values = np.abs(values) + error + damping * (vectors * vectors).sum(axis=0)
         root = (vectors / np.sqrt(values)).T @ basis
-        # An entry that a box holds now, and frees later, gets a typical weight.
+        # The basis leaves out the entries that the gradient presses against a bound. They get the
+        # median weight, so that they can move once they are free again.
         spare = np.zeros(basis.shape[1])
         if current.held:
             spare[current.held.flags(like)] = np.median(weights) ** 2
@@ -70,7 +73,10 @@ class DenseHessian:
         return scale
 
     def _tangent_basis(self, current: Iterate) -> np.ndarray:
-        """Orthonormal rows. The manifold's `dim` is not always their number."""
+        """An orthonormal basis of the free tangent directions, in rows.
+
+        Their number is found from the projector, since the manifold's `dim` can differ from it.
+        """
         like = current.gradient
         identity = np.eye(flatten(like).size)
         parts = (self._geometry.tangent(current.point, unflatten(row, like)) for row in identity)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-# Elimination goes on while a round removes this share of the nodes.
+# `estimate_fill` goes on eliminating nodes while a round removes at least this share of them.
 _WORTH_A_ROUND = 0.07
 # A minimum-degree factor has about this share of the entries of a banded one.
 _SHARE_OF_BAND = 0.5
@@ -42,8 +42,9 @@ def colour(pattern: Any) -> np.ndarray:
 def estimate_fill(pattern: Any, most_entries: float, negligible: float = 0.0) -> Fill | None:
     """The fill of the Cholesky factor, or None once it is clear that it exceeds `most_entries`.
 
-    Nodes of low degree are eliminated in rounds, as a minimum-degree order would do. The band of
-    what remains bounds the rest. A bound below `negligible` multiplications is not refined.
+    Nodes of low degree are eliminated in rounds, as a minimum-degree order would do. The fill of
+    the remaining graph is estimated from its band. If the band of the whole graph already gives
+    fewer than `negligible` multiplications, that rough estimate is returned.
     """
     band = _fill_of_band(pattern)
     if band.products <= negligible and band.entries <= most_entries:

@@ -24,9 +24,10 @@ from pymanopt_tgp.geometry.projected import ProjectedGeometry
 from pymanopt_tgp.geometry.spheres import SphereGeometry, SubspaceSphereGeometry
 from pymanopt_tgp.support.arrays import Point
 
-# In entries. The basis of a node takes memory in proportion to their square.
+# The most entries of a node. Its basis takes memory in proportion to their square.
 _LARGEST_NODE = 64
-# A longer row of a linear factor is more likely part of an image than one thing.
+# A row of a linear factor is one node if it has at most this many entries, like the position of a
+# pose. A longer row is more likely a row of pixels, so each of its entries is a node.
 _LONGEST_FREE_ROW = 12
 
 
@@ -188,7 +189,7 @@ class Nodes:
 
 
 def factors_of(geometries: list[Geometry], parts: list[Point]) -> list[Factor]:
-    """None at all if some factor does not fall into small nodes."""
+    """The nodes of each factor. The list is empty if any factor has no split into small nodes."""
     factors = [_factor(geometry, part) for geometry, part in zip(geometries, parts, strict=True)]
     known = [factor for factor in factors if factor is not None]
     return known if len(known) == len(factors) else []

@@ -18,14 +18,15 @@ import scipy.sparse
 
 from pymanopt_tgp.curvature.measured.graphs import colour
 
-# From the nodes that move to those whose gradient changes, both as masks.
+# A test takes a mask of the nodes to move, and returns a mask of those whose gradient changes.
 Test = Callable[[np.ndarray], np.ndarray]
 
-# Single nodes that are moved first, to guess the number of neighbours.
+# This many nodes are first moved one at a time, to guess the number of neighbours.
 _SAMPLES = 5
-# The least ratio of two layers that counts as geometric growth.
+# Breadth-first levels count as growing geometrically while each is this many times the last.
 _GEOMETRIC = 1.4
-# The groups of a round. The tests needed change by under 10% from 1.5 to 2.5.
+# The groups of a round, for each neighbour of a node. Any value from 1.5 to 2.5 needs the same
+# number of tests, within 10%.
 _GROUPS_PER_NEIGHBOUR = 2.0
 # The candidates for each node that the bucketed rounds aim to leave. If ten times as many remain,
 # the number of neighbours was underestimated, and the search gives up.
@@ -73,8 +74,8 @@ def sample(test: Test, count: int, random: np.random.Generator) -> Sample:
 def widest_layer(test: Test, count: int, random: np.random.Generator) -> int:
     """The size of the last breadth-first level from one node, while levels grow geometrically.
 
-    In a random graph they do so until they hold most nodes, and its factor fills in. In a mesh
-    they stop after a few tests.
+    In a random graph the levels grow until they hold most nodes, and its Cholesky factor is nearly
+    dense. In a mesh the geometric growth ends after a few levels, each of which takes one test.
     """
     reached = np.arange(count) == random.integers(count)
     widest = 1
@@ -148,8 +149,8 @@ def _by_groups(
         return None
     chunks = np.array_split(np.arange(count), math.ceil(count / _CHUNK))
     i, j = np.concatenate([_candidates(chunk, rounds) for chunk in chunks], axis=1)
-    # A colouring takes about as many tests as the largest degree. More rounds follow for as long
-    # as they lower that by a good part of their own tests.
+    # The last round, by a colouring, takes about as many tests as the largest degree. So a further
+    # random round is made as long as the previous one lowered that degree by half of its own tests.
     earlier = math.inf
     degree = _largest_degree(i, j, count)
     while degree > groups and earlier - degree > groups / 2:

@@ -18,7 +18,8 @@ from pymanopt_tgp.support.arrays import flatten, unflatten
 from pymanopt_tgp.support.domain import PROGRAMMING_ERRORS
 from pymanopt_tgp.support.status import Halt
 
-# To tell whether a gradient changes, nodes move this much farther than to tell by how much.
+# A test of the pattern moves nodes this many times as far as a difference does. It asks only
+# whether a gradient changes, so a truncation error does no harm, and weak couplings show better.
 _FARTHER = 10.0
 
 
@@ -60,13 +61,16 @@ class Probes:
             self._with_cost = self._gradient_needs_cost()
 
     def _gradient_needs_cost(self) -> bool:
-        """Whether the gradient rests on a call of the cost before it. No probe reads the cost."""
+        """Whether the gradient gives another result, or raises, unless the cost is called first.
+
+        No probe needs the value of the cost, so otherwise the probes can skip it.
+        """
         self._with_cost = False
         try:
             alone = self._change(self._far_point)
         except Halt:
             raise
-        except Exception:  # It may look for work that the cost has stored.
+        except Exception:  # The gradient may have looked for a result that the cost stores.
             return True
         self._with_cost = True
         return not np.array_equal(alone, self._change(self._far_point))
@@ -119,7 +123,7 @@ class Probes:
 
     @functools.cached_property
     def _noise(self) -> float:
-        """Twice the change of the gradient with the last bits of the point."""
+        """Twice the largest change of the gradient when the point moves by rounding error."""
         return 2 * np.abs(self._change(self._moved(self._uneven(self._last_bits)))).max()
 
     def changed_entries(self, is_moved: np.ndarray) -> np.ndarray:

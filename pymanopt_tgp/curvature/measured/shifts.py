@@ -18,11 +18,12 @@ from pymanopt_tgp.curvature.measured.probes import Probes
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import adjoint, hermitian_part
 
-# The values of t, by level. The first covers the error of the differences in the null space of a
-# symmetry, and the last makes any matrix diagonally dominant.
+# The values of t, by level. A symmetry of the cost gives B a zero eigenvalue, which the error of
+# the differences can make negative, and the first value covers that. The last makes any matrix
+# diagonally dominant.
 _SHIFTS = np.geomspace(1.1e-9, 1.1, 10)
 LEVELS = len(_SHIFTS)
-# The t that covers rounding, which is all that is needed where sigma makes the matrix definite.
+# If all factors are frames, sigma makes the matrix definite, and this t only covers rounding.
 _ROUNDING_SHIFT = 4e-14
 # The factor by which the distance of sigma from its upper bound grows with each level.
 _MARGIN_GROWTH = 6.0
@@ -31,8 +32,9 @@ _MARGIN_GROWTH = 6.0
 class _FrameShift:
     """The term -sigma I of one frame X.
 
-    The lowest eigenvalue of the multiplier sym(X'G) bounds that of A from above, so sigma starts
-    below it, by the spread of the multiplier's eigenvalues and the residual.
+    With the Euclidean gradient G, the lowest eigenvalue of sym(X'G) is a Ritz value, and so an
+    upper bound on the lowest of B. Sigma starts below it, by half the sum of the spread of the Ritz
+    values and the norm of the Riemannian gradient.
     """
 
     def __init__(self, hessian: Any, span: slice, factor: FrameRows, X: Any, G: Any) -> None:

@@ -35,8 +35,9 @@ from pymanopt_tgp.step.given_scaling import Preconditioner
 from pymanopt_tgp.support import sparse
 from pymanopt_tgp.support.arrays import Point, Vector, flatten, unflatten
 
-# The limit that keeps memory linear in the point, on any row of the Hessian and on the mean row of
-# its factor. A node coupled to very many others exceeds the first, and a random graph the second.
+# The most entries in any row of the Hessian, and in the mean row of its factor. This keeps time and
+# memory linear in the size of the point. It rules out a node that is coupled to very many others,
+# and a random graph, whose factor is nearly dense.
 _MOST_ROW_ENTRIES = 400
 # The work of one difference of gradients, and that of the graph algorithms, in steps of the run.
 _PROBE = 0.5
@@ -65,7 +66,7 @@ class SparseHessian:
         self._level = 0
         self._is_first = True
         self._latest_probes: Probes | None = None
-        self.work = 2 * _OVERHEAD  # At best, as on a chain.
+        self.work = 2 * _OVERHEAD  # The least that it can take, as on a chain.
         self._memory_of_probes = _BYTES_PER_ENTRY * flatten(current.gradient).size
         self.memory: float = self._memory_of_probes
         self.solve_work = 0.0
@@ -169,14 +170,15 @@ class SparseHessian:
         self._probe = np.unique(keys, return_inverse=True)[1]
         self._graph = found
         place = np.argsort(sparse.fill_reducing_order(found))
-        # Separate matrices go one after the other. Interleaved, they would have no supernodes.
+        # If the columns of the point are not coupled, each has a matrix of its own. These go one
+        # after the other, since interleaved they would give the factor no supernodes.
         self._order = np.lexsort((place[nodes.of_move], nodes.slot * self._is_separable))
 
     def _estimate(self, current: Iterate) -> Preconditioner:
         probes, self._latest_probes = self._probes(current), None
         nodes = self._nodes
         hessian = assembled(probes.product, self._probe, self._graph, nodes, self._is_separable)
-        if current.held:  # A held entry keeps its diagonal, for when it is freed.
+        if current.held:  # An entry on a bound keeps its diagonal, so that it can move once free.
             hessian = decoupled(hessian, probes.basis @ current.held.flags(current.gradient) != 0)
         factor = None
         if any(isinstance(each, TangentBlocks) for each in nodes.factors):
@@ -198,7 +200,8 @@ class SparseHessian:
                 raise ProbeFailed
             stride += not hessians.has_only_frames
             level = min(level + stride, shifts.LEVELS - 1)
-        self._level = max(level - 3, 0)  # Nearer to the minimum, less will do.
+        # The next estimate is made nearer to the minimum, where a smaller shift may be enough.
+        self._level = max(level - 3, 0)
         return factor
 
     def _factor(self, hessians: shifts.ShiftedHessians, level: int) -> Any:

@@ -71,7 +71,7 @@ class Backend(abc.ABC):
     def hessian(self, point: Point) -> HessianProduct:
         """The product with autodiff's Euclidean Hessian, which takes one call of the cost.
 
-        It stays valid as long as a pending gradient does.
+        The product stays valid after the next call only if the backend `keeps_gradients`.
         """
         raise NotImplementedError
 
@@ -146,7 +146,7 @@ class Autodiff(Backend):
 
     @staticmethod
     def precision() -> Any:
-        """The library's global choice of floating-point type, which a worker must share."""
+        """The library's global choice of floating-point type, to pass on to a worker process."""
         return None
 
     @staticmethod

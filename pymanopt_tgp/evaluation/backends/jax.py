@@ -28,9 +28,10 @@ from pymanopt_tgp.evaluation.backends.jax_traces import Trace, converts_arrays, 
 from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point
 
-# A cost may keep one batch for many calls, so a run with fixed steps traces the most evaluations.
-# With a line search it traces the fewest. If the code is new, it traces as many as fit in
-# `_TRACED_OPERATIONS`, which takes about as long as the shortest compilation.
+# How many evaluations are traced at the start of a run. A run with fixed steps traces the most,
+# since its cost may keep one mini-batch for many calls before it draws the next. A run with a line
+# search traces the fewest if its code has run before. On new code it traces `_TRACED_OPERATIONS`
+# operations in all, which takes about as long as the shortest compilation.
 _FEWEST_TRACES = 2
 _MOST_TRACES = 48
 _TRACED_OPERATIONS = 500
@@ -123,7 +124,9 @@ class JaxBackend(Autodiff):
         code = self._reference.code
         verified = self._executables.verified
         if self._cost_trace.has_control_flow and verified.get(self._name) == code:
-            return False  # This code has passed, and JAX would compile its loops for each call.
+            # This code has passed the comparison below, and an uncompiled call of it is slow, since
+            # JAX compiles its loops and branches anew each time.
+            return False
         uncompiled = np.asarray(self._function(*jax.device_put(arguments)))
         if _agree(value, uncompiled, gradient(), arguments):
             verified[self._name] = code
@@ -194,7 +197,7 @@ class JaxBackend(Autodiff):
     def _call(self, *arguments: Any) -> Any:
         """The user's function. What does not depend on the point is computed, and not traced.
 
-        So a random key that the function splits and stores stays a key.
+        So if the function splits a random key and stores the new one, it stores no tracer.
         """
         with jax.ensure_compile_time_eval():
             return self._function(*arguments)

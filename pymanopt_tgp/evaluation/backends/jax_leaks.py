@@ -32,7 +32,7 @@ _LIBRARIES = {
     "pymanopt_tgp",
     *sys.stdlib_module_names,
 }
-# These have many parts, and none is the user's.
+# The search does not enter objects of these types, which have many parts and none of the user's.
 _OPAQUE = jax.Array, jax.stages.Compiled, Trace
 _SEQUENCE = list | tuple | collections.deque
 
@@ -92,7 +92,7 @@ def _reachable(root: Any, known: Container[int] = ()) -> Iterator[tuple[Any, dic
         elif is_module:  # Of a module's globals, only those in use are followed.
             children = [entries[name] for name in used_names & entries.keys()]
         # What the garbage collector does not track, such as a number or an array, holds no tracer.
-        # A dictionary is tracked only once it needs to be.
+        # A dictionary is followed anyway, since Python tracks it only once it holds a container.
         queue += [child for child in children if gc.is_tracked(child) or type(child) is dict]
 
 

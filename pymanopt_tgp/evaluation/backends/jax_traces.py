@@ -23,7 +23,7 @@ _JAX_ERRORS = (
     getattr(jax.errors, "JaxRuntimeError", None) or jax.lib.xla_extension.XlaRuntimeError,
     NotImplementedError,
 )
-# Where Python, numpy or JAX raises a built-in error for a tracer, only the message tells.
+# Python, numpy and JAX also raise built-in errors for a tracer, which are known by these words.
 _MESSAGES = "Tracer", "Traced<", "traced array", "dynamic start/stop"
 _CONTROL_FLOW = "scan", "while", "cond"
 # The operations whose printed form says all that they do. A host callback is not among them, nor is
@@ -143,7 +143,8 @@ class Trace:
     def with_rules(self, derivative: Callable, arguments: Sequence[np.ndarray]) -> "Trace":
         """This trace or, if it has derivative rules of the user's, that of its derivative.
 
-        Such rules run only when a trace is differentiated, so only that shows what they read.
+        Such rules run only when a trace is differentiated, so only the trace of the derivative
+        shows the data that they read.
 
         Raises:
             NotImplementedError: If a later trace might not show that a rule's data has changed.

@@ -14,7 +14,11 @@ from pymanopt_tgp.support.returned import to_array
 
 
 class PlainBackend(Backend):
-    """The gradient is Riemannian if the user gave that. `autodiff` serves for all else."""
+    """Calls the user's gradient, which is the Riemannian one if the user gave that.
+
+    If the cost is written for an autodiff library, `autodiff` gives the Hessian products and the
+    derivatives of constraints.
+    """
 
     has_separate_gradient = True
 
