@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import options, output
 from benchmarks.peers import scipy_restarts
-from benchmarks.problems.many_minima import MANY_MINIMA, family
+from benchmarks.problems.many_minima import MANY_MINIMA, family, quadratic
 from pymanopt_tgp import TGP_LBFGS, multistart
 
 # The constants of screening were chosen on other seeds.
@@ -46,11 +46,10 @@ def timed(problem, starts, seed=SEED, **keywords):
     return time.perf_counter() - began, found
 
 
-def speedup(name, mode, starts):
+def speedup(instance, mode, starts):
     library, vectorized = MODES[mode]
     if mode == "autograd":
         starts = max(starts // 10, 2)
-    instance = family(name, SEED)
     ours, _ = timed(instance.problem(library), starts, keep=KEEP, vectorized=vectorized)
     problem = instance.problem(library)
     first, _ = timed(problem, 1)
@@ -59,9 +58,12 @@ def speedup(name, mode, starts):
 
 
 def speed(names, modes, starts):
-    for mode in modes:  # What a library does once for each process is not timed.
-        speedup(names[0], mode, 2)
-    ratios = np.array([[speedup(name, mode, starts) for mode in modes] for name in names])
+    # What a library does once for each process is not timed. This problem shares no compiled code.
+    for mode in modes:
+        speedup(quadratic(np.random.default_rng(0), 4, 1), mode, 2)
+    ratios = np.array(
+        [[speedup(family(name, SEED), mode, starts) for mode in modes] for name in names]
+    )
     print_with_means(
         f"Starts in a second over those without keep, of {starts}", names, modes, ratios
     )
