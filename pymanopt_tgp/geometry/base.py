@@ -31,7 +31,7 @@ class Geometry(abc.ABC):
 
     is_plain = False  # Whether vectors are in working coordinates, with a Euclidean metric.
     has_nearest_point = False  # Whether the nearest point to any array is known.
-    is_ambient = False  # Whether vectors are in the space of the point's arrays.
+    is_ambient = False  # Whether a vector is a plain change of the point's entries, unscaled.
     has_linear_factor = False  # Whether some factor is a linear space, with no size of its own.
     has_step_scale = True  # Whether this factor has a length of its own for a long step.
     takes_units = False  # Whether each entry of this factor may have a unit of its own.
@@ -65,7 +65,8 @@ class Geometry(abc.ABC):
     def entry_sizes(self, point: np.ndarray) -> np.ndarray:
         """On a factor that `takes_units`, each entry's absolute value, or its unit if that is more.
 
-        If all entries are below their units, the units shrink together to the nearest of them.
+        If all entries are below their units, the units are first scaled down until one equals its
+        entry. So with units of 1, the point (1e-3, 0) has the sizes (1e-3, 1e-3).
         """
         shrinkage = min(float(np.abs(self.in_units(point)).max()), 1.0) or 1.0
         units = 1.0 if self.units is None else self.units
@@ -84,7 +85,7 @@ class Geometry(abc.ABC):
         return True
 
     def clearance(self, point: Point) -> float:
-        """On a cone of positive points, about the least value over the largest. Elsewhere 1."""
+        """A positive point's least entry or eigenvalue over its largest, roughly. Elsewhere 1."""
         return 1.0
 
     def read_gradient(
@@ -149,7 +150,7 @@ class Geometry(abc.ABC):
         return ambient
 
     def riemannian_gradient(self, point: Point, given: Vector) -> Vector:
-        """The one that a user's function returned, made tangent."""
+        """The Riemannian gradient that a user's function returned, made tangent."""
         return self.tangent(point, given)
 
     def transport(self, source: Point, target: Point, vector: Vector) -> Vector:
@@ -175,7 +176,7 @@ class Geometry(abc.ABC):
         return self.manifold_scale(point)
 
     def step_scale(self, point: Point) -> float:
-        """The length of a long step on one factor, if it `has_step_scale`. `Lengths` reads it."""
+        """The length of a long step, such as a sphere's radius, on a factor that has one."""
         return self.manifold_scale(point)
 
     def invalidates_pairs(self, point: Point, step: Vector, length: float) -> bool:

@@ -83,7 +83,7 @@ def _random_blocks(
 
 
 def _negligible(point: Point) -> float:
-    """A random vector with a remainder below this lies in the span of the earlier ones."""
+    """The length below which what Gram-Schmidt leaves of a random vector counts as zero."""
     return 1e3 * arrays.epsilon(point) ** 0.75
 
 
@@ -196,7 +196,7 @@ class _StandardBasis(Basis):
 
 
 class _LinearBasis(_StandardBasis):
-    """For a Euclidean space or a box, whose gradient would leave out the entries on a bound."""
+    """For a Euclidean space or a box. Unlike a box's gradient, it keeps entries on a bound."""
 
     def embedded(self) -> np.ndarray:
         return np.tile(np.eye(self.dimension), (len(self.entries), 1, 1))
@@ -245,7 +245,8 @@ class _BlockBasis(Basis):
 def _block_axes(geometry: PlainGeometry, count: int) -> tuple[int, ...]:
     """The axes that one block spans, in an array with `count` axes.
 
-    They are `geometry.block_axes`, except where those split a block further for a scaling.
+    They are mostly `geometry.block_axes`. But a scaling may weight each entry of a sphere or of a
+    symmetric matrix on its own, whereas a basis must treat those entries together.
     """
     if isinstance(geometry, SymmetricGeometry):
         return (-2, -1)

@@ -19,8 +19,8 @@ from pymanopt_tgp.support import arrays
 
 # The distance of `interior` from a bound, as a share of the entry's size.
 _MARGIN = 1e-3
-# If the diameter in the run's units is larger, the bounds stand for infinity, and do not set the
-# length of steps.
+# Users write bounds such as 1e20 to mean none. So a box whose diameter, in the run's units, is
+# larger than this does not set the length of steps.
 _WIDEST = 1e9
 
 

@@ -18,7 +18,7 @@ class PointCache:
 
     def put(self, array: np.ndarray, value: Any) -> Any:
         key = id(array)
-        table = weakref.ref(self)  # A cycle would keep large factors alive.
+        table = weakref.ref(self)  # A cycle of references would delay freeing large factors.
 
         def forget(_: weakref.ref) -> None:
             if (alive := table()) is not None:

@@ -52,7 +52,7 @@ class ForeignGeometry(Geometry):
         self._missing: set[str] = set()
 
     def _optional(self, name: str, *arguments: Any) -> Any:
-        """The result of a method that the manifold may lack, or None. A lack is remembered."""
+        """The result of a method, or None if the manifold lacks it. Then it is not tried again."""
         if name in self._missing:
             return None
         result = attempt(getattr(self.manifold, name), *arguments)
@@ -86,7 +86,7 @@ class ForeignGeometry(Geometry):
     ) -> Vector:
         if type(point) is not np.ndarray:
             return returned
-        # A real start may stand for a complex point.
+        # A user may give a real start on a complex manifold, whose vectors are still complex.
         like = point * 1j if np.iscomplexobj(returned) else point
         return super().read_gradient(np.asarray(like), returned, name)
 
@@ -135,7 +135,7 @@ class ForeignGeometry(Geometry):
 
 
 def is_complex(manifold: Manifold, parent: PlainGeometry | None, point: np.ndarray) -> bool:
-    """Whether points are complex. `random_point` would tell, but uses the global generator."""
+    """Whether points are complex, without `random_point`, which would advance `np.random`."""
     if np.iscomplexobj(point) or (parent and parent.is_complex):
         return True
     return bool(np.iscomplexobj(attempt(manifold.zero_vector, point)))

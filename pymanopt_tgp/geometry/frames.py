@@ -147,13 +147,14 @@ class RotationGeometry(GroupGeometry):
         if has_direct_rotations(point):
             return super().move(point, direction, tau)
         step = direction * -tau
-        # A step shorter than 1 cannot reach a singular matrix, so the determinant keeps its sign.
+        # The singular values of a rotation are 1. So a step shorter than 1 cannot reach a singular
+        # matrix, the determinant stays positive, and the polar factor is the nearest rotation.
         is_short = np.einsum("...ij,...ij->...", step, step).max() < 0.9
         step += point
         return polar(step) if is_short else special_polar(step)
 
     def parts(self, point: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, Callable]:
-        """The parts are pairs of columns, since det = 1 determines one column from the rest."""
+        """The parts are pairs of columns, since reflecting a single one would give det = -1."""
         values, combine_columns = super().parts(point, gradient)
         by_block = values.reshape(-1, point.shape[-1])
         pairs = by_block[:, 1:] + by_block[:, :-1]

@@ -16,7 +16,7 @@ GROWTH = 4.0
 
 
 class Lengths:
-    """The lengths for one run. Those of a product's factors combine like the sides of a box."""
+    """The lengths for one run. On a product, each is the root sum of squares over the factors."""
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry

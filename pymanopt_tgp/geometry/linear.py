@@ -114,7 +114,7 @@ class ComplexEuclideanGeometry(EuclideanGeometry):
 
 
 class SymmetricGeometry(EuclideanGeometry):
-    takes_units = False  # Its entries are tied in pairs.
+    takes_units = False  # Unlike units for x_ij and x_ji would break the symmetry.
     accepts = ProjectedGeometry.accepts
 
     def _restrict(self, ambient: np.ndarray) -> np.ndarray:

@@ -18,10 +18,11 @@ from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.returned import to_vector
 
-# These manifolds are cones, so the norm of the point is their scale. A step may be this many
-# times as long, which brings a random start to the size of the data in a few steps.
+# These manifolds have no size of their own, since each multiple of a point is a point. A step may
+# be this many times the point's norm, which soon brings a random start to the size of the data.
 _LONGEST_STEP = 8.0
-# Singular values that differ by more than this power of eps leave the chain rule accurate.
+# The chain rule through the SVD divides by the gap between two singular values. That is accurate
+# enough if their relative gap exceeds eps to this power.
 _TIE = 1 / 3
 
 
@@ -57,8 +58,9 @@ class FactorGeometry(_ConeGeometry):
         tolerance = _rank_tolerance(moved)
         if not 0 < tolerance < math.inf:
             return None
-        # A minimum often has lower rank. Singular values stop just above the tolerance, so that the
-        # point stays a valid start. A few rows bound them from below, which saves the whole SVD.
+        # A minimum often has lower rank, but a result must have full rank to be a valid start. So
+        # singular values are kept just above the tolerance. Those of a few rows are lower bounds
+        # for those of the whole matrix, which mostly saves its SVD.
         rows = moved[:: max(len(moved) // (2 * moved.shape[1]), 1)]
         if np.linalg.svd(rows, compute_uv=False)[-1] >= 2 * tolerance:
             return moved
@@ -84,8 +86,8 @@ class FixedRankGeometry(_ConeGeometry):
     B is orthogonal to V. The SVD may turn, swap or flip singular vectors from step to step. The
     rotations Qu and Qv undo that, so that vectors at nearby points can be compared.
 
-    It is one block for the learnt scaling. A weight for each row lets the rows with few samples
-    run off in a completion, and has gained nothing on any benchmark.
+    The learnt scaling gives all its entries one weight. In matrix completion, a weight for each row
+    would let the rows with few samples grow without bound, and it has gained nothing elsewhere.
     """
 
     def __init__(self, manifold: Manifold) -> None:
@@ -206,7 +208,8 @@ def _symmetric_middle(
     equation to rounding, or where s_i is near s_j and the residual is too large to be real.
     """
     sums, gaps = s + s[:, None], s - s[:, None]
-    # Such a cost has diag(left) = s ds, so this tells whether it is U's or V's side that fits.
+    # A function of U diag(s) and V has diag(left) = s ds, and one of U and V diag(s) has
+    # diag(right) = s ds. The smaller misfit tells which of the two the cost is.
     misfits = [arrays.norm(side.diagonal() - s * ds) for side in (left, right)]
     estimate = arrays.hermitian_part((left, right)[np.argmin(misfits)] / s)
     numerators = (left - left.T + right - right.T) / 2
@@ -214,7 +217,8 @@ def _symmetric_middle(
     eps = arrays.epsilon_of(s.dtype)
     closeness = np.abs(gaps) / sums
     is_rounding = residuals <= eps * (arrays.norm(left) + arrays.norm(right))
-    # A true residual is about closeness times the misfit. One far above that is noise.
+    # In exact arithmetic the residual is about closeness times the misfit. A much larger one comes
+    # from rounding, which the division by a small gap would magnify.
     is_noise = (closeness <= eps**_TIE) & (residuals >= np.sqrt(closeness) * min(misfits))
     is_tie = is_rounding | is_noise
     return np.where(is_tie, estimate, numerators / np.where(is_tie, 1, gaps))

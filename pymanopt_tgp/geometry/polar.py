@@ -29,11 +29,11 @@ from pymanopt_tgp.support.arrays import adjoint, epsilon_of
 
 # The Taylor coefficients of (1 + e)^(-1/2).
 _SERIES = [float(binom(-0.5, power)) for power in range(10)]
-# The Gram route loses eps times the condition number of Y'Y. Up to the first bound that
-# is below 1e-14; up to the second, another pass restores orthonormality.
+# A polar factor that is computed from Y'Y has an error of eps times the condition number of Y'Y. Up
+# to the first bound that is below 1e-14. Up to the second, repeating the method removes it.
 _ONE_PASS_CONDITION = 10.0
 _TWO_PASS_CONDITION = 1e4
-# Fewer blocks are faster one by one.
+# A stack of fewer blocks than this is faster block by block than all at once.
 _FEWEST_BLOCKS = 4
 # A block that the iterations have not made orthonormal by then is nearly singular.
 _MAX_SWEEPS = 12
@@ -166,11 +166,12 @@ def _polar_by_newton_schulz(stack: np.ndarray) -> np.ndarray | None:
             root = _inverse_root(excess, identity, degree, multiply)
             return multiply(current, root)
         if sweep == _MAX_SWEEPS - 2:
-            # What is still far from orthonormal is nearly singular.
+            # A block that is still far from orthonormal is nearly singular, and needs the SVD.
             current[squared_sizes > eps] = _polar_by_svd(stack[squared_sizes > eps])
             continue
         if sweep == 0 and size > 1:
-            # The iteration needs eigenvalues below 7/3, and a scale leaves the factor alone.
+            # The iteration converges if the eigenvalues of Y'Y are below 7/3. So large blocks are
+            # scaled down, which does not change their polar factors.
             shrink = (2 / np.maximum(1 + np.sqrt(squared_sizes), 2))[:, None, None]
             current = current * np.sqrt(shrink)
             excess = (excess + identity) * shrink - identity

@@ -50,7 +50,7 @@ class RelativeGeometry(PlainGeometry):
         """The nearest point whose values are at least `_floor`; None if the floor is zero."""
 
     def straight_step_units(self, point: np.ndarray) -> np.ndarray | float:
-        """The length in which a straight step to or from the boundary measures each entry."""
+        """The unit of each entry in a straight step, which can move a value away from zero."""
         return 1.0
 
     def _count(self, point: np.ndarray) -> int:
@@ -83,7 +83,7 @@ def _floor(values: np.ndarray) -> np.ndarray:
 
 
 class PositiveGeometry(RelativeGeometry):
-    """A working vector z stands for x z. The units only say how near an entry is to zero."""
+    """A working vector z stands for x z, whatever the units. They only tell which x are small."""
 
     block_axes = ()
     takes_units = True
@@ -175,7 +175,7 @@ class DefiniteGeometry(RelativeGeometry):
         return self._factors.put(point, np.linalg.cholesky(point)) if factor is None else factor
 
     def contains(self, point: np.ndarray) -> bool:
-        """Positive definite by a margin, so that any other factorization succeeds too."""
+        """Whether it is so clearly positive definite that the user's own Cholesky succeeds."""
         try:
             pivots = self._values(point)
         except np.linalg.LinAlgError:
@@ -281,7 +281,7 @@ class SpecialDefiniteGeometry(HermitianDefiniteGeometry):
         return np.exp(np.log(self._values(point)).mean(axis=-1))[..., None, None]
 
     def make_feasible(self, point: np.ndarray, name: str) -> np.ndarray:
-        """The determinant is known only to eps times the condition, so that much is left alone."""
+        """Scale the determinant to 1, unless it is within its rounding, eps times the condition."""
         point = super().make_feasible(point, name)
         size = self._size(point)
         rounding = arrays.epsilon_of(point.dtype) * np.linalg.cond(point)

@@ -21,8 +21,8 @@ from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.domain import is_domain_error
 
-# pymanopt's transport makes vectors grow without bound, forms a large matrix, is missing, or solves
-# an equation that is singular at a minimum of lower rank.
+# On these manifolds pymanopt's transport cannot be used. It makes vectors grow without bound, forms
+# a large matrix, is missing, or solves an equation that is singular at a minimum of lower rank.
 _FAULTY_TRANSPORT = (
     manifolds.Elliptope,
     manifolds.ComplexGrassmann,
@@ -63,24 +63,25 @@ class RetractedGeometry(Geometry):
         return self._built_in.gradient_size(point, euclidean_gradient, norm)
 
     def move(self, point: Point, direction: Vector, tau: float) -> Point | None:
-        # The same retractions, but pymanopt's drift off the subspace, or let the rank drop.
+        # On these manifolds our retraction has the same formula as pymanopt's. But with theirs,
+        # rounding lets the point drift off the subspace, or lets its rank drop.
         if isinstance(self._built_in, SubspaceSphereGeometry | FactorGeometry):
             return self._built_in.move(point, direction, tau)
         if isinstance(self._built_in, FixedRankGeometry):
             return self._built_in.move(point, self._working(point, direction), tau)
         moved = retract(self.manifold, point, -tau * direction)
         if moved is not None and isinstance(self._built_in, SpecialDefiniteGeometry):
-            try:  # pymanopt's determinant is off near a singular matrix.
-                moved = self._built_in.make_feasible(
-                    moved, "A step"
-                ).copy()  # Without a cached factor.
+            try:  # Near a singular matrix, pymanopt's retraction misses a determinant of 1.
+                # The copy has no entry in the built-in geometry's cache of Cholesky factors.
+                moved = self._built_in.make_feasible(moved, "A step").copy()
             except ValueError:
                 return None
         return moved if moved is not None and self._built_in.contains(moved) else None
 
     def inner(self, point: Point, a: Vector, b: Vector) -> float:
         if isinstance(self._built_in, CircleGeometry):
-            return self._built_in.inner(point, a, b)  # The same, but pymanopt's fails on a column.
+            # pymanopt's inner product is the same, but fails on a point of shape (n, 1).
+            return self._built_in.inner(point, a, b)
         return float(np.real(self.manifold.inner_product(point, a, b)))
 
     def norm(self, point: Point, vector: Vector) -> float:
@@ -114,7 +115,8 @@ class RetractedGeometry(Geometry):
         return 1.0 if self._is_compact else self._built_in.step_scale(point)
 
     def largest_tau(self, point: Point, direction: Vector) -> float:
-        if type(self._built_in).largest_tau is Geometry.largest_tau:  # This saves a conversion.
+        # Most manifolds have no cap, and the direction then need not be converted.
+        if type(self._built_in).largest_tau is Geometry.largest_tau:
             return math.inf
         return self._built_in.largest_tau(point, self._working(point, direction))
 

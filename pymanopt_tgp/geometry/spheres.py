@@ -100,7 +100,7 @@ class ObliqueGeometry(ProjectedGeometry):
         if not (squares.min() > 1e-30 and squares.max() < 1e30):
             if not np.isfinite(ambient).all():
                 return None
-            # Every unit vector is equally near to a zero one, which so may become all ones.
+            # Every unit vector is equally near to a zero vector, so that is replaced by ones.
             np.copyto(ambient, 1, where=self._largest(ambient) == 0)
             ambient /= self._largest(ambient)
             squares = self._dots(ambient, ambient)

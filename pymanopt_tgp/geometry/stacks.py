@@ -53,7 +53,8 @@ def in_chunks(function: Callable) -> Callable:
     @functools.wraps(function)
     def chunked(*stacks: np.ndarray, **options: bool) -> np.ndarray | None:
         first = stacks[0]
-        count = min(first.nbytes // (4 * CACHED_ENTRIES), len(first))  # Temporaries need room too.
+        # A chunk fills half of the cache, which leaves room for the temporary arrays.
+        count = min(first.nbytes // (4 * CACHED_ENTRIES), len(first))
         if count < 2:
             whole = function(*stacks, **options)
             return None if whole is None else np.ascontiguousarray(whole)

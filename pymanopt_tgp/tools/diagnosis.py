@@ -117,7 +117,11 @@ def _without_curvature(
 
 
 class _Diagnostician:
-    """Judges in the unknowns' own units, equilibrated, so that none of them is overlooked."""
+    """Makes one `Diagnosis`.
+
+    It first rescales the unknowns so that the rows of the Hessian have like sizes. Otherwise an
+    error in the slope of an unknown near 1e6 would be lost beside the slope of one near 1e-6.
+    """
 
     def __init__(self, objective: Objective, iterate: Iterate) -> None:
         self._objective = objective
@@ -138,7 +142,7 @@ class _Diagnostician:
         self._random = np.random.default_rng(0)
         self._reliability.measure_noise(iterate)
         self._equilibration.equilibrate(iterate, self._equilibration.differences(iterate))
-        # The work is limited to that of about 100 products on a million entries.
+        # The limit on Lanczos steps. A large point gets fewer: 100 with a million entries.
         self._most = min(max(10**8 // arrays.size(iterate.point), 50), 2 * MOST_PRODUCTS)
 
     def diagnosis(self) -> Diagnosis:
@@ -158,7 +162,8 @@ class _Diagnostician:
                 product = exact_hessian(self._objective, at)
                 error = 64 * self._objective.eps
         spectrum, direction = self._in_users_metric(product, error)
-        # Mixed units can hide the sign of the lowest curvature, which equilibration keeps.
+        # With mixed units, the lowest curvature may be below the rounding of the highest. Rescaling
+        # the unknowns keeps the signs of the eigenvalues, so the signs are read after that.
         sizes = self._sizes_of_units()
         has_mixed_units = sizes.spread > 1 / _SMALL
         unit_free = spectrum
@@ -198,7 +203,7 @@ class _Diagnostician:
         )
 
     def _in_users_metric(self, product: HessianProduct, error: float) -> tuple[Spectrum, Vector]:
-        """The spectrum in the manifold's own metric, and its lowest direction as a user's."""
+        """The spectrum without the run's units, and its lowest direction in pymanopt's form."""
         geometry = self._geometry
         point = self._at.point
         undo_units = Equilibration(self._objective)
@@ -209,7 +214,7 @@ class _Diagnostician:
         return spectrum, geometry.to_native(point, direction)
 
     def _sizes_of_units(self) -> Unknowns:
-        """For each unknown, its unit times its weight from the equilibration."""
+        """The natural size of each unknown: its unit times a weight that evens out the Hessian."""
         pairs = zip(self._geometry.factors, self._equilibration.weights, strict=True)
         return Unknowns(self._geometry, [_step_units(each) * weight for each, weight in pairs])
 
@@ -229,7 +234,7 @@ class _Diagnostician:
         return f"{words} One of them moves mostly {Unknowns(geometry, moves).largest_few()}."
 
     def _direction(self, at: Iterate) -> Vector:
-        """A random tangent vector whose scaled length is the typical one of the unknowns."""
+        """A random tangent vector that changes each unknown by about its natural size."""
         scaled = random_tangent(self._objective, at, self._random)
         if not (size := self._geometry.norm(at.point, scaled)):
             raise ValueError("diagnose needs the manifold's method random_tangent_vector")
@@ -238,7 +243,10 @@ class _Diagnostician:
         )
 
     def _check_gradient(self) -> Mismatch:
-        """At a stationary point every multiple of it is right, so a point nearby is checked too."""
+        """Compare the gradient with differences of the cost, at the point and at one nearby.
+
+        The second is needed at a minimum, where a gradient that is off by a factor is still zero.
+        """
         objective = self._objective
         geometry = self._geometry
         centre = self._at
@@ -274,7 +282,7 @@ class _Diagnostician:
         """The user's Hessian, or else autodiff's, if there is one that works on this manifold."""
         objective = self._objective
         if hasattr(objective.problem, "tgp_residuals") and bridge.given_hessian(objective.problem):
-            return None  # `least_squares_problem` has made it, from differences.
+            return None  # That Hessian is not the user's, but itself a difference of gradients.
         at = self._at
         vector = self._direction(at)
         if objective.bounds:
@@ -317,7 +325,8 @@ class _Diagnostician:
         share = length / equilibration.typical_length(at)
         is_stationary = share < 1e-3 or at.gradient_norm <= at.gradient_noise
         is_small = is_stationary or length < 1e-6 * equilibration.length_of_ones()
-        # Along a symmetry, the curvature is about the slope over the size of the point.
+        # Along a symmetry, such as a rotation that leaves the cost as it is, the curvature is zero
+        # only at an exact minimum. Nearby it is about the slope over the size of the point.
         is_flat = lowest <= (error + 4 * share) * top
         may_be_saddle = is_small and lowest < -error * top
         is_saddle = False
@@ -348,12 +357,12 @@ class _Diagnostician:
 
 
 def _step_units(factor: Geometry) -> Any:
-    """The units that the factor's vectors are in."""
+    """What the run has divided the entries of this factor's vectors by."""
     return factor.units if factor.has_linear_factor and factor.units is not None else 1.0
 
 
 def _is_settled(spectrum: Spectrum, share: float, error: float) -> bool:
-    """Whether the extreme values are right to this share, beyond the `error` of the products."""
+    """Whether both extreme eigenvalues have this relative accuracy, or all that `error` allows."""
     sizes = np.abs(spectrum.values[[0, -1]])
     return bool((np.abs(spectrum.residuals[[0, -1]]) <= share * sizes + error * sizes.max()).all())
 

@@ -67,7 +67,7 @@ class Meter:
         return to_scalar(cost)[0].real
 
     def true_gradient_norm(self, point: Point) -> float:
-        """Computed afresh and not counted. NaN if the problem has no gradient."""
+        """The gradient norm at a point, computed afresh and not counted. NaN without a gradient."""
         if not hasattr(self, "_backend"):
             return math.nan
         return self._norm(point, backend_of(self._given)(point).gradient())
@@ -105,7 +105,7 @@ class Meter:
         return gradient
 
     def _norm(self, point: Point, returned: Vector) -> float:
-        geometry, point = self._geometry, copied(point)  # It may be a JAX array.
+        geometry, point = self._geometry, copied(point)  # `copied` converts JAX's arrays.
         if self._is_riemannian:
             return geometry.norm(point, geometry.from_native(point, returned, "The gradient"))
         euclidean = geometry.read_gradient(point, returned)

@@ -4,13 +4,16 @@ import numpy as np
 
 from pymanopt_tgp.geometry.base import Geometry
 
-# A direction is named by its largest parts: at most this many, of at least this share of the first.
+# A finding about a direction names the unknowns that it moves most: at most this many, each of
+# which moves by at least this share of the largest move.
 _MOST_NAMES = 4
 _LEAST_SHARE = 0.2
 
 
 class Unknowns:
-    """Each entry of a linear factor, and the whole of each other factor.
+    """A value for each unknown, by which a report picks the unknowns that it names.
+
+    Each entry of a linear factor is an unknown. Any other factor, such as a rotation, is one.
 
     Args:
         geometry: That of the manifold.
@@ -40,7 +43,7 @@ class Unknowns:
         return f"{', '.join(others)} and {last}" if others else last
 
     def _name(self, position: int) -> str:
-        """That of the unknown at this position among the values of all factors."""
+        """The name of the unknown at this position among the values of all factors."""
         factor = 0
         while position >= np.prod(self._shapes[factor]):
             position -= int(np.prod(self._shapes[factor]))
