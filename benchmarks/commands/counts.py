@@ -23,12 +23,14 @@ from benchmarks.problems import applied, cutest, qcqp
 from benchmarks.problems import hock_schittkowski as small_constrained
 from benchmarks.problems.kinds import kinds
 from benchmarks.problems.nonconvex import NONCONVEX
-from pymanopt_tgp import TGP_A, TGP_LBFGS, TGP_Newton
+from benchmarks.problems.starts import STARTS
+from pymanopt_tgp import TGP_A, TGP_LBFGS, TGP_NA, TGP_Newton
 
 SOLVERS = {
     "TGP_LBFGS": functools.partial(TGP_LBFGS, max_cost_evaluations=4000),
     "TGP_Newton": functools.partial(TGP_Newton, max_iterations=300),
     "TGP_A": functools.partial(TGP_A, max_iterations=300),
+    "TGP_NA": functools.partial(TGP_NA, max_iterations=300),
 }
 # TGP_Newton takes minutes on these, for its inner solves have no limit.
 TOO_SLOW_FOR_NEWTON = ("Completion on", "Completion of fixed", "Tree in", "DMN")
@@ -39,6 +41,13 @@ NOTABLE = 1.3
 def on_family(build, solver, seed):
     instance = build(np.random.default_rng(100 + seed))
     optimizer = SOLVERS[solver](seed=seed, verbosity=0)
+    return timed(optimizer.run, instance.problem(), initial_point=instance.start)
+
+
+def from_usual_start(build, solver, seed):
+    """These problems are small, so each solver keeps its default limits."""
+    instance = build(np.random.default_rng(100 + seed))
+    optimizer = SOLVERS[solver].func(verbosity=0)
     return timed(optimizer.run, instance.problem(), initial_point=instance.start)
 
 
@@ -67,6 +76,10 @@ def families():
     }
 
 
+def of_starts():
+    return {name: functools.partial(from_usual_start, build) for name, build in STARTS.items()}
+
+
 def constrained():
     builders = dict(applied.PROBLEMS)
     for name, (build, size) in qcqp.PROBLEMS.items():
@@ -91,6 +104,7 @@ def of_hock_schittkowski():
 
 GROUPS = {
     "families": families,
+    "starts": of_starts,
     "constrained": constrained,
     "cutest": functools.partial(of_cutest, cutest.UNCONSTRAINED),
     "bounds": functools.partial(of_cutest, cutest.BOUNDED),
@@ -134,6 +148,11 @@ def is_higher(runs, others):
     return cost - other > 1e-6 * max(abs(other), 1)
 
 
+def loses_convergence(runs, others):
+    pairs = zip(runs, others, strict=True)
+    return any(a["status"] != "CONVERGED" and b["status"] == "CONVERGED" for a, b in pairs)
+
+
 def is_identical(runs, others):
     keys = "status", "cost", "costs", "work"
     return all(a[key] == b[key] for a, b in zip(runs, others, strict=True) for key in keys)
@@ -150,7 +169,8 @@ def print_changes(now, before):
         new, old = zip(*zip(now[key], before[key], strict=False), strict=True)
         groups[key.rpartition("/")[0]].append((new, old))
         ratio = median(new, "work") / median(old, "work")
-        if max(ratio, 1 / ratio) > NOTABLE or is_higher(new, old) or is_higher(old, new):
+        ends_elsewhere = is_higher(new, old) or is_higher(old, new) or loses_convergence(new, old)
+        if max(ratio, 1 / ratio) > NOTABLE or ends_elsewhere:
             rows.append([key, outline(old), outline(new), f"{ratio:.2f}"])
     print_table("Notable changes: work, cost, status", ["Problem", "Before", "Now", "Work"], rows)
 
@@ -164,19 +184,21 @@ def print_changes(now, before):
             sum(is_identical(new, old) for new, old in pairs),
             sum(is_higher(new, old) for new, old in pairs),
             sum(is_higher(old, new) for new, old in pairs),
+            sum(loses_convergence(new, old) for new, old in pairs),
             mean_ratio(pairs, "work"),
             mean_ratio(pairs, "seconds"),
         ]
         for group, pairs in groups.items()
     ]
-    header = ["Group", "Problems", "Identical", "End higher", "End lower", "Work", "Time"]
+    header = ["Group", "Problems", "Identical", "End higher", "End lower", "Lose convergence"]
+    header += ["Work", "Time"]
     print_table("Now over before, as geometric means", header, rows)
 
 
 def main():
     parser = options.parser(__doc__, "names", solvers=SOLVERS)
     add = parser.add_argument
-    add("--groups", nargs="+", choices=list(GROUPS), default=["families", "constrained"])
+    add("--groups", nargs="+", choices=list(GROUPS), default=["families", "starts", "constrained"])
     add("--starts", type=int, default=3)
     add("--save", type=Path, help="write the runs to this JSON file")
     add("--against", type=Path, help="compare with the runs in this JSON file")
