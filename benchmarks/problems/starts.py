@@ -68,11 +68,14 @@ def in_one_vector(model):
     )
 
 
-def factorization(rng, start, is_orthonormal=False, is_nonnegative=False, shape=(20, 3, 15)):
-    """|U V - Y|^2, where Y has a low rank but for its noise."""
+def factorization(
+    rng, start, is_orthonormal=False, is_nonnegative=False, shape=(20, 3, 15), size=1
+):
+    """|U V - Y|^2, where Y has a low rank but for its noise, and entries of about this size."""
     rows, rank, columns = shape
     draw = rng.random if is_nonnegative else rng.standard_normal
     Y = draw((rows, rank)) @ draw((rank, columns)) + 0.05 * draw((rows, columns))
+    Y *= size
 
     def fused(U, V):
         R = U @ V - Y
@@ -82,7 +85,7 @@ def factorization(rng, start, is_orthonormal=False, is_nonnegative=False, shape=
     if is_orthonormal:
         U = np.linalg.qr(U)[0]
     if start == "warm":
-        left, values, right = np.linalg.svd(Y + 0.3 * draw(Y.shape), full_matrices=False)
+        left, values, right = np.linalg.svd(Y + 0.3 * size * draw(Y.shape), full_matrices=False)
         U, V = left[:, :rank], values[:rank, None] * right[:rank]
         return Model(fused, [np.abs(U), np.abs(V)] if is_nonnegative else [U, V])
     if start == "both small":
@@ -207,6 +210,8 @@ _TABLE = [
     ("Factors", _OF_FACTORS, _on(factorization, stiefel, euclidean, is_orthonormal=True)),
     ("Factors", (*_OF_FACTORS, "both small"), _both_ways(factorization)),
     ("Factors", _OF_FACTORS, _on(factorization, nonnegative, nonnegative, is_nonnegative=True)),
+    ("Factors of large data", ("small", "warm"), _both_ways(factorization, size=100)),
+    ("Factors of small data", ("small", "warm"), _both_ways(factorization, size=0.01)),
     ("Rank one", ("small", "tiny", "warm"), _both_ways(factorization, shape=(4, 1, 3))),
     ("Larger factors", ("small", "warm"), _both_ways(factorization, shape=(120, 5, 80))),
     ("Ratings", ("small", "tiny", "ones"), _both_ways(ratings)),

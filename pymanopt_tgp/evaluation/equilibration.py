@@ -157,22 +157,40 @@ class Equilibration:
         self.is_identity = all(np.all(weight == 1) for weight in self.weights)
         self._measured_at = None
 
+    def measure_imbalance(self, iterate: Iterate) -> float:
+        """The largest row norm of D H D over the least, as far as chance does not explain it.
+
+        It is infinite if the differences leave the cost's domain.
+        """
+        try:
+            excesses = self._measure_excesses(iterate, self.differences(iterate))
+        except ProbeFailed:
+            return math.inf
+        return float(max(map(np.max, excesses)) / min(map(np.min, excesses)))
+
     def _round(self, iterate: Iterate, hessian: HessianProduct) -> float:
         """Returns the largest factor by which a row norm was corrected."""
+        excesses = self._measure_excesses(iterate, hessian)
+        self.set_weights([w / np.sqrt(e) for w, e in zip(self.weights, excesses, strict=True)])
+        return max(np.maximum(excess, 1 / excess).max() for excess in excesses)
+
+    def _measure_excesses(self, iterate: Iterate, hessian: HessianProduct) -> list[Any]:
+        """For each weight, the factor by which its row norm lies outside the range of chance.
+
+        This sets `curvature`.
+        """
         norms = self._row_norms(iterate, hessian)
         known = np.concatenate([np.ravel(norm) for norm in norms])
         known = known[(known > 0) & (known < math.inf)]
         if not known.size:
-            return 1.0
+            return [1.0] * len(norms)
         median = float(np.exp(np.median(np.log(known))))
+        self.curvature = median
         # A row of zeros says nothing of its unit.
         ratios = [np.where((norm > 0) & (norm < math.inf), norm / median, 1) for norm in norms]
         # Of n norms from three products each, the least is too low by about n^(1/3).
         lowest = known.size ** (-1 / 3) / _CHANCE
-        excesses = [ratio / np.clip(ratio, lowest, _CHANCE) for ratio in ratios]
-        self.curvature = median
-        self.set_weights([w / np.sqrt(e) for w, e in zip(self.weights, excesses, strict=True)])
-        return max(np.maximum(excess, 1 / excess).max() for excess in excesses)
+        return [ratio / np.clip(ratio, lowest, _CHANCE) for ratio in ratios]
 
     def _row_norms(self, iterate: Iterate, hessian: HessianProduct) -> list[Any]:
         """Those of D H D, for each weight. One entry of one product is often near 0 by chance."""

@@ -1,19 +1,17 @@
 """Gives each unknown of a run its own unit, so that one step length suits all of them at once.
 
-The units u belong to the objective's geometry, which works on x / u. They stay 1 unless there are
-two signs that they differ, since one alone is often an accident of the start. With the start x and
-its gradient g, each of two rules looks for such a pair:
+The units u belong to the objective's geometry, which works on x / u. The start alone cannot tell
+them: an entry of 0.01 may be a rate, or a small random number in a matrix whose entries will all
+grow to 1. So the Hessian H decides. The *imbalance* of some units is the largest row norm of
+diag(u) H diag(u) over the least, and three gradients estimate it. The rule is:
 
-1. Sizes and slopes. Let F be the largest |g x| of any entry. If F is below a tenth of the
-   largest |x| times the largest |g|, the large entries have small slopes. Then u = |x|. But an
-   entry whose |g x| is far below F may be small by accident. It gets a guess, which the second
-   rule then corrects without asking for a second sign. And no unit is shorter than a step over
-   which a level cost still falls in a straight line.
-2. Slopes and curvatures. If the slopes span many decades, the Hessian is equilibrated. Its weights
-   become units if they balance the slopes too, which on a plateau they do not.
+1. Begin with units of 1. With few unknowns, begin with max(|x|, 1).
+2. Take u = |x| if that cuts the imbalance a hundredfold.
+3. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
+   gradient.
 
-A curved factor counts as one entry whose unit is fixed. If the units differ, `renew` later raises
-that of an entry that has outgrown it. If all units are 1, they stay so.
+Most runs skip all this, since their start shows no sign of different units. A curved factor counts
+as one entry whose unit is fixed. Once there are units, `renew` raises those that become too small.
 """
 
 import math
@@ -27,20 +25,24 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.bounds import interior
 from pymanopt_tgp.geometry.box import BoxGeometry
-from pymanopt_tgp.geometry.positive import PositiveGeometry
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
 
-# Units that differ by less than this factor count as alike.
+# Sizes that differ by less than this factor are alike, and by more than the next one far apart.
 _ALIKE = 10.0
-# Two sizes are far apart if they differ by more than this factor.
 _FAR = 100.0
+# The solvers cope with an imbalance up to this, which a start can also have by accident.
+_TOLERABLE_IMBALANCE = 1e3
+# A start of up to this many entries is written out one by one, so a large entry is no accident.
+# In a larger array, units of max(|x|, 1) would make like entries unlike.
+_FEW = 10
 # Slopes span many decades if their common logarithms have this standard deviation. Those of a
 # Gaussian vector have 0.5.
 _WIDE_SPREAD = 1.5
-# Weights balance the slopes if they leave this share of that deviation. On a plateau, slope and
-# curvature are small by the same factor, and the weights, which go by its root, leave a half.
-_BALANCED = 0.4
+# Weights even out the slopes if they leave this share of that deviation. On a plateau, where they
+# would be far too large, they leave a half: slope and curvature are small by the same factor
+# there, and a weight goes by the square root of the curvature.
+_EVENED_OUT = 0.4
 
 
 class _Entries(NamedTuple):
@@ -57,26 +59,38 @@ class _Entries(NamedTuple):
     widths: np.ndarray
 
 
-def choose(objective: Objective, start: Iterate, trusts_curvature: bool = False) -> Iterate:
+def choose(objective: Objective, start: Iterate, may_be_stationary: bool = False) -> Iterate:
     """Give the objective its first units. Returns the start, evaluated again if they are not 1.
 
-    With `trusts_curvature`, the second rule applies whatever the slopes, as it must at a minimum.
+    If the start `may_be_stationary`, its slopes mean nothing, and only the Hessian counts.
     """
-    current = _choose_for_positive_factors(objective, start)
-    if not any(map(_is_scalable, objective.geometry.factors)):
-        return current
-    entries = _entries(objective.geometry, current)
-    by_size = _by_size(entries, _curved_entries(objective.geometry, current))
-    if by_size is not None:
-        if (by_size > _ALIKE * entries.sizes).any():  # Some unit is a guess.
-            trusts_curvature = True
-        by_descent = _linear_descent(objective, current, entries) * entries.slopes
-        current = _multiply(objective, current, np.maximum(by_size, by_descent))
-    if trusts_curvature or _has_uneven_slopes(objective.geometry, current):
-        weights = _by_curvature(objective, current, trusts_curvature)
-        if weights is not None:
-            current = _multiply(objective, current, weights)
-    return current
+    geometry = objective.geometry
+    if not any(map(_is_scalable, geometry.factors)):
+        return start
+    if not (may_be_stationary or _hints_at_units(geometry, start)):
+        return start
+    entries = _entries(geometry, start)
+    at = start
+    if objective.bounds:  # Entries that are held at a bound have no slope and no curvature.
+        at = objective.probe(interior(objective.bounds, start.point)) or start
+    units = np.ones(entries.sizes.size)
+    if units.size <= _FEW and entries.sizes.max() > _ALIKE:
+        units = np.maximum(entries.sizes, 1)
+    imbalance = _equilibration(objective, at, units).measure_imbalance(at)
+    if imbalance > _FAR and entries.sizes.any():
+        sizes = _without_zeros(entries.sizes)
+        imbalance_of_sizes = _equilibration(objective, at, sizes).measure_imbalance(at)
+        if _FAR * imbalance_of_sizes <= imbalance:
+            units = sizes
+            imbalance = imbalance_of_sizes
+    if imbalance > _TOLERABLE_IMBALANCE:
+        weights = _equilibrate(objective, at, units)
+        slopes = _entries(geometry, at).slopes
+        if may_be_stationary or _spread(slopes * weights) < _EVENED_OUT * _spread(slopes):
+            units = weights
+    if (units == 1).all():
+        return start
+    return _multiply(objective, start, np.minimum(units, entries.widths))
 
 
 def renew(objective: Objective, current: Iterate) -> Iterate | None:
@@ -95,115 +109,43 @@ def renew(objective: Objective, current: Iterate) -> Iterate | None:
     return _multiply(objective, current, growth)
 
 
-def _has_uneven_slopes(geometry: Geometry, at: Iterate) -> bool:
-    """Whether they span many decades. Those of a point that may have converged say nothing."""
-    if at.users_gradient_norm < DEFAULT_TOLERANCE:
-        return False
-    return _spread(_entries(geometry, at).slopes) > _WIDE_SPREAD
-
-
-def _by_size(entries: _Entries, others: _Entries) -> np.ndarray | None:
-    """The units of `entries` by the first rule, or None. The `others` count, but keep theirs."""
+def _hints_at_units(geometry: Geometry, at: Iterate) -> bool:
+    """Whether the large entries have the small slopes, or the slopes span many decades."""
+    entries = _entries(geometry, at)
+    others = _curved_entries(geometry, at)
     sizes = np.concatenate([entries.sizes, others.sizes])
     slopes = np.concatenate([entries.slopes, others.slopes])
-    effects = sizes * slopes
-    F = effects.max()
-    if not 0 < F < math.inf:
-        return None
-    # An entry with next to no effect is no sign. It may be small by accident, or have converged.
-    has_effect = effects >= F / _FAR**2
-    largest = sizes[has_effect].max()
-    smallest = F / slopes[has_effect].max()
-    if largest <= _ALIKE * smallest:
-        return None
-    # An entry without effect gets the unit that would give it a typical one. A unit that is too
-    # large can throw its entry far off, so this guess is at most the middle of the known units.
-    middle = math.sqrt(largest) * math.sqrt(smallest)
-    typical = np.exp(np.log(effects[has_effect]).mean())
-    is_guessed = ~has_effect[: entries.sizes.size] & (entries.slopes > 0)
-    guesses = np.where(entries.sizes > 0, 0.0, middle)
-    guesses[is_guessed] = np.minimum(typical / entries.slopes[is_guessed], middle)
-    return np.minimum(np.maximum(entries.sizes, guesses), entries.widths)
+    if 0 < _ALIKE * (sizes * slopes).max() < sizes.max() * slopes.max():
+        return True
+    may_have_converged = at.users_gradient_norm < DEFAULT_TOLERANCE
+    return _spread(entries.slopes) > _WIDE_SPREAD and not may_have_converged
 
 
-def _linear_descent(objective: Objective, current: Iterate, entries: _Entries) -> float:
-    """A t for which the cost falls as predicted over the step -t g, though that is far beyond |x|.
-
-    An amplitude that is small by accident makes the effects of all entries as small as its own, so
-    it passes for a unit. It shows in a cost that is level over the sizes of the entries. Only then
-    is this tried, with a few evaluations. It is 0 if there is no such t.
-    """
-    F = (entries.sizes * entries.slopes).max()
-    if not 0 < F < abs(current.cost) / _FAR**2:
-        return 0.0
-    norm = current.gradient_norm
-    found = 0.0
-    gain = _FAR * F
-    while _ALIKE * gain < abs(current.cost):
-        t = gain / norm / norm
-        end = objective.evaluate(objective.geometry.move(current.point, current.gradient, t))
-        if not current.cost - end.cost > gain / 2:
-            break
-        found = t
-        gain *= _ALIKE
-    return found
+def _without_zeros(sizes: np.ndarray) -> np.ndarray:
+    """The sizes, with the geometric mean of the others in place of each zero."""
+    return np.where(sizes > 0, sizes, np.exp(np.log(sizes[sizes > 0]).mean()))
 
 
-def _by_curvature(
-    objective: Objective, current: Iterate, trusts_curvature: bool
-) -> np.ndarray | None:
-    """Equilibrate, which takes a few gradients. Returns units by the second rule, or None.
-
-    If it `trusts_curvature`, the weights need not balance the slopes, and an entry's size is
-    preferred to a weight that is not far from it.
-    """
-    geometry = objective.geometry
-    at = current
-    if objective.bounds:  # Held entries have no slope and no curvature.
-        at = objective.probe(interior(objective.bounds, current.point)) or current
+def _equilibration(objective: Objective, at: Iterate, units: np.ndarray) -> Equilibration:
+    """One whose weights are these units of the `_entries`, and 1 for each curved factor."""
     equilibration = Equilibration(objective)
+    by_factor = _by_factor(objective.geometry, at.point, units)
+    equilibration.set_weights([1.0 if part is None else part for part in by_factor])
+    return equilibration
+
+
+def _equilibrate(objective: Objective, at: Iterate, units: np.ndarray) -> np.ndarray:
+    """Units that balance the Hessian, found from these ones with up to 24 gradients."""
+    equilibration = _equilibration(objective, at, units)
     equilibration.equilibrate(at, equilibration.differences(at))
-    if equilibration.spread() <= _ALIKE:
-        return None
     of_entries, of_others = [], []
-    groups = geometry.factors, geometry.split(at.point), equilibration.weights
-    for factor, x, weight in zip(*groups, strict=True):
+    for factor, weight in zip(objective.geometry.factors, equilibration.weights, strict=True):
         if _is_scalable(factor):
-            of_entries.append(np.broadcast_to(weight, x.shape))
+            of_entries.append(weight)
         else:
             of_others.append(weight)
-    weights = _flat(of_entries)
-    if of_others:
-        weights /= np.median(_flat(of_others))
-    if not trusts_curvature:
-        slopes = _entries(geometry, at).slopes
-        return weights if _spread(slopes * weights) < _BALANCED * _spread(slopes) else None
-    sizes = _entries(geometry, current).sizes
-    if sizes.any() and not of_others:
-        # Only the ratios of the weights are known. Scale them so that each is at least the size of
-        # its entry. If all sizes are below 1, they are first scaled up until the largest is 1.
-        weights *= (sizes / weights).max() / min(sizes.max(), 1)
-    is_near = (weights / _FAR <= sizes) & (sizes <= weights * _FAR)
-    return np.where(is_near, sizes, weights)
-
-
-def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate:
-    """Apply the first rule to each `Positive` factor, whose g is x times the Euclidean gradient.
-
-    Its steps are relative to x. Its units only serve to tell when an entry is near the boundary.
-    """
-    geometry = objective.geometry
-    groups = geometry.factors, geometry.split(start.point), geometry.split(start.gradient)
-    units: list[np.ndarray | None] = []
-    for factor, x, g in zip(*groups, strict=True):
-        found = None
-        if isinstance(factor, PositiveGeometry):
-            entries = _Entries(_flat([x]), _flat([np.abs(g) / x]), np.full(x.size, math.inf))
-            found = _by_size(entries, _Entries(np.empty(0), np.empty(0), np.empty(0)))
-        units.append(None if found is None else _shaped_like(found, x))
-    if all(each is None for each in units):
-        return start
-    return objective.change_units(units, start)
+    # The unit of a curved factor stays 1.
+    return _flat(of_entries) / (np.median(_flat(of_others)) if of_others else 1)
 
 
 def _is_scalable(factor: Geometry) -> bool:
@@ -239,28 +181,34 @@ def _curved_entries(geometry: Geometry, at: Iterate) -> _Entries:
     return _Entries(_flat(sizes), _flat(slopes), np.full(len(sizes), math.inf))
 
 
+def _by_factor(geometry: Geometry, point: Point, flat: np.ndarray) -> list[np.ndarray | None]:
+    """A value for each of the `_entries`, in the shapes of their factors. Others get None."""
+    parts: list[np.ndarray | None] = []
+    end = 0
+    for factor, x in zip(geometry.factors, geometry.split(point), strict=True):
+        if _is_scalable(factor):
+            parts.append(flat[end : end + x.size].reshape(x.shape).astype(x.real.dtype))
+            end += x.size
+        else:
+            parts.append(None)
+    return parts
+
+
 def _multiply(objective: Objective, current: Iterate, multiples: np.ndarray) -> Iterate:
     """Multiply the units of the `_entries`, but not by 0. Returns the iterate, evaluated anew."""
     geometry = objective.geometry
+    by_factor = _by_factor(geometry, current.point, np.where(multiples > 0, multiples, 1))
     units = []
-    end = 0
-    for factor, x in zip(geometry.factors, geometry.split(current.point), strict=True):
-        own = factor.units
-        if _is_scalable(factor):
-            start = end
-            end += x.size
-            present = 1.0 if own is None else own.ravel()
-            part = multiples[start:end]
-            own = _shaped_like(np.where(part > 0, part, 1) * present, x)
-        units.append(own)
+    for factor, multiple in zip(geometry.factors, by_factor, strict=True):
+        present = 1.0 if factor.units is None else factor.units
+        units.append(factor.units if multiple is None else _powers_of_two(multiple * present))
     return objective.change_units(units, current)
 
 
-def _shaped_like(units: np.ndarray, x: Point) -> np.ndarray:
-    """Powers of two, in the shape and precision of x, whose squares do not overflow."""
-    limit = math.sqrt(np.finfo(x.dtype).max) / 2
-    powers = np.exp2(np.round(np.log2(np.clip(units, 1 / limit, limit))))
-    return powers.astype(x.real.dtype).reshape(x.shape)
+def _powers_of_two(units: np.ndarray) -> np.ndarray:
+    """The nearest powers of two whose squares neither overflow nor underflow."""
+    limit = math.sqrt(np.finfo(units.dtype).max) / 2
+    return np.asarray(np.exp2(np.round(np.log2(np.clip(units, 1 / limit, limit)))))
 
 
 def _spread(values: np.ndarray) -> float:
