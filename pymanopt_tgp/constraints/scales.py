@@ -159,7 +159,9 @@ class Scales:
                 if factor.has_linear_factor:
                     change = factor.in_units(change)
                 elif factor.takes_units:
-                    change = change / factor.entry_sizes(there)
+                    # On `Positive`, scales go stale as entries shrink just as when they grow.
+                    sizes = np.minimum(factor.entry_sizes(here), factor.entry_sizes(there))
+                    change = change / sizes
                 lengths.append(arrays.norm(change / weight))
         return math.hypot(*lengths)
 

@@ -6,7 +6,7 @@ grow to 1. So the Hessian H decides. The *imbalance* of some units is the larges
 diag(u) H diag(u) over the least, and three gradients estimate it. The rule is:
 
 1. Begin with units of 1. With few unknowns, begin with max(|x|, 1).
-2. Take u = |x| if that cuts the imbalance a hundredfold.
+2. Take u = |x| if that cuts the imbalance by a factor of 10,000, or of 100 with few unknowns.
 3. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
    gradient.
 
@@ -34,7 +34,7 @@ _FAR = 100.0
 # The solvers cope with an imbalance up to this, which a start can also have by accident.
 _TOLERABLE_IMBALANCE = 1e3
 # A start of up to this many entries is written out one by one, so a large entry is no accident.
-# In a larger array, units of max(|x|, 1) would make like entries unlike.
+# A longer one is often drawn or computed, and then its entries differ in size by chance.
 _FEW = 10
 # Slopes span many decades if their common logarithms have this standard deviation. Those of a
 # Gaussian vector have 0.5.
@@ -74,13 +74,15 @@ def choose(objective: Objective, start: Iterate, may_be_stationary: bool = False
     if objective.bounds:  # Entries that are held at a bound have no slope and no curvature.
         at = objective.probe(interior(objective.bounds, start.point)) or start
     units = np.ones(entries.sizes.size)
-    if units.size <= _FEW and entries.sizes.max() > _ALIKE:
+    is_few = units.size <= _FEW
+    if is_few and entries.sizes.max() > _ALIKE:
         units = np.maximum(entries.sizes, 1)
     imbalance = _equilibration(objective, at, units).measure_imbalance(at)
-    if imbalance > _FAR and entries.sizes.any():
+    needed_cut = _FAR if is_few else _FAR**2
+    if imbalance > needed_cut and entries.sizes.any():
         sizes = _without_zeros(entries.sizes)
         imbalance_of_sizes = _equilibration(objective, at, sizes).measure_imbalance(at)
-        if _FAR * imbalance_of_sizes <= imbalance:
+        if needed_cut * imbalance_of_sizes <= imbalance:
             units = sizes
             imbalance = imbalance_of_sizes
     if imbalance > _TOLERABLE_IMBALANCE:

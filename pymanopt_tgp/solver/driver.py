@@ -98,7 +98,7 @@ class Driver:
         recorder = self._recorder
         self._examiner = self._method.new_examiner(self.descent, recorder, options, goal)
         self._progress = Progress(self.reliability, recorder, options)
-        escapes = self._escapes(options)
+        escapes = self._escapes(options, goal)
         reason: Reason = Signal.CHECKPOINT
         while reason is Signal.CHECKPOINT:
             try:
@@ -121,16 +121,18 @@ class Driver:
         self._start_again()
         return True
 
-    def _escapes(self, options: Options) -> list[Escape]:
+    def _escapes(self, options: Options, goal: Goal) -> list[Escape]:
         """The escapes that these options call for, in the order in which they are asked."""
         objective = self.objective
         is_prescribed = not options.trial_step.follows_model  # The user has fixed the trial steps.
+        # A gradient within the user's tolerance, or within a rough one, is all that was asked for.
+        seeks_least_cost = options.min_gradient_norm is None and goal.rough_tolerance is None
         escapes: list[Escape] = []
         if options.has_line_search:
             escapes.append(Settling(self.reliability))
         if not is_prescribed:
-            escapes.append(BoundarySteps(objective, self._recorder, options))
-        if not is_prescribed and options.min_gradient_norm is None:
+            escapes.append(BoundarySteps(objective, self._recorder, seeks_least_cost))
+        if not is_prescribed and seeks_least_cost:
             escapes.append(SmallEntries(objective, self._recorder.current.cost))
         if options.has_line_search:
             escapes.append(NewtonSteps(self._examiner, only_if_stuck=is_prescribed))

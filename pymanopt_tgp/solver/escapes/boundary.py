@@ -24,7 +24,6 @@ from pymanopt_tgp.solver.newton_check import RELATIVE_GAIN
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.step.curve import shrink_until
 from pymanopt_tgp.support import arrays
-from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.status import STUCK, Reason, Signal, Status
 
 # A point is near the boundary if its least value is below this share of its largest.
@@ -34,9 +33,12 @@ _EXTRA_STEPS = 16
 
 
 class BoundarySteps(Escape):
-    """One run's projected steps. They move only the factors that have a boundary."""
+    """One run's projected steps. They move only the factors that have a boundary.
 
-    def __init__(self, objective: Objective, recorder: Recorder, options: Options) -> None:
+    With `follows_convergence`, they are also tried where the run would end as converged.
+    """
+
+    def __init__(self, objective: Objective, recorder: Recorder, follows_convergence: bool) -> None:
         self._objective = objective
         self._recorder = recorder
         self._cones = {
@@ -45,7 +47,7 @@ class BoundarySteps(Escape):
             if isinstance(factor, RelativeGeometry) and factor.has_boundary
         }
         self._occasions: list[Reason] = [Signal.CHECKPOINT, *STUCK]
-        if options.min_gradient_norm is None:  # A gradient within the user's own ends the run.
+        if follows_convergence:
             self._occasions.append(Status.CONVERGED)
         self._rounding = objective.eps * abs(recorder.current.cost)
         # The iterations and the cost when the run's own steps last took over.
