@@ -25,6 +25,7 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.geometry.base import Geometry
 from pymanopt_tgp.geometry.bounds import interior
 from pymanopt_tgp.geometry.box import BoxGeometry
+from pymanopt_tgp.geometry.positive import PositiveGeometry
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
 
@@ -64,6 +65,7 @@ def choose(objective: Objective, start: Iterate, may_be_stationary: bool = False
 
     If the start `may_be_stationary`, its slopes mean nothing, and only the Hessian counts.
     """
+    start = _choose_for_positive_factors(objective, start)
     geometry = objective.geometry
     if not any(map(_is_scalable, geometry.factors)):
         return start
@@ -148,6 +150,23 @@ def _equilibrate(objective: Objective, at: Iterate, units: np.ndarray) -> np.nda
             of_others.append(weight)
     # The unit of a curved factor stays 1.
     return _flat(of_entries) / (np.median(_flat(of_others)) if of_others else 1)
+
+
+def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate:
+    """Give each `Positive` factor the units x, if its gradient x G is more even than G.
+
+    G is the Euclidean gradient. Ordinary steps are relative to x already. The units serve the
+    straight steps to a minimum at zero, and tell when an entry is near zero.
+    """
+    geometry = objective.geometry
+    groups = geometry.factors, geometry.split(start.point), geometry.split(start.gradient)
+    units: list[np.ndarray | None] = []
+    for factor, x, g in zip(*groups, strict=True):
+        helps = isinstance(factor, PositiveGeometry) and _spread(np.abs(g)) < _spread(np.abs(g / x))
+        units.append(_powers_of_two(x) if helps else None)
+    if all(each is None for each in units):
+        return start
+    return objective.change_units(units, start)
 
 
 def _is_scalable(factor: Geometry) -> bool:

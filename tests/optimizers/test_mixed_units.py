@@ -305,3 +305,27 @@ def test_an_amplitude_that_is_small_by_accident_is_not_taken_for_a_unit(amplitud
     problem = by_autograd(m.Euclidean(2), lambda b: anp.sum((demand(b) - data) ** 2))
     result = TGP_LBFGS(verbosity=0).run(problem, initial_point=np.array([amplitude, 1]))
     np.testing.assert_allclose(result.point, [210, 0.55], rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_steepest_descent_reaches_zeros_on_positive_entries_in_different_units(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((18, 10)), rng.standard_normal(18)
+    units = 10 ** rng.uniform(-12, 12, (10, 1))
+    problem = by_autograd(m.Positive(10, 1), lambda x: anp.sum((A @ (x / units)[:, 0] - b) ** 2))
+    result = TGP_A(verbosity=0).run(problem, initial_point=units * rng.uniform(0.2, 3, (10, 1)))
+    assert result.converged and result.cost == pytest.approx(scipy.optimize.nnls(A, b)[1] ** 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_of_a_few_large_numbers_gives_their_units(seed):
+    """The Hessian is about even at this start. Without units, the first steps reach a plateau."""
+    t, truth = np.arange(1.0, 16), np.array([700, 5.3, 0.76, 1.3])
+
+    def growth(b):
+        return b[0] / (1 + anp.exp(b[1] - b[2] * t)) ** (1 / b[3])
+
+    start = [100, 10, 1, 1] * np.random.default_rng(seed).normal(1, 0.02, 4)
+    problem = squares(lambda b: growth(b) - growth(truth), 4)
+    result = TGP_LBFGS(verbosity=0).run(problem, initial_point=start)
+    np.testing.assert_allclose(result.point, truth, rtol=1e-3)
