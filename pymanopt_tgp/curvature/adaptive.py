@@ -19,9 +19,10 @@ changed. A sparse estimate is cheap to renew, since its pattern is known. Its bu
 If a renewal fails, and no other method is left, the stale estimate is dropped.
 
 On a tall frame whose columns the cost couples, a sparse estimate lacks the constraint's terms, and
-a solve with it can take as long as several steps. There L-BFGS often gains less than it pays. So
-the estimate is on trial until a renewal is due. If the gradient norm is then above what was
-forecast for a run without it, it is dropped, and no other is made until the run is far longer.
+often saves only two thirds of the steps. With many columns, its solves cost more than that saves.
+So if a solve takes longer than a step, L-BFGS has the estimate on trial until a renewal is due. If
+the gradient norm is then above what was forecast for a run without it, the estimate is dropped, and
+no other is made until the run is far longer.
 
 If the budget is large, and still far too small for any estimate, L-BFGS tries truncated Newton
 steps. They are far faster when the eigenvalues lie in clusters. L-BFGS takes over again when an
@@ -257,7 +258,8 @@ class _Adaptive(Direction):
         if work < self._retry_at:
             return
         if measured := estimator.estimate(current, budget):
-            if self._lbfgs and estimator.is_rough and not self.inverse_hessian:
+            may_not_pay = estimator.is_rough and estimator.solve_work > 1
+            if self._lbfgs and may_not_pay and not self.inverse_hessian:
                 self._forecast = _Forecast(work, history.lowest, history.rate())
             self._estimates += 1
             self._estimated_at = self._objective.work

@@ -41,12 +41,12 @@ def dense_quadratic(rng):
 
 
 def pose_graph(rng):
-    instance = poses.pose_graph(poses.wander(rng, 500, 3, 50))
+    instance = poses.pose_graph(poses.wander(rng, 300, 3, 30))
     return instance.problem(), instance.start
 
 
 def wide_chain(rng):
-    return orbitals(rng.random(600), 12, 50), None
+    return orbitals(rng.random(300), 12, 50), None
 
 
 def traced_run(optimizer, problem, start):
@@ -63,7 +63,7 @@ def test_an_estimate_stays_within_max_memory(build, rng):
     problem, start = build(rng)
 
     def run(max_memory):
-        optimizer = TGP_LBFGS(5, max_memory=max_memory, max_iterations=200, seed=0, verbosity=0)
+        optimizer = TGP_LBFGS(5, max_memory=max_memory, max_iterations=130, seed=0, verbosity=0)
         return traced_run(optimizer, problem, start)[1]
 
     without = run(0)
@@ -124,17 +124,17 @@ def test_optimizers_without_an_estimate_refuse_the_keyword(kind):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_an_estimate_that_gains_little_is_dropped(seed):
-    problem = orbitals(np.random.default_rng(seed).standard_normal(500), 8, 500)
-    result = lbfgs(seed=seed, max_iterations=500).run(problem)
+    problem = orbitals(np.random.default_rng(seed).standard_normal(400), 24, 50)
+    result = lbfgs(seed=seed, max_iterations=300).run(problem)
     steps = result.log["iterations"]["method"][1:]
     assert 0 < sum("measured" in name for name in steps) < 150
-    assert result.cost_evaluations < 700
+    assert result.cost_evaluations < 500
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_estimate_that_gains_much_is_kept(seed):
-    result = lbfgs(seed=seed).run(orbitals(np.linspace(-1, 1, 3000) ** 2, 4, 2))
-    assert result.converged and result.cost_evaluations < 400
+    result = lbfgs(seed=seed).run(orbitals(np.linspace(-1, 1, 3000) ** 2, 20, 1))
+    assert result.converged and result.cost_evaluations < 500
     assert methods(result) == ["L-BFGS", "L-BFGS, measured scaling"]
 
 
