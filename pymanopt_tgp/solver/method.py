@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pymanopt_tgp.solver.convergence import Convergence
 from pymanopt_tgp.solver.examination import Examiner, Goal
+from pymanopt_tgp.solver.examiner import Convergence
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.step.descent import Descent, NewStepRule, search_or_fixed_step
 from pymanopt_tgp.step.direction import NewDirection

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from pymanopt_tgp.evaluation.hessians import Hessians
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.reliability import Reliability
+from pymanopt_tgp.step.armijo import FixedStep, LineSearch, StepRule
 from pymanopt_tgp.step.curve import Curve, Step
 from pymanopt_tgp.step.direction import Direction, NewDirection
 from pymanopt_tgp.step.normal import WithNormal
-from pymanopt_tgp.step.rules import FixedStep, LineSearch, StepRule
 from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.status import NoStep
 
