@@ -20,7 +20,7 @@ _CUT_SHORT = (Status.CALLBACK, *AT_A_LIMIT)
 
 
 def restore(run: ConstrainedRun, start: Estimate, share: float) -> Status | None:
-    """Move the run to a point with this share of the violation, or to the least infeasible one.
+    """Make the run's estimate a point with this share of the violation, or the least infeasible.
 
     Returns:
         None in the first case, and in the second the status that ends the run.
@@ -77,7 +77,6 @@ def _minimize(
     run.driver.descent.forget()
     if isinstance(reason, Status) and not run.is_feasible():
         return reason
-    run.move_to(run.recorder.current)
     return None
 
 

@@ -18,7 +18,7 @@ stalls, restoration minimizes it alone.
 
 import enum
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -281,9 +281,9 @@ class Rounds:
         self, outcome: _Outcome, solve: _Solve, before: Estimate, has_stepped: bool
     ) -> Status | None:
         """Set up the round after one that led from `before` to the run's latest estimate."""
-        status = solve.reason
-        if not isinstance(status, Status):  # The outcome is WENT_FAR.
+        if outcome is _Outcome.WENT_FAR:
             return self._prepare_after_going_far()
+        status = cast(Status, solve.reason)  # Only a round that went far ends with a signal.
         if outcome is _Outcome.ABORTED:
             return status
         if outcome is _Outcome.AT_A_LIMIT:
@@ -347,15 +347,16 @@ class Rounds:
     def _restore(self, share: float) -> Status | None:
         """Take a round that minimizes the violation alone, down to this share of it."""
         run = self._run
-        scales = self._run.scales
         status = restore(run, self._start, share)
         self._restoration_share = None
         self._forget_progress()
-        if run.scales is not scales:
-            # The point has moved so far that it got new scales, and its multipliers are useless.
+        if status:
+            return status
+        has_new_scales = run.move_to(run.recorder.current)
+        if has_new_scales:  # The point has moved so far that its multipliers are useless too.
             self._multipliers = np.zeros_like(self._multipliers)
             self._tolerance = _FORCING * run.scales.gradient
-        return status
+        return None
 
     def _forget_progress(self) -> None:
         """Keep the next round from being compared with the last."""

@@ -134,22 +134,27 @@ class ConstrainedRun:
     def choose_units(self) -> None:
         """Give the unknowns their units, and evaluate the first estimate again in them."""
         self.subproblem.set_cost_alone()
-        first, geometry = self.recorder.current, self.objective.geometry
-        self.driver.choose_units(self._steps, self._own)
-        if self.objective.geometry is not geometry:
+        first = self.recorder.current
+        if self.driver.choose_units(self._steps, self._own):
             self.accept(self.estimate(first.point, first.multipliers) or first)
 
     def accept(self, estimate: Estimate) -> None:
         """Make this the latest estimate of the solution."""
         self.recorder.current = estimate
 
-    def move_to(self, estimate: Estimate, rescale: bool = False) -> None:
-        """Accept an estimate to go on from. New scales are measured if asked for, or if needed."""
+    def move_to(self, estimate: Estimate, rescale: bool = False) -> bool:
+        """Accept an estimate to go on from, and measure new scales if asked to, or if needed.
+
+        Returns:
+            Whether the scales are new.
+        """
         self.accept(estimate)
-        if rescale or not self.scales.are_valid_at(estimate.point):
+        needs_scales = rescale or not self.scales.are_valid_at(estimate.point)
+        if needs_scales:
             self._measure_scales(estimate.point, rescale or self.scales.has_mixed_units)
         if self.distance(estimate.values) <= self.distance(self.least_infeasible.values):
             self.least_infeasible = estimate
+        return needs_scales
 
     def _measure_scales(self, point: Point, may_be_mixed: bool) -> None:
         """Set `scales`, `allowances` and `targets` by evaluations near this point."""

@@ -215,16 +215,16 @@ class Objective:
 
     def reevaluate(self, point: Point) -> Iterate:
         """Cost and gradient once more. At the limit on evaluations this is allowed, uncounted."""
-        if self.cost_evaluations >= self.max_evaluations:
-            self.cost_evaluations -= 1
-        iterate = self.evaluate(point)
+        is_at_limit = self.cost_evaluations >= self.max_evaluations
+        iterate = self._call_cost(point, is_counted=False) if is_at_limit else self.evaluate(point)
         self.differentiate(iterate)
         return iterate
 
-    def _call_cost(self, point: Point | None) -> Iterate:
+    def _call_cost(self, point: Point | None, is_counted: bool = True) -> Iterate:
         if point is None:
             return Iterate(None, math.inf, None, 0)
-        self.count_evaluation()
+        if is_counted:
+            self.count_evaluation()
         try:
             value, finish, residuals = self.backend(point)
         except Exception as error:

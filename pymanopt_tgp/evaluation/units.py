@@ -60,17 +60,26 @@ class _Entries(NamedTuple):
     widths: np.ndarray
 
 
-def choose(objective: Objective, start: Iterate, may_be_stationary: bool = False) -> Iterate:
-    """Give the objective its first units. Returns the start, evaluated again if they are not 1.
+def choose(objective: Objective, start: Iterate, may_be_stationary: bool = False) -> Iterate | None:
+    """Give the objective its first units.
 
     If the start `may_be_stationary`, its slopes mean nothing, and only the Hessian counts.
+
+    Returns:
+        The start, evaluated again in the new units. None if they stay 1.
     """
-    start = _choose_for_positive_factors(objective, start)
+    rescaled = _choose_for_positive_factors(objective, start)
+    return _choose_for_linear_factors(objective, rescaled or start, may_be_stationary) or rescaled
+
+
+def _choose_for_linear_factors(
+    objective: Objective, start: Iterate, may_be_stationary: bool
+) -> Iterate | None:
     geometry = objective.geometry
     if not any(map(_is_scalable, geometry.factors)):
-        return start
+        return None
     if not (may_be_stationary or _hints_at_units(geometry, start)):
-        return start
+        return None
     entries = _entries(geometry, start)
     at = start
     if objective.bounds:  # Entries that are held at a bound have no slope and no curvature.
@@ -93,7 +102,7 @@ def choose(objective: Objective, start: Iterate, may_be_stationary: bool = False
         if may_be_stationary or _spread(slopes * weights) < _EVENED_OUT * _spread(slopes):
             units = weights
     if (units == 1).all():
-        return start
+        return None
     return _multiply(objective, start, np.minimum(units, entries.widths))
 
 
@@ -152,7 +161,7 @@ def _equilibrate(objective: Objective, at: Iterate, units: np.ndarray) -> np.nda
     return _flat(of_entries) / (np.median(_flat(of_others)) if of_others else 1)
 
 
-def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate:
+def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate | None:
     """Give each `Positive` factor the units x, if its gradient x G is more even than G.
 
     G is the Euclidean gradient. Ordinary steps are relative to x already. The units serve the
@@ -165,7 +174,7 @@ def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterat
         helps = isinstance(factor, PositiveGeometry) and _spread(np.abs(g)) < _spread(np.abs(g / x))
         units.append(_powers_of_two(x) if helps else None)
     if all(each is None for each in units):
-        return start
+        return None
     return objective.change_units(units, start)
 
 

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import time
 from collections.abc import Callable, Collection, Mapping
-from types import MappingProxyType, SimpleNamespace
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -24,9 +24,8 @@ from pymanopt_tgp.solver.examination import Goal
 from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.solver.result import TGPResult
-from pymanopt_tgp.step.direction import ScaledGradient
 from pymanopt_tgp.step.scalings import Scaling
-from pymanopt_tgp.step.trial import BarzilaiBorwein, GrowShrink, Schedule, TrialStep
+from pymanopt_tgp.step.trial import GrowShrink, Schedule, TrialStep
 from pymanopt_tgp.support import bridge, checks, seeding
 from pymanopt_tgp.support.options import DEFAULT_TOLERANCE, Options, checked
 from pymanopt_tgp.support.status import Status, attach_partial_result
@@ -134,10 +133,8 @@ class TGPOptimizer(SeededOptimizer):
 
     _accepted = keywords.PymanoptKeywords.__annotations__
     _heeded_by_run: Collection[str] = ()
-    _method = Method(ScaledGradient, uses_units=True)
-    _objective_class = Objective
-    _reasons: Mapping[Status, str] = MappingProxyType({})  # Own wordings of some statuses.
-    _default_trial: TrialStep = BarzilaiBorwein()
+    _method: Method
+    _default_trial: TrialStep
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
@@ -181,7 +178,7 @@ class TGPOptimizer(SeededOptimizer):
             problem, start, to_users = stacked(problem, start, options.scaling)
             options = dataclasses.replace(options, scaling=None)  # It is the preconditioner now.
         limits = options.max_cost_evaluations, start_time + options.max_time
-        objective = self._objective_class(problem, self._geometry(problem.manifold), *limits)
+        objective = Objective(problem, self._geometry(problem.manifold), *limits)
         # A function of the user's that runs between two steps may change the data of the cost.
         hooks = options.callback, options.trial_step.as_option()
         objective.backend.begin(options.jit, any(map(callable, hooks)), not options.has_line_search)
@@ -222,9 +219,7 @@ class TGPOptimizer(SeededOptimizer):
 
             def result(status: Status) -> TGPResult:
                 remark = _advice(status, options, recorder.iterations)
-                return recorder.result(
-                    TGPResult, status, driver.objective, header, remark, self._reasons
-                )
+                return recorder.result(TGPResult, status, driver.objective, header, remark)
 
             # Without a stop condition, every reason to stop is a status.
             return finish(lambda: cast(Status, driver.solve(recorder, options, Goal())), result)

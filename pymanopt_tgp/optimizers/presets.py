@@ -21,7 +21,11 @@ from pymanopt_tgp.optimizers.keywords import (
     takes,
 )
 from pymanopt_tgp.solver.method import Method
-from pymanopt_tgp.step.trial import UnitStep
+from pymanopt_tgp.step.armijo import Armijo
+from pymanopt_tgp.step.direction import ScaledGradient
+from pymanopt_tgp.step.fixed import FixedStep
+from pymanopt_tgp.step.nonmonotone import ZhangHager
+from pymanopt_tgp.step.trial import BarzilaiBorwein, UnitStep
 from pymanopt_tgp.support.options import Options
 
 if TYPE_CHECKING:
@@ -49,6 +53,9 @@ class TGP_A(TGPOptimizer):
         **options: `scaling`, `gradient`, `normal`, `callback`, `seed` and pymanopt's options.
     """
 
+    _method = Method(ScaledGradient, Armijo, uses_units=True)
+    _default_trial = BarzilaiBorwein()
+
     def __init__(self, **options: "Unpack[SearchKeywords]") -> None:
         super().__init__(**options)
 
@@ -62,6 +69,9 @@ class TGP_NA(TGPOptimizer):
         shrink_nonmonotonicity: Whether to cap eta as the global convergence theorem asks.
         **options: Everything that `TGP_A` takes.
     """
+
+    _method = Method(ScaledGradient, ZhangHager, uses_units=True)
+    _default_trial = BarzilaiBorwein()
 
     def __init__(
         self,
@@ -86,6 +96,8 @@ class TGP_F(TGPOptimizer):
         **options: `scaling`, `gradient`, `normal`, `callback`, `seed` and pymanopt's options.
     """
 
+    _method = Method(ScaledGradient, FixedStep)
+
     def __init__(
         self, step_size: float | Callable[[int], float], **options: "Unpack[NormalKeywords]"
     ) -> None:
@@ -108,7 +120,7 @@ class TGP_LBFGS(TGPOptimizer):
             run estimates its own, and may turn to Newton steps if it is slow.
     """
 
-    _method = Method(adaptive_lbfgs, uses_units=True)
+    _method = Method(adaptive_lbfgs, ZhangHager, uses_units=True)
     _default_trial = UnitStep()
 
     def __init__(
@@ -136,7 +148,7 @@ class TGP_Newton(TGPOptimizer):
             `max_iterations` is 10,000. `scaling` is the preconditioner of the inner solve.
     """
 
-    _method = Method(adaptive_newton, uses_units=True)
+    _method = Method(adaptive_newton, Armijo, uses_units=True)
     _default_trial = UnitStep()
     _heeded_by_run = RUN_KEYWORDS
 
@@ -160,7 +172,7 @@ class RiemannianLBFGS(TGP_LBFGS):
             tangent space: `gradient`, `normal` and `explore`.
     """
 
-    _method = Method(QuasiNewton)
+    _method = Method(QuasiNewton, ZhangHager)
 
     def __init__(
         self,

@@ -8,17 +8,19 @@ checkpoints.
 
 from pymanopt_tgp.evaluation import units
 from pymanopt_tgp.evaluation.hessians import Hessians
+from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
 from pymanopt_tgp.geometry.registry import require_projection
-from pymanopt_tgp.solver.escapes.base import Escape, Pause, Proposal
+from pymanopt_tgp.solver.escapes.base import Escape, NewValues, Pause, Proposal
 from pymanopt_tgp.solver.escapes.boundary import BoundarySteps
 from pymanopt_tgp.solver.escapes.exploration import Explorer
 from pymanopt_tgp.solver.escapes.newton import NewtonSteps
 from pymanopt_tgp.solver.escapes.reevaluation import FreshValues, Settling
 from pymanopt_tgp.solver.escapes.saddles import SaddleEscape
 from pymanopt_tgp.solver.escapes.small_entries import SmallEntries
-from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Goal
+from pymanopt_tgp.solver.examination import NOTHING_FOUND, Goal
+from pymanopt_tgp.solver.examiner import Examiner
 from pymanopt_tgp.solver.method import Method
 from pymanopt_tgp.solver.monitor import Monitor
 from pymanopt_tgp.solver.progress import Progress
@@ -31,7 +33,9 @@ from pymanopt_tgp.support.status import STUCK, Halt, NoStep, Reason, Signal, Sta
 
 
 class Driver:
-    """Minimizes one objective. Make it before the first iterate: it sets what iterates keep.
+    """Minimizes one objective.
+
+    Make it before the first iterate, since it tells the objective which gradients to store.
 
     Attributes:
         objective: The objective.
@@ -57,9 +61,7 @@ class Driver:
     def _new_descent(self) -> Descent:
         method = self._method
         options = self._step_options
-        return Descent(
-            method.new_direction, method.new_step_rule, self.hessians, self.reliability, options
-        )
+        return Descent(method.direction, method.step_rule, self.hessians, self.reliability, options)
 
     def solve(self, recorder: Recorder, options: Options, goal: Goal) -> Reason:
         """Go on from the recorder's iterate, by the limits in these options, and say why it ended.
@@ -81,23 +83,27 @@ class Driver:
             raise error
         return reason
 
-    def choose_units(self, recorder: Recorder, options: Options) -> None:
-        """Give the unknowns their units at the recorder's iterate, if this run's steps use any."""
+    def choose_units(self, recorder: Recorder, options: Options) -> bool:
+        """Choose units at the recorder's iterate, if this run uses any. False if they stay 1."""
         is_done = recorder.current.users_gradient_norm <= (options.min_gradient_norm or 0)
-        if self._uses_units and not is_done:
-            recorder.current = units.choose(self.objective, recorder.current)
-            self._start_again()
+        if is_done or not self._uses_units:
+            return False
+        rescaled = units.choose(self.objective, recorder.current)
+        if rescaled is None:
+            return False
+        self._start_again(recorder, rescaled)
+        return True
 
-    def _start_again(self) -> None:
-        """Drop all that was learnt in other units than the objective has now."""
-        if self.hessians.equilibration.geometry is not self.objective.geometry:
-            self.hessians.reset_equilibration()
-            self.descent = self._new_descent()
+    def _start_again(self, recorder: Recorder, rescaled: Iterate) -> None:
+        """Go on from an iterate in new units, and drop all that was learnt in the old ones."""
+        recorder.current = rescaled
+        self.hessians.reset_equilibration()
+        self.descent = self._new_descent()
 
     def _solve_in_present_units(self, options: Options, goal: Goal) -> Reason:
         recorder = self._recorder
-        self._examiner = self._method.new_examiner(self.descent, recorder, options, goal)
-        self._progress = Progress(self.reliability, recorder, options)
+        self._examiner = Examiner(self.descent, recorder, options, goal)
+        self._progress = Progress(self.objective, recorder)
         escapes = self._escapes(options, goal)
         reason: Reason = Signal.CHECKPOINT
         while reason is Signal.CHECKPOINT:
@@ -117,8 +123,7 @@ class Driver:
         renewed = units.renew(self.objective, self._recorder.current)
         if renewed is None:
             return False
-        self._recorder.current = renewed
-        self._start_again()
+        self._start_again(self._recorder, renewed)
         return True
 
     def _escapes(self, options: Options, goal: Goal) -> list[Escape]:
@@ -135,7 +140,7 @@ class Driver:
         if not is_prescribed and seeks_least_cost:
             escapes.append(SmallEntries(objective, self._recorder.current.cost))
         if options.has_line_search:
-            escapes.append(NewtonSteps(self._examiner, only_if_stuck=is_prescribed))
+            escapes.append(NewtonSteps(self._examiner.examine_after_newton_step, is_prescribed))
         if options.explore:
             escapes.append(Explorer(objective, self._new_descent, options.seed))
         if options.explore or options.leave_saddles:
@@ -147,9 +152,13 @@ class Driver:
         """Take steps until there is a reason to stop, or a checkpoint."""
         recorder = self._recorder
         progress = self._progress
-        failure = None
+        examiner = self._examiner
+        failure: Status | None = None  # Why no step was found from the current iterate.
         while True:
-            found = self._examine(failure)
+            if failure:
+                found = examiner.examine_failure(recorder.current, progress.last_step, failure)
+            else:
+                found = examiner.examine(recorder.current, progress)
             if found.is_denied:
                 progress.request_checkpoint()
             if reason := self._monitor.reason(found):
@@ -158,23 +167,12 @@ class Driver:
                 progress.pass_checkpoint()
                 return Pause(Signal.CHECKPOINT, found)
             try:
-                step = self.descent.step(recorder.current, self._examiner.target)
+                step = self.descent.step(recorder.current, examiner.target)
             except NoStep as no_step:
                 failure = no_step.status
             else:
                 recorder.add_step(step)
                 progress.observe(step)
-
-    def _examine(self, failure: Status | None) -> Examination:
-        """Have the current iterate examined. If no step was found there, `failure` says why."""
-        current = self._recorder.current
-        last = self._progress.last_step
-        if failure:
-            return self._examiner.examine_failure(current, last, failure)
-        found = self._examiner.examine(current, last)
-        if self._progress.has_stalled and not found.verdict:
-            return self._examiner.examine_failure(current, last, Status.PRECISION_LIMIT)
-        return found
 
     def _escape(self, escapes: list[Escape], pause: Pause) -> Reason:
         """Follow the first escape that proposes anything.
@@ -185,22 +183,23 @@ class Driver:
         for escape in escapes:
             if escape.is_optional and self._monitor.limit():
                 continue
-            origin = self._recorder.current
+            has_proposed = False
             try:
-                for proposal in escape.propose(origin, pause):
+                for proposal in escape.propose(self._recorder.current, pause):
                     self._take(proposal)
+                    has_proposed = True
             except Halt as halt:
                 if not escape.is_optional:
                     pause = Pause(halt.status, NOTHING_FOUND)
                 continue
-            if self._recorder.current is not origin:
+            if has_proposed:
                 return Signal.CHECKPOINT
         return pause.reason
 
     def _take(self, proposal: Proposal) -> None:
         """Make the proposal's end the current iterate, or raise `Halt` if a limit forbids that."""
         recorder = self._recorder
-        if proposal.end.point is recorder.current.point:  # New values are no iteration.
+        if isinstance(proposal, NewValues):
             recorder.current = proposal.end
         elif limit := self._monitor.limit():
             raise Halt(limit)

@@ -1,10 +1,9 @@
 """The driver's question about an iterate, "is the run done here?", and the record that answers it.
 
-An `Examiner` may evaluate the user's functions and solve linear systems. The monitor and the
-escapes only read the `Examination` that it returns.
+The `Examiner` makes the record, and may evaluate the user's functions for it. The monitor and
+the escapes read it. One escape, `NewtonSteps`, also asks for a new one after each of its steps.
 """
 
-import abc
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -55,31 +54,3 @@ class Examination(NamedTuple):
 
 
 NOTHING_FOUND = Examination()
-
-
-class Examiner(abc.ABC):
-    """The test of convergence, for one call of `Driver.solve`.
-
-    In its methods, `last` is the step that led to `current`, or None if no step along a curve did.
-    """
-
-    @property
-    @abc.abstractmethod
-    def target(self) -> float:
-        """About the gradient norm at which the run will end."""
-
-    @abc.abstractmethod
-    def examine(self, current: Iterate, last: Step | None) -> Examination:
-        """Find out whether the run has converged. The driver calls this before each step."""
-
-    @abc.abstractmethod
-    def examine_failure(self, current: Iterate, last: Step | None, failure: Status) -> Examination:
-        """Find out why the steps cannot go on, and whether the run has converged even so."""
-
-    def examine_after_proposed_step(self, current: Iterate) -> Examination:
-        """Look for a further `step`, at the end of one that an examination has offered."""
-        return NOTHING_FOUND
-
-    def resume(self) -> None:
-        """Take note that an escape has led the run to a new iterate."""
-        return

@@ -1,4 +1,4 @@
-"""The test of convergence for a cost with a gradient. A run has converged if these three hold:
+"""Judges each iterate: has the run converged, or stalled? It has converged if these three hold:
 
 1. The gradient is small (see `tolerance`).
 2. That gradient is true of the cost: it is neither that of one mini-batch, nor contradicted by
@@ -19,10 +19,11 @@ from pymanopt_tgp.evaluation.derivative_checks import check_slopes
 from pymanopt_tgp.evaluation.differences import random_tangent
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.geometry.bounds import within
-from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Examiner, Goal
+from pymanopt_tgp.solver.examination import NOTHING_FOUND, Examination, Goal
 from pymanopt_tgp.solver.newton_check import Finding, NewtonCheck
-from pymanopt_tgp.solver.progress import is_on_boundary
+from pymanopt_tgp.solver.progress import Progress
 from pymanopt_tgp.solver.recorder import Recorder
+from pymanopt_tgp.solver.stalls import StallTest, is_on_boundary
 from pymanopt_tgp.solver.tolerance import STUCK_MARGIN, GradientTolerance
 from pymanopt_tgp.step.curve import Step
 from pymanopt_tgp.step.descent import Descent
@@ -37,8 +38,10 @@ _AGREEMENT = 1e-2
 _APPROXIMATION = 1e-4
 
 
-class Convergence(Examiner):
-    """The test for one solve, which begins at the recorder's current iterate.
+class Examiner:
+    """The tests for one solve, which begins at the recorder's current iterate.
+
+    In its methods, `last` is the step that led to `current`, or None if no step along a curve did.
 
     Args:
         descent: It has the objective, the Hessian products and the direction.
@@ -57,13 +60,15 @@ class Convergence(Examiner):
         given = options.min_gradient_norm
         self._tolerance = GradientTolerance(self._objective, given, goal.reference_norm)
         self._newton = NewtonCheck(descent, recorder.current)
+        self._stall = StallTest(self._reliability, options)
         # The latest Newton check. It is kept so that none is made twice at one iterate.
         self._finding: Finding | None = None
-        # `examine` tests nothing above this gradient norm: a tenth of that at the last denial.
+        # Convergence is not tested above this gradient norm: a tenth of that at the last denial.
         self._ceiling = math.inf
 
     @property
     def target(self) -> float:
+        """About the gradient norm at which the run will end."""
         if self._goal.rough_tolerance is not None:
             return self._goal.rough_tolerance
         return min(self._tolerance.target, self._ceiling)
@@ -72,11 +77,16 @@ class Convergence(Examiner):
         """Lift the ceiling. The driver calls this after any step that is not an ordinary one."""
         self._ceiling = math.inf
 
-    def examine(self, current: Iterate, last: Step | None) -> Examination:
-        """Test the three parts, unless the gradient is above the ceiling."""
-        if current.gradient_norm > self._ceiling:
-            return NOTHING_FOUND
-        return self._test_parts(current, last, is_stuck=False)
+    def examine(self, current: Iterate, progress: Progress) -> Examination:
+        """Test for a stall, and for the three parts. The driver calls this before each step."""
+        last = progress.last_step
+        has_stalled = self._stall.test(current, progress)
+        found = NOTHING_FOUND
+        if not current.gradient_norm > self._ceiling:
+            found = self._test_parts(current, last, is_stuck=False)
+        if has_stalled and not found.verdict:
+            return self.examine_failure(current, last, Status.PRECISION_LIMIT)
+        return found
 
     def examine_failure(self, current: Iterate, last: Step | None, failure: Status) -> Examination:
         """Test whether rounding is the cause, and if so the three parts, with a wider tolerance."""
@@ -87,8 +97,8 @@ class Convergence(Examiner):
         step = finding.step if finding and finding.iterate is current else None
         return found._replace(failure=failure, step=step)
 
-    def examine_after_proposed_step(self, current: Iterate) -> Examination:
-        """After a Newton step, check for another. If the gradient is small, `examine` does."""
+    def examine_after_newton_step(self, current: Iterate) -> Examination:
+        """Look only for another such step. If the gradient is small, `examine` is left to do so."""
         if self._test_gradient(current, is_stuck=False):
             return NOTHING_FOUND
         return Examination(step=self._check_newton_step(current, has_small_gradient=False).step)

@@ -74,7 +74,7 @@ class Monitor:
             return None
         # Evaluations are numbered by `serial`, from 1 on. An error before `earliest` is ignored.
         earliest = self._recorder.current.serial
-        if last and last.tau < 64 * last.curve.rounding:
+        if last and last.tau < last.curve.near_rounding:
             # The last step changed only the last bits of the point. If its own longer trials
             # raised, the run has crept up to the edge of the function's domain.
             earliest = last.curve.origin.serial
@@ -91,6 +91,6 @@ def _status_after(failure: Status, found: Examination) -> Status:
         # A verdict of WRONG_GRADIENT rests on differences of the cost, which mean little here.
         return Status.CONVERGED if found.verdict is Status.CONVERGED else Status.PRECISION_LIMIT
     if failure is Status.PRECISION_LIMIT:
-        # The driver reports stalled steps by this status, but rounding was not found to be why.
+        # The examiner reports stalled steps by this status, but rounding was not found to be why.
         return Status.LINE_SEARCH_FAILED
     return failure

@@ -1,6 +1,8 @@
 """The curve tau -> P(X - tau H) that one iteration searches, and the step taken along it.
 
-H is the search direction, and P maps back to the manifold: its nearest point, or a retraction.
+H is the search direction, and P maps back to the manifold. `Curve.at` applies P, by the `move` of
+the manifold's geometry. That is its `nearest` point, such as the polar factor on Stiefel, or a
+retraction on a manifold that has none.
 """
 
 import math
@@ -38,10 +40,10 @@ class Curve:
         origin: The iterate X.
         tangent: H without its normal component.
         has_normal: Whether H has a normal component.
-        may_be_clipped: Whether the curve may bend at the bounds of a box.
         slope: <grad f, H>, the rate at which the cost falls at tau = 0.
         speed: The norm of `tangent`.
         rounding: The tau of a step that changes only the last bit of the point.
+        near_rounding: Below this tau, rounding may lead a step to a point that was seen before.
     """
 
     def __init__(self, objective: Objective, origin: Iterate, direction: SearchDirection) -> None:
@@ -50,7 +52,7 @@ class Curve:
         self.origin = origin
         self.tangent, self.whole, self.method = direction
         self.has_normal = self.whole is not self.tangent
-        self.may_be_clipped = objective.bounds is not None and not self.has_normal
+        self._may_be_clipped = objective.bounds is not None and not self.has_normal
         norm = origin.gradient_norm
         if self.tangent is origin.gradient:
             self.speed = norm
@@ -62,6 +64,7 @@ class Curve:
                 # The slope is not positive, and is not merely lost to underflow.
                 raise NoStep(Status.NOT_DESCENT if math.isfinite(self.slope) else Status.NON_FINITE)
         self.rounding = objective.eps * origin.rounding_scale / (self.speed or math.ulp(0))
+        self.near_rounding = 64 * self.rounding
 
     @property
     def users_speed(self) -> float:
@@ -73,13 +76,15 @@ class Curve:
     def at(self, tau: float, only_new: bool = True) -> Iterate | None:
         """The trial at `tau`. None if rounding leads to a point that the run has seen before."""
         point = self._geometry.move(self.origin.point, self.whole, tau)  # P(X - tau H)
-        may_repeat = tau < 64 * self.rounding and only_new and point is not None
+        may_repeat = tau < self.near_rounding and only_new and point is not None
         if may_repeat and not self._objective.visit(point, self.origin.point):
             return None
         return self._objective.evaluate(point)
 
-    def clipped_fall(self, tau: float, end: Iterate) -> float:
-        """<grad f, X - X+>, which takes the place of tau times the slope where a box clips."""
+    def predicted_fall(self, tau: float, end: Iterate) -> float:
+        """tau <grad f, H>. If the bounds of a box may shorten the step, it is <grad f, X - X+>."""
+        if not self._may_be_clipped or end.point is None:
+            return tau * self.slope
         s = self.displacement(tau, end)
         gradient = self.carry(self.origin.gradient, end)
         return max(-self._geometry.inner(end.point, s, gradient), 0.0)
@@ -154,9 +159,9 @@ class Step:
         """The step s, and the change y of the gradient over it."""
         curve = self.curve
         end = self.end
-        return curve.displacement(self.tau, end), end.gradient - curve.carry(
-            curve.origin.gradient, end
-        )
+        s = curve.displacement(self.tau, end)
+        y = end.gradient - curve.carry(curve.origin.gradient, end)
+        return s, y
 
 
 def shrink_until(

@@ -1,4 +1,12 @@
-"""The normal component of H."""
+"""The normal component N in H = L grad f R + N.
+
+N leaves the slope at tau = 0 as it is, but bends the curve P(X - tau H), so that a long step can
+reach another basin. It is the sum of up to two parts:
+
+- With the keyword `normal=hook`, the normal part of hook(X, G), for the Euclidean gradient G. Any
+  function will do that returns an array like X. `Shift` is the paper's, a X S.
+- With `gradient="euclidean"`, G - grad f. That turns the paper's variants R into its variants E.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -94,7 +102,7 @@ class _MissingGradient(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 class WithNormal(Direction):
-    """H + N, where N is the normal part of the hook's result, and of G if that is asked for."""
+    """Adds N to the H of the direction `tangent`."""
 
     def __init__(self, tangent: Direction, objective: Objective, options: Options) -> None:
         hook = options.normal
@@ -120,16 +128,18 @@ class WithNormal(Direction):
         return direction._replace(whole=direction.tangent + self._normal(current))
 
     def _normal(self, current: Iterate) -> Vector:
+        """N. The `chart` converts the user's arrays to the coordinates that the run works in."""
         point = current.point
         G = current.euclidean_gradient
         chart = self._geometry.chart
         normal = None
-        if self._euclidean:
+        if self._euclidean:  # G - grad f. L-BFGS and Newton rescale it as they do the gradient.
             normal = self._tangent.in_units_of_direction(chart.gradient(G) - current.gradient)
         if self._hook is None:
             return normal
         returned = to_vector(self._ask(point, G), point, "The normal hook's result")
         ambient = chart.vector(returned)
+        # The normal part is what the tangent part leaves.
         added = ambient - current.without_held(self._geometry.tangent(point, ambient))
         return added if normal is None else normal + added
 

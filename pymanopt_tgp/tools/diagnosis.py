@@ -134,7 +134,7 @@ class _Diagnostician:
         elif self._reliability.batches.test_settling():
             objective.repeat_calls()
             iterate = objective.probe(iterate.point) or iterate
-        iterate = units.choose(objective, iterate, may_be_stationary=True)
+        iterate = units.choose(objective, iterate, may_be_stationary=True) or iterate
         self._geometry = objective.geometry
         self._at = iterate
         self._hessians = Hessians(objective, is_verbose=False)

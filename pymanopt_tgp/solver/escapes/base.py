@@ -21,22 +21,28 @@ class Move(NamedTuple):
     """A change of the iterate that follows no curve, so that the stored curvature is dropped.
 
     Attributes:
-        end: The new iterate. If it has the same point, only the cost and the gradient are new.
+        end: The new iterate.
         length: The distance to it.
         method: For the log, as is `is_jump`.
     """
 
     end: Iterate
-    length: float = 0.0
+    length: float
     method: str = ""
     is_jump: bool = False
 
 
-Proposal = Step | Move
+class NewValues(NamedTuple):
+    """The same point with a new cost and gradient. It counts as no iteration."""
+
+    end: Iterate
+
+
+Proposal = Step | Move | NewValues
 
 
 class Escape(abc.ABC):
-    """Proposes steps that the loop does not take. The driver checks limits, records and restarts.
+    """Proposes steps besides the run's own. The driver checks the limits, and records each step.
 
     Attributes:
         is_optional: Whether the reason to stop stands if a limit cuts the escape short.

@@ -1,10 +1,10 @@
 """Takes the Newton steps that the test of convergence finds, where they beat the run's own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.solver.escapes.base import Escape, Pause
-from pymanopt_tgp.solver.examination import Examiner
+from pymanopt_tgp.solver.examination import Examination
 from pymanopt_tgp.step.curve import Step
 from pymanopt_tgp.support.status import Signal, Status
 
@@ -16,12 +16,12 @@ class NewtonSteps(Escape):
     """Proposes the step of the latest examination, and further ones for as long as there are any.
 
     Args:
-        examiner: It finds the further steps.
+        examine: Examines the end of a Newton step, and may find the next one.
         only_if_stuck: For a run whose trial steps the user has prescribed.
     """
 
-    def __init__(self, examiner: Examiner, only_if_stuck: bool) -> None:
-        self._examiner = examiner
+    def __init__(self, examine: Callable[[Iterate], Examination], only_if_stuck: bool) -> None:
+        self._examine = examine
         self._only_if_stuck = only_if_stuck
 
     def propose(self, current: Iterate, pause: Pause) -> Iterator[Step]:
@@ -30,7 +30,7 @@ class NewtonSteps(Escape):
         step = pause.examination.step
         while step:
             yield step
-            step = self._examiner.examine_after_proposed_step(step.end).step
+            step = self._examine(step.end).step
 
     def _applies(self, pause: Pause) -> bool:
         if pause.reason is Signal.CHECKPOINT:

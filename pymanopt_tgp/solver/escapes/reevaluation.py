@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.evaluation.reliability import Reliability
-from pymanopt_tgp.solver.escapes.base import Escape, Move, Pause
+from pymanopt_tgp.solver.escapes.base import Escape, NewValues, Pause
 from pymanopt_tgp.support.status import Halt, Signal, Status
 
 
@@ -20,7 +20,7 @@ class Settling(Escape):
     def __init__(self, reliability: Reliability) -> None:
         self._reliability = reliability
 
-    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[NewValues]:
         objective = self._reliability.objective
         batches = self._reliability.batches
         # An estimate of noise has tested the calls already, if the noise was large.
@@ -32,7 +32,8 @@ class Settling(Escape):
         if batches.test_settling():
             objective.repeat_calls()
             self._reliability.forget_noise()
-            yield Move(objective.probe(current.point) or current)
+            if settled := objective.probe(current.point):
+                yield NewValues(settled)
 
 
 class FreshValues(Escape):
@@ -44,11 +45,11 @@ class FreshValues(Escape):
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
 
-    def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
+    def propose(self, current: Iterate, pause: Pause) -> Iterator[NewValues]:
         if pause.reason is Signal.CHECKPOINT:
             return
         if self._objective.backend.check_for_changes(current.point):
             fresh = self._objective.reevaluate(current.point)
-            yield Move(fresh)
+            yield NewValues(fresh)
             if fresh.cost == math.inf:
                 raise Halt(Status.NON_FINITE)
