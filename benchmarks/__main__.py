@@ -17,7 +17,7 @@ class Command(NamedTuple):
 COMMANDS = {
     "quick": Command("Six problems against pymanopt", "", "30 s"),
     "speed": Command("All families against pymanopt", "benchmark", "20 min", "--g2o"),
-    "step": Command("Calls and time of a small step, against plain numpy", "benchmark", "10 s"),
+    "step": Command("One step: small, large, or on many factors", "benchmark", "10 s"),
     "specialists": Command("Stiefel families against pystop and smopt", "specialists", "1 min"),
     "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
     "nist": Command("NIST's regressions against SciPy", "benchmark", "1 min", "--nist"),
@@ -36,14 +36,17 @@ COMMANDS = {
         "Constraints against Ipopt, SCS and SciPy", "constrained", "3 min", "--sdpa"
     ),
     "unscaled": Command("Work with and without preconditioners", "benchmark,cutest", "1 h"),
-    "overhead": Command("Time where no sparse factor exists", "benchmark", "3 min"),
-    "scaling": Command("Time and memory of a step on large points", "benchmark", "1 min"),
-    "factors": Command("A product of factors against one stack", "benchmark", "10 s"),
     "compiled": Command("A JAX cost against one compiled by hand", "cutest", "8 min"),
     "parallel": Command("multistart on two workers against one", "benchmark", "2 min"),
     "screening": Command("multistart with keep against other restarts", "benchmark", "15 min"),
     "minima": Command("explore against restarts and the paper's shift", "", "15 min"),
     "paper": Command("The paper's tables and sweeps", "plot", "20 min"),
+}
+# The names of earlier releases, and the command lines that they stand for.
+ALIASES = {
+    "overhead": ["unscaled", "--kinds", "unfactorable", "--solvers", "TGP_LBFGS", "--starts", "1"],
+    "scaling": ["step", "--cases", "large"],
+    "factors": ["step", "--cases", "factors"],
 }
 USAGE = """
 Run one with `python -m benchmarks NAME`, and add --help for its method and options.
@@ -60,7 +63,8 @@ def listing():
 
 
 def main():
-    name, *options = sys.argv[1:] or ["--help"]
+    given, *rest = sys.argv[1:] or ["--help"]
+    name, *options = *ALIASES.get(given, [given]), *rest
     if name in ("-h", "--help"):
         print(listing())
         return

@@ -164,6 +164,17 @@ def test_the_entry_point_lists_every_command():
     assert modules <= {line.split(" ")[0] for line in listed.splitlines()}
 
 
+@pytest.mark.parametrize("name", entry_point.ALIASES)
+def test_the_name_of_an_earlier_release_leads_to_a_command_that_takes_its_options(
+    name, monkeypatch, capsys
+):
+    monkeypatch.setattr(sys, "argv", ["benchmarks", name, "--help"])
+    with pytest.raises(SystemExit) as stop:
+        entry_point.main()
+    assert stop.value.code == 0
+    assert f"benchmarks {entry_point.ALIASES[name][0]} " in capsys.readouterr().out
+
+
 def distance_to_two():
     """|x - 2|^2 on the unit square, in the form of a CUTEst problem."""
     return SimpleNamespace(

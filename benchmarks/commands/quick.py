@@ -8,6 +8,7 @@ from benchmarks.measuring.race import MARKS, Race, speedup
 from benchmarks.problems import curved, families, hard, poses
 
 SECONDS = 1.0
+SHOWN = "TGP_A", "SteepestDescent", "TGP_LBFGS", "TGP_Newton"
 CASES = {
     "Easy: eigenvectors": (1e-6, lambda rng: families.brockett(rng, 100, 3)),
     "Easy: Procrustes, by autograd": (1e-6, lambda rng: families.procrustes(rng, 50, 5)),
@@ -28,8 +29,9 @@ def main():
     for name, (reduction, build) in CASES.items():
         race = Race(build(np.random.default_rng(0)), 0, reduction, SECONDS)
         field = {solver: entries[:1] for solver, entries in race.pymanopt_field().items()}
-        del field["TGP_A"]
-        lbfgs, newton, descent, *rivals = race.outcomes(field, repeats=2).values()
+        found = race.outcomes(field, repeats=2)
+        lbfgs = found["TGP_LBFGS"]
+        rivals = [found["ConjugateGradient"], found["TrustRegions"]]
         named = zip(rivals, ("CG", "TR"), strict=True)
         best, label = min(
             named,
@@ -40,9 +42,9 @@ def main():
             ),
         )
         ratio, is_bound = speedup(lbfgs, rivals) or (np.nan, False)
-        times = *map(cell, (lbfgs, newton, descent)), f"{label} {cell(best)}"
+        times = *(cell(found[solver]) for solver in SHOWN), f"{label} {cell(best)}"
         rows.append([name, *times, f"{'>' * is_bound}{ratio:.1f}"])
-    header = ["Problem", "TGP_LBFGS", "TGP_Newton", "SteepestDescent", "Best of CG, TR", "Speed-up"]
+    header = ["Problem", *SHOWN, "Best of CG, TR", "Speed-up"]
     print_table("Milliseconds to the same gradient norm, from the same start", header, rows)
     print("\nCG: ConjugateGradient. TR: TrustRegions. Speed-up: of TGP_LBFGS over the better.")
     print(f"*: stalled, or stopped after {SECONDS:g} s. ^: a higher minimum. No peer is tuned.")

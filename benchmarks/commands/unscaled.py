@@ -3,7 +3,9 @@
 Work is gradients plus Hessian products, to the default tolerance. A problem's ratio is the median,
 over starts from which both forms reach the same minimum, of scaled work over unscaled work. A run
 that is cut off counts with the work it did, so its ratio is a bound. A failure of the scaled form
-where the unscaled one converges counts too, as a lower bound.
+where the unscaled one converges counts too, as a lower bound. The ratio of times is the median
+over the same starts. On the kind "unfactorable", it shows what looking for a sparse Hessian in vain
+costs.
 """
 
 import functools
@@ -21,10 +23,11 @@ from benchmarks.measuring.work import LIMITS, is_within
 from benchmarks.problems.cutest import HALVES, UNCONSTRAINED
 from benchmarks.problems.kinds import kinds
 from benchmarks.problems.nonconvex import NONCONVEX
+from benchmarks.problems.unfactorable import UNFACTORABLE
 from pymanopt_tgp import TGP_LBFGS, Status, TGP_Newton
 
 SOLVERS = {kind.__name__: kind for kind in (TGP_LBFGS, TGP_Newton)}
-KINDS = ("small", "large", "curved", "hard", "nonconvex", *HALVES)
+KINDS = ("small", "large", "curved", "hard", "nonconvex", "unfactorable", *HALVES)
 MAX_ITERATIONS = 10_000
 ALLOWED_RATIO = 2
 # Looser than the tolerance, since runs into a degenerate minimum end at different costs.
@@ -41,6 +44,7 @@ class Run(NamedTuple):
     work: int
     cost: float
     status: Status
+    seconds: float = 1.0
 
 
 def identity(point, tangent):
@@ -64,7 +68,8 @@ def cases(kind):
     if kind in HALVES:
         names = UNCONSTRAINED.names(kind, smallest=10)
         return {name: functools.partial(_cutest_case, name) for name in names}
-    families = NONCONVEX if kind == "nonconvex" else kinds()[kind][1]
+    others = {"nonconvex": NONCONVEX, "unfactorable": UNFACTORABLE}
+    families = others[kind] if kind in others else kinds()[kind][1]
     return {name: functools.partial(_family_case, build) for name, build in families.items()}
 
 
@@ -78,7 +83,8 @@ def run(problem, start, optimizer):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Long trial steps overflow in some costs.
         result = optimizer.run(problem, initial_point=start)
-    return Run(result.gradient_evaluations + result.hessian_evaluations, result.cost, result.status)
+    work = result.gradient_evaluations + result.hessian_evaluations
+    return Run(work, result.cost, result.status, result.time)
 
 
 class Pair(NamedTuple):
@@ -166,6 +172,7 @@ def _row(name, pairs):
         f"{median(pair.scaled.work for pair in shown):.0f}",
         f"{median(pair.unscaled.work for pair in shown):.0f}",
         f"{_bound(pairs)}{value:.2f}" if value else "",
+        f"{median(pair.scaled.seconds / pair.unscaled.seconds for pair in shown):.2f}",
         f"{len(counted)}/{len(pairs)}",
         _count(pairs, "higher") or "",
         _count(pairs, "lower") or "",
@@ -214,7 +221,8 @@ def main():
         tasks = [(case, solver, *settings) for case in chosen.values()]
         finished = options.in_parallel(run_pairs, tasks, arguments.jobs)
         results = dict(zip(chosen, finished, strict=True))
-        header = ["Problem", "Scaled", "Unscaled", "Ratio", "Starts", "Higher", "Lower", "Marks"]
+        header = ["Problem", "Scaled", "Unscaled", "Ratio", "Ratio of times"]
+        header += ["Starts", "Higher", "Lower", "Marks"]
         print_table(f"Work of {solver}: {kind}", header, itertools.starmap(_row, results.items()))
         summaries.append([kind, solver, *_summary(results)])
     if not summaries:

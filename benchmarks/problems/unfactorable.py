@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from pymanopt import manifolds
 
-from benchmarks.problems import hard
+from benchmarks.problems import families, hard
 from benchmarks.problems.families import Instance, random_edges
 
 
@@ -41,3 +41,13 @@ def hub(rng, n):
 def low_rank_coupling(rng, side):
     A, U = hard.grid(side, side), rng.standard_normal((side**2, 3)) / side
     return quadratic(rng, lambda x: A @ x + U @ (x @ U), side**2)
+
+
+UNFACTORABLE = {
+    "Random graph, 100,000 nodes": lambda rng: random_graph(rng, 100_000),
+    "Chain with a hub, 20,000 nodes": lambda rng: hub(rng, 20_000),
+    "Grid with a dense coupling of rank 3": lambda rng: low_rank_coupling(rng, 100),
+    "Max-cut on a random graph": lambda rng: families.max_cut(rng, 2000, 20),
+    "Dense Brockett cost": lambda rng: families.brockett(rng, 500, 10),
+    "Digits": lambda rng: hard.digits(),
+}
