@@ -13,7 +13,7 @@ import pytest
 import pymanopt_tgp
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 REFERENCE = (ROOT / "docs/reference.md").read_text("utf-8")
 # A module may import from its own entry and from those before it.
 ORDER = [
