@@ -68,7 +68,7 @@ class Examiner:
 
     @property
     def target(self) -> float:
-        """About the gradient norm at which the run will end."""
+        """The approximate gradient norm at which the run will end."""
         if self._goal.rough_tolerance is not None:
             return self._goal.rough_tolerance
         return min(self._tolerance.target, self._ceiling)

@@ -21,5 +21,7 @@ a normal component of your own needs no change here: pass a function, as in
 
     TGP_A(scaling=lambda X, V: L @ V @ R, normal=lambda X, G: X @ S)
 
-where V is grad f and G is the Euclidean gradient. The normal part of the second result is N.
+where V is grad f and G is the Euclidean gradient. N is the normal part of what the function
+`normal` returns. With it, or in a variant of the paper, t is by default that of `GrowShrink`.
+Otherwise `TGP_A` and `TGP_NA` use `BarzilaiBorwein`, which goes beyond the paper.
 """

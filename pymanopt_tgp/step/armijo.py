@@ -2,9 +2,10 @@
 
     f(X+) - f(X) <= -gamma tau <grad f, H>.
 
-It differs from the paper in three ways. A trial whose cost or gradient is not finite fails the
-test. The last allowed trial need only lower the cost. And f(X+) - f(X) comes from `cost_change`,
-which may find that noise has misled the search. Then the search is repeated once.
+With the paper's settings, it differs from the paper in three ways. A trial whose cost or gradient
+is not finite fails the test. The last allowed trial need only lower the cost. And f(X+) - f(X)
+comes from `cost_change`, which may find that noise has misled the search. Then the search is
+repeated once. With trial steps that the paper lacks, beta comes from interpolation by default.
 """
 
 import contextlib

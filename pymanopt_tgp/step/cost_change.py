@@ -19,7 +19,7 @@ _SHORT = 0.1
 
 
 class MisledByNoise(Exception):
-    """The cost has more noise than a search assumed. The iterate now has the new level."""
+    """The cost has more noise than a search assumed. The iterate's `cost_noise` is now raised."""
 
 
 class _Rejection(NamedTuple):
@@ -78,7 +78,7 @@ class CostChange:
             raise MisledByNoise
 
     def _hints_at_noise(self, curve: Curve, earlier: _Rejection, later: _Rejection) -> bool:
-        """On a smooth cost, the excess of a short step goes by tau^2. Whether it fell far less."""
+        """Whether a short step's excess shrank far less than tau^2, unlike a smooth cost's."""
         objective = self._objective
         if objective.cost_evaluations < self._quiet_until:
             return False

@@ -68,7 +68,7 @@ class Curve:
 
     @property
     def users_speed(self) -> float:
-        """`speed` in the manifold's own metric, whatever the run's units."""
+        """`speed` in the manifold's own metric, even if the run has rescaled the unknowns."""
         if not self._objective.has_units:
             return self.speed
         return self._geometry.users_length(self.origin.point, self.tangent)
@@ -120,7 +120,7 @@ class Curve:
         return inner(end.point, s, before), inner(end.point, s, end.gradient)
 
     def rough_slopes(self, tau: float, end: Iterate) -> tuple[float, float]:
-        """As `slopes`, with -tau H for s. That is right to second order, and takes one pass."""
+        """As `slopes`, with -tau H for s. That is right to second order, and is faster."""
         if self._objective.bounds:
             return self.slopes(tau, end)
         after = self._geometry.inner(end.point, self.carry(self.tangent, end), end.gradient)
@@ -136,7 +136,7 @@ class Step:
         tau: The accepted step.
         trial: The step that was tried first.
         length: tau times the norm of H without its normal component.
-        change: That of the cost.
+        change: f(X+) - f(X).
         slack: How far the next step may raise the cost, in a nonmonotone search.
     """
 
@@ -152,7 +152,7 @@ class Step:
 
     @property
     def users_length(self) -> float:
-        """`length` in the manifold's own metric, whatever the run's units."""
+        """`length` in the manifold's own metric, even if the run has rescaled the unknowns."""
         return self.tau * self.curve.users_speed
 
     def secant(self) -> tuple[Vector, Vector]:

@@ -61,7 +61,7 @@ class Descent:
 
         Args:
             current: The iterate X.
-            target: About the gradient norm at which the run will end.
+            target: The approximate gradient norm at which the run will end.
         """
         last = self._last if self._last and self._last.end is current else None
         try:

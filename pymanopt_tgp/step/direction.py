@@ -29,7 +29,7 @@ class Direction(abc.ABC):
         Args:
             current: The iterate.
             last: The step that led there, or None if none of this direction's did.
-            target: About the gradient norm at which the run will end.
+            target: The approximate gradient norm at which the run will end.
         """
 
     def forget(self) -> None:
@@ -37,7 +37,7 @@ class Direction(abc.ABC):
         return
 
     def in_units_of_direction(self, vector: Vector) -> Vector:
-        """A vector in the units of the gradient, scaled to those of the latest H."""
+        """The vector times the typical ratio of H to the gradient, such as an inverse curvature."""
         return vector
 
 

@@ -5,7 +5,7 @@ reach another basin. It is the sum of up to two parts:
 
 - With the keyword `normal=hook`, the normal part of hook(X, G), for the Euclidean gradient G. Any
   function will do that returns an array like X. `Shift` is the paper's, a X S.
-- With `gradient="euclidean"`, G - grad f. That turns the paper's variants R into its variants E.
+- With `gradient="euclidean"`, G - grad f. That is how the paper's TGP-A-E differs from TGP-A-R.
 """
 
 from collections.abc import Callable, Sequence
@@ -139,7 +139,7 @@ class WithNormal(Direction):
             return normal
         returned = to_vector(self._ask(point, G), point, "The normal hook's result")
         ambient = chart.vector(returned)
-        # The normal part is what the tangent part leaves.
+        # Subtract the tangent part. On a box, entries that are held at a bound count as normal.
         added = ambient - current.without_held(self._geometry.tangent(point, ambient))
         return added if normal is None else normal + added
 

@@ -23,8 +23,9 @@ Proposer = Callable[[Curve, Step | None], float]
 # The ABBmin rule of Frassoldati, Zanni and Zanghirati: if the short step is below a share of the
 # long one, the least of this many recent short steps is taken.
 _SHORT_STEP_WINDOW = 3
-# That share starts at 1/2, and changes by this factor against the last choice (Bonettini, Zanella
-# and Zanni). With a fixed share, a run near the level of rounding takes only short steps.
+# That share starts at 1/2. It is multiplied by this factor after a short step and divided by it
+# after a long one, which favours the other kind next time (Bonettini, Zanella and Zanni). With a
+# fixed share, a run near the level of rounding takes only short steps.
 _SHARE_FACTOR = 0.9
 
 

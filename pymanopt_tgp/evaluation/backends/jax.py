@@ -5,7 +5,7 @@ its first evaluations anew, which is one ordinary call of the function each, and
 traces. If they agree, later evaluations skip the call. If only the data changes, as with
 mini-batches, every evaluation is traced. If the code changes, or cannot be traced or compiled, the
 rest of the run is uncompiled. At the end, `check_for_changes` traces once more, and compares the
-compiled cost with that of an uncompiled call. `docs/jax_internals.md` has the rules in full.
+compiled cost with that of an uncompiled call. `docs/maintainers/jax_internals.md` has the rules.
 """
 
 import contextlib
