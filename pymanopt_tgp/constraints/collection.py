@@ -66,7 +66,8 @@ class Constraints:
     """The equalities and then the inequalities of one run, as one flat array.
 
     Attributes:
-        start: The start, checked. If a gradient is singular there, it is a point beside that.
+        start: The start, checked. If a constraint's gradient is not finite there, it is a point
+            nearby.
         parts: Each constraint.
         is_inequality: A flag for each entry.
     """
@@ -94,7 +95,7 @@ class Constraints:
         self._ends = np.cumsum(sizes)[:-1]
 
     def _checked_start(self, geometry: Geometry, start: Point, jit: bool | None) -> Point:
-        """The start, or a point beside it: the gradient of a norm is NaN at zero, but not there."""
+        """The start, or a point nearby if a gradient is not finite there, as for |x| at x = 0."""
         try:
             self._check(geometry, start, jit)
         except SingularGradient as at_start:

@@ -28,7 +28,7 @@ from pymanopt_tgp.support.returned import to_array
 
 # Stands for minus infinity, whose product with a multiplier of zero would not be zero.
 LOWEST = -1e30
-# The relative error of a pair's gradient that gives a warning.
+# A warning is given if a gradient that the user wrote has a larger relative error than this.
 _WARNED_ERROR = 1e-4
 _USE_A_PAIR = "give a pair of numpy functions, function(*point) and gradient(*point, weights)"
 
@@ -49,7 +49,7 @@ class Constraint(abc.ABC):
 
     Attributes:
         name: Such as "equalities", or "inequalities[1]" for an item of a list.
-        shape: That of the array that the user's function returned first.
+        shape: The shape of the array that the user's function returned at its first call.
         eps: The machine epsilon of that array.
         term: The backend of its term in the augmented Lagrangian.
         coefficients: The l, r and b of that term.
@@ -101,7 +101,7 @@ class Constraint(abc.ABC):
                 raise SingularGradient(_describe_non_finite(leaf, f"The gradient of {self.name}"))
         is_zero = not arrays.norm(gradient)
         if not (is_zero or self.term is self):
-            return  # Autodiff is right, unless the function hides its argument from it.
+            return  # Trust autodiff unless it gives 0, which may mean that it lost track of x.
 
         def quotient(t: float) -> float:
             moved = geometry.move(point, direction, -t)

@@ -1,9 +1,10 @@
 """Feasibility restoration: tells a penalty that is too low from a problem that is infeasible.
 
-It minimizes the sum of the squared violations, each over its slope, without the cost. If that cuts
-the violation to a given share, the method goes on from there. If it converges first, the point is a
-local minimum of the violation. A second attempt starts further back, in case the cost has led the
-run to that minimum.
+It leaves out the cost, and minimizes the sum of the squared violations, each divided by its
+constraint's slope (see `scales`). If that cuts the violation to a given share, the rounds go on
+from there. If the minimization converges first, the point is a local minimum of the violation. The
+cost may have led the run to that minimum, so a second attempt starts from an earlier point: the
+least infeasible one so far if that is much better, and else the run's start.
 """
 
 import numpy as np
@@ -20,10 +21,10 @@ _CUT_SHORT = (Status.CALLBACK, *AT_A_LIMIT)
 
 
 def restore(run: ConstrainedRun, start: Estimate, share: float) -> Status | None:
-    """Make the run's estimate a point with this share of the violation, or the least infeasible.
+    """Try to cut the violation to this share, and make the best point found the run's estimate.
 
     Returns:
-        None in the first case, and in the second the status that ends the run.
+        None if that succeeds or the point is feasible, and else the status that ends the run.
     """
     stalled = run.recorder.current
     best = run.least_infeasible
@@ -53,7 +54,7 @@ def _minimize(
         None if the end is feasible or within this share of `distance`, and else the solve's status.
     """
     points = _starts(run, origin, distance, share)
-    penalties = 1 / (run.scales.slopes * distance) ** 2  # At `distance`, the function is 1/2.
+    penalties = 1 / (run.scales.slopes * distance) ** 2  # The sum is then 1/2 at `distance`.
     goal = Goal(stop_condition=lambda iterate: iterate.cost < share * share / 2, keeps_units=True)
     run.driver.descent.forget()
     while True:
@@ -81,7 +82,10 @@ def _minimize(
 
 
 def _starts(run: ConstrainedRun, origin: Estimate, distance: float, share: float) -> list[Point]:
-    """Points near `origin`, least infeasible first, since it may be a saddle of the violation."""
+    """Starts for the minimization: points near `origin`, least infeasible first, and then `origin`.
+
+    `origin` comes last because it may be a saddle of the violation, which no step would leave.
+    """
     if run.distance(origin.values) < share * distance:
         return [origin.point]
     nearby = run.scales.beside(origin.point, distance)

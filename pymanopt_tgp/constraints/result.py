@@ -62,9 +62,10 @@ class Estimate(Iterate):
     """A point with the user's cost, and multipliers. `gradient_norm` is that of the Lagrangian.
 
     Attributes:
-        values: Those of the constraints. They and the `multipliers` are flat, in the user's units.
-        violation: The largest among them.
-        cost_error: How much they change the cost, to first order.
+        values: The values of the constraints. Like the `multipliers`, they are one flat array in
+            the user's units.
+        violation: The largest violation of a constraint.
+        cost_error: sum |multipliers * values|, which bounds their first-order effect on the cost.
     """
 
     values: np.ndarray

@@ -10,10 +10,12 @@ residual, which is h and max(g, -m / r), has not fallen enough. A round whose re
 tolerance goes on to the inner optimizer's test of convergence. With the new multipliers, the
 gradient of its function is that of the Lagrangian, so that test is the run's too.
 
-Ours differs in three ways. Each constraint has its own penalty, rho * (curvature of f) / (the
-constraint's slope)^2, from `scales`. A round that diverges is undone, and one in which the cost
-falls far while the point outgrows those scales ends early, to renew them. And when the violation
-stalls, restoration minimizes it alone.
+This version differs from the published one in three ways. First, each constraint has its own
+penalty, rho * (curvature of f) / (the constraint's slope)^2, with one factor rho for all. That
+curvature and the slopes are called the scales, and `scales` measures them near one point. Second, a
+round that diverges is undone. A round also ends early if the cost falls far while the point moves
+so far that the scales must be measured again; such a round is said to have "gone far". Third, when
+the violation stalls, `restoration` minimizes it without the cost.
 """
 
 import enum
@@ -36,7 +38,8 @@ from pymanopt_tgp.support.status import AT_A_LIMIT, Halt, Reason, Signal, Status
 # _PROGRESS times its last value. If the violation has stalled too, it grows by that factor twice.
 _GROWTH = 10.0
 _PROGRESS = 0.25
-# Updating the multipliers raises the gradient. The next round lowers it to this share of that rise.
+# Updating the multipliers raises the gradient norm. The next round's tolerance is this share of
+# that rise.
 _FORCING = 1e-2
 # The violation has stalled if a higher penalty leaves more than this share of it.
 _STALLED = 0.9
@@ -51,12 +54,12 @@ class _Solve(NamedTuple):
 
     Attributes:
         reason: Its status, or STOP_CONDITION if the cost has fallen far and either the point has
-            outgrown the scales or the cost seems unbounded.
-        is_final: Whether it has used the whole test of convergence.
+            left the region where the scales hold or the cost seems unbounded.
+        is_final: Whether it ran to the full test of convergence, and not to the round's tolerance.
         point: Its last point.
         multipliers: The updated ones, l + r h and max(0, m + r g).
         residuals: h and max(g, -m / r).
-        is_slow: Whether they have not fallen enough since the last round.
+        is_slow: Whether the residuals have not fallen enough since the last round.
         is_feasible: Whether the point is feasible, and only active constraints have a multiplier.
     """
 
@@ -86,7 +89,7 @@ class Rounds:
 
     Args:
         run: It evaluates the problem, runs the inner optimizer, and holds the latest estimate.
-        penalty: That of a resumed result, or 0.
+        penalty: The factor rho of the result that the run resumes, or 0.
 
     Attributes:
         penalty: The factor rho.
@@ -101,7 +104,7 @@ class Rounds:
         # Of the last round: its residuals, if they can be compared, and whether they fell slowly.
         self._residuals: np.ndarray | None = None
         self._was_slow = False
-        self._has_diverged = False  # Whether any round has.
+        self._has_diverged = False  # Whether any round so far has diverged.
         # If the next round is a restoration, the share of the violation that it may leave.
         self._restoration_share: float | None = None
 
@@ -133,8 +136,9 @@ class Rounds:
         self._first_lowest_cost = self._lowest_cost()
         distance = run.distance(start.values) / scales.length
         if run.was_solved:
-            # The run resumes a converged result, on a problem that has changed. That moves the
-            # answer, and a high penalty makes the way slow, so rho is cut to _FORCING / change.
+            # The run resumes a converged result, on a problem that has changed. So the answer has
+            # moved, and a high penalty would make the steps towards it short. `change` is the
+            # relative size of the problem's change, and rho is cut to _FORCING / change.
             change = max(distance, start.gradient_norm / scales.gradient)
             if self.penalty * change > _FORCING:
                 self.penalty = max(_FORCING / change, _GROWTH)
@@ -196,9 +200,10 @@ class Rounds:
     def _ceiling(self, multipliers: np.ndarray, farthest: float) -> float:
         """The sum of the terms of the constraints above which a trial is to be rejected.
 
-        Far from the feasible set, the cost may fall faster than any penalty rises. So once a round
-        has diverged, the terms may not exceed their bound |l slopes| d + rho curvature d^2 / 2 at
-        the distance d, which is twice `farthest`.
+        Far from the feasible set, the cost may fall faster than any penalty rises, as -x^4 does
+        against a penalty in x^2. So once a round has diverged, the terms may not exceed |l slopes|
+        d + rho curvature d^2 / 2. That is their bound at a distance d from the feasible set, and d
+        is twice `farthest`.
         """
         if not self._has_diverged:
             return math.inf
@@ -231,7 +236,8 @@ class Rounds:
         is_slow = self._is_slow(residuals)
         # An entry with a multiplier must be active, so its slack counts as an error too.
         errors = np.where(updated > 0, np.abs(values), run.constraints.violations(values))
-        # The run aims at the `targets`. Once rounding stops it, the wider `allowances` are enough.
+        # The run aims at violations within `targets`. If the residuals fall slowly and the solve
+        # has not converged, rounding is the likely cause, and the wider `allowances` are enough.
         allowed = run.allowances if is_slow and reason is not Status.CONVERGED else run.targets
         is_feasible = bool((errors <= allowed).all())
         return _Solve(reason, is_final, point, updated, residuals, is_slow, is_feasible)
@@ -287,7 +293,8 @@ class Rounds:
         if outcome is _Outcome.ABORTED:
             return status
         if outcome is _Outcome.AT_A_LIMIT:
-            # The next round goes on with the same solve. A limit of the run's halts it at once.
+            # The next round continues this solve with the same multipliers. If the limit was the
+            # whole run's and not the inner optimizer's own, that round halts at once.
             return None if has_stepped else self._run.spent_limit() or status
         self._multipliers = solve.multipliers
         self._residuals = solve.residuals
@@ -309,7 +316,7 @@ class Rounds:
         """Tighten the tolerance, raise the penalty if progress was slow, and restore at a stall."""
         run = self._run
         scales = self._run.scales
-        # A residual at the distance d changes the gradient by about this stiffness times d.
+        # A residual that amounts to a distance d adds about stiffness * d to the gradient norm.
         stiffness = self.penalty * scales.gradient / scales.length
         needed = min(self._final_norm(), stiffness * float((run.targets / scales.slopes).min()))
         forced = _FORCING * stiffness * arrays.norm(solve.residuals / scales.slopes)
@@ -322,7 +329,7 @@ class Rounds:
         self._was_slow = solve.is_slow
         if not solve.is_slow:
             return None
-        if has_stalled:  # This adds a second factor to that of `_raise_penalty`.
+        if has_stalled:  # Then rho grows twice: here, and in `_raise_penalty`.
             self.penalty *= _GROWTH
         return self._raise_penalty(Status.PRECISION_LIMIT if status is Status.CONVERGED else status)
 
@@ -334,8 +341,9 @@ class Rounds:
     def _lower_penalty(self, failure: Status) -> Status | None:
         """Lower rho after a round that is feasible but stuck, or return `failure` at its floor.
 
-        The penalty magnifies rounding, and good multipliers need less of it. As in ALGENCAN, each
-        decrease raises the floor for the next.
+        A high penalty magnifies the rounding errors of the constraints, and with accurate
+        multipliers a lower one is enough. As in ALGENCAN, each decrease raises the floor for the
+        next.
         """
         if self.penalty <= self._least_penalty:
             return failure

@@ -44,15 +44,15 @@ _ADVICE[Status.WRONG_GRADIENT] = _ADVICE[Status.LINE_SEARCH_FAILED]
 class ConstrainedRun:
     """Evaluates the start when it is made. An error there leaves no partial result.
 
-    One driver serves all rounds, so each starts with the pairs, the scalings and the sparsity
-    pattern of the last. One objective counts all evaluations.
+    One driver serves all rounds, so each round starts with the quasi-Newton pairs, the scalings and
+    the Hessian's sparsity pattern from the round before. One objective counts all evaluations.
 
     Attributes:
-        recorder: That of the rounds. Its `current` is the latest estimate of the solution.
+        recorder: Records the rounds. Its `current` is the latest estimate of the solution.
         was_solved: Whether the run resumes a result that has converged.
-        is_done: Whether it has done so on the same problem.
+        is_done: Whether that result still holds for this problem, so that no round is needed.
         least_infeasible: The estimate with the least `distance` so far.
-        scales: Those near the latest estimate, once `move_to` has been called.
+        scales: The scales near the latest estimate, once `move_to` has been called.
         targets: For each entry, the violation that the run aims to get below.
         allowances: The violation that counts as feasible if rounding stops the run before that.
     """
@@ -115,7 +115,10 @@ class ConstrainedRun:
         return self.constraints.values(self._steps.to_users(point))
 
     def _as_estimate(self, iterate: Iterate, multipliers: np.ndarray) -> Estimate:
-        """Complete an iterate of the Lagrangian, which must be the latest that was evaluated."""
+        """Add the user's cost and the constraints' values to an iterate of the Lagrangian.
+
+        The iterate must be the latest that was evaluated, since the subproblem keeps only one cost.
+        """
         estimate = Estimate(iterate.point, self.subproblem.cost, None, 0)
         estimate.gradient_norm = iterate.gradient_norm
         estimate.users_gradient_norm = iterate.users_gradient_norm

@@ -8,9 +8,10 @@ which for a quadratic is about the norm of the gradient where c = 0, even if the
 here. Central differences along a few random orthonormal tangent vectors estimate |grad c| and k
 for all entries at once, as in Hutchinson's estimator. The scale of the cost is a curvature.
 
-Lengths and slopes are in the run's units, times the weights of an `Equilibration`. An unknown of a
-linear space that is larger than its unit first gets its size as its weight. If equilibrating the
-cost's Hessian then gives very different weights, these take over.
+Lengths and slopes are measured in the run's units, each multiplied by a weight that an
+`Equilibration` holds. The weights start at 1, except that an unknown of a linear space that is
+larger than its unit gets its size. If equilibrating the cost's Hessian then changes some weights at
+least 100 times as much as others, the units are called mixed, and the new weights are used.
 """
 
 import contextlib
@@ -29,11 +30,13 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
 
-# With this many directions, one estimated slope in 10,000 is off by more than `_SPREAD`. Slopes
-# within that factor of their array's median take the median, so that like entries weigh alike.
+# With this many directions, one estimated slope in 10,000 is off by more than the factor `_SPREAD`.
+# A slope within that factor of the median of its constraint's slopes is replaced by the median, so
+# that chance does not give similar entries different penalties.
 _DIRECTIONS = 8
 _SPREAD = 4.0
-# Scales hold over their `length`. At this multiple of it, they are useless.
+# Scales are valid within their `length` of the point where they were measured. At this multiple of
+# that distance they are useless.
 _OUTGROWN = 1e3
 # Units or lengths that differ by less than this factor count as alike.
 _ALIKE = 100.0
@@ -51,9 +54,9 @@ class Scales:
         may_be_mixed: Whether to look for very different units.
 
     Attributes:
-        has_mixed_units: Whether there are any.
+        has_mixed_units: Whether very different units were found.
         length: The size of the manifold, or of the unknowns in a linear space.
-        curvature: That of the cost, or its gradient norm over `length` if that is larger.
+        curvature: The cost's curvature, or its gradient norm over `length` if that is larger.
         gradient: The size of the cost's gradient over that length, in the run's units.
         slopes: The slope of each entry of the constraints.
     """
@@ -98,7 +101,10 @@ class Scales:
         return True
 
     def _length_in_mixed_units(self) -> float:
-        """The size of the unknowns. Near the origin it is that of a Newton step, up to 1 each."""
+        """The scaled size of the unknowns, or the length of a Newton step if that is more.
+
+        The second serves near the origin. It is capped at a change of 1 in each unknown.
+        """
         equilibration = self._equilibration
         at = self._at
         slope = self._geometry.norm(at.point, equilibration.times(at.gradient))
@@ -119,7 +125,10 @@ class Scales:
                 self._measure(shorter)
 
     def _measure(self, length: float) -> bool:
-        """Set the attributes. Returns whether a slope changes within 1% of this length."""
+        """Measure the scales over this length, and set the attributes.
+
+        Returns whether the length is too long: some slope changes by its own size within 1% of it.
+        """
         geometry = self._geometry
         at = self._at
         eps = self._objective.eps
@@ -148,7 +157,10 @@ class Scales:
         return bool((second > _ALIKE * eps**0.25 * changes).any())
 
     def _distance(self, point: Point) -> float:
-        """The scaled distance from the centre. On a curved factor it is that of the arrays."""
+        """The scaled distance from where the scales were measured.
+
+        On a curved factor it is the norm of the difference of the arrays, not a geodesic's length.
+        """
         geometry = self._geometry
         points, centres = geometry.split(point), geometry.split(self._at.point)
         groups = zip(geometry.factors, points, centres, self._equilibration.weights, strict=True)
@@ -159,7 +171,8 @@ class Scales:
                 if factor.has_linear_factor:
                     change = factor.in_units(change)
                 elif factor.takes_units:
-                    # On `Positive`, scales go stale as entries shrink just as when they grow.
+                    # On `Positive`, the change is relative to the smaller of the two entries, so
+                    # that shrinking an entry outdates the scales as much as growing it does.
                     sizes = np.minimum(factor.entry_sizes(here), factor.entry_sizes(there))
                     change = change / sizes
                 lengths.append(arrays.norm(change / weight))
@@ -182,16 +195,18 @@ class Scales:
         return [self._geometry.move(point, v, t) for v in vectors for t in (length, -length)]
 
     def _change(self, point: Point | None) -> np.ndarray:
-        """From the values at the centre. Zero for an entry that is outside its domain."""
+        """The constraints' change from where the scales are measured, or 0 where not finite."""
         change = values_or_nan(self._function, point) - self._values
         return np.where(np.isfinite(change), change, 0.0)
 
     def _sensitivity(self) -> np.ndarray:
         """The change of each entry for a relative change of the arrays of the curved factors.
 
-        An entry that is constant on the manifold has only rounding error for a slope, and this
-        keeps that from being magnified. The points are off the manifold by about 1e-12. Linear
-        factors and `Positive` have no equations to be off, and stay as they are.
+        An entry that is constant on the manifold, such as |x|^2 - 1 on the sphere, has only
+        rounding error for a slope. Dividing by that slope would magnify the error, so this
+        sensitivity serves as a floor for it. The points used are off the manifold by about 1e-12.
+        Linear factors and `Positive` are not disturbed, since rounding cannot move a point off
+        them.
         """
         geometry = self._geometry
         random = np.random.default_rng(0)

@@ -58,7 +58,7 @@ class Subproblem(Backend):
         self._ceiling = math.inf
 
     def set_terms(self, multipliers: np.ndarray, penalties: np.ndarray, ceiling: float) -> None:
-        """Be the augmented Lagrangian, but infinite where its terms exceed the ceiling.
+        """Become the augmented Lagrangian, but infinite where the added terms exceed `ceiling`.
 
         There is a multiplier and a penalty for each entry of the constraints, in the user's units.
         """
@@ -135,7 +135,7 @@ class Subproblem(Backend):
     def check_for_changes(self, point: Point) -> bool:
         outdated = [
             backend.check_for_changes(point) for backend in self._backends()
-        ]  # Each must look.
+        ]  # A list, so that `any` skips no backend's check.
         return any(outdated)
 
 

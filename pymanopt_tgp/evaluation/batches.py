@@ -1,8 +1,8 @@
 """A test of whether the cost draws mini-batches, by repeated calls at one point.
 
-That point is the run's start. Near a minimum, different batches can all give zero. A cost that
-solves a system from its previous solution also differs from call to call, but ever less: it
-settles, and counts as one function.
+That point is the run's start, because near a minimum different batches can all give zero. A cost
+that solves a system iteratively from its previous solution also differs from call to call, but by
+less each time. Such a cost is said to settle, and does not count as mini-batches.
 """
 
 import numpy as np
@@ -13,11 +13,13 @@ from pymanopt_tgp.geometry.bounds import interior
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
 
-# The limit on calls in one test. A zero gradient needs them all: most batches may have no loss.
+# The limit on calls in one test. If the gradient is zero, all of them are made, because most
+# batches may have no loss while a rare one has.
 _MOST_DRAWS = 64
 # The change from call to call must shrink over this many calls to count as settling.
 _SETTLING = 4
-# Calls differ if they do so by this share. Parallel sums in single precision stay well below it.
+# Two calls count as different if their values differ by more than this share. The scatter of
+# parallel sums in single precision stays well below it.
 _TOLERANCE = 1e-3
 
 
@@ -26,7 +28,7 @@ class BatchTest:
 
     Attributes:
         are_detected: Whether a test so far has shown mini-batches.
-        has_differed: Whether one has shown calls in a row that differ.
+        has_differed: Whether a test has shown that successive calls at one point differ.
     """
 
     def __init__(self, objective: Objective) -> None:
@@ -49,15 +51,16 @@ class BatchTest:
         return self.are_detected
 
     def test_settling(self) -> bool:
-        """`test_calls`. Returns whether calls in a row differ at first, but ever less."""
+        """Run `test_calls`, and return whether successive calls differ at first, but ever less."""
         self.test_calls()
         return self.has_differed and not self.are_detected
 
     def test_steps(self) -> bool:
-        """`test_calls`, and one more call. Returns whether the cost varies, or has just changed.
+        """Run `test_calls`, and compare one more call at the start with that of the last test.
 
-        A callback can change it between steps. One change may be the end of an annealing, so only
-        two in a row count as mini-batches for good.
+        Returns whether the cost draws mini-batches, or has changed since the last test. A callback
+        can change the cost between steps. A single change may be the last one of a schedule, as in
+        annealing, so `are_detected` is set only after changes in two tests in a row.
         """
         objective = self._objective
         is_due = objective.cost_evaluations > self._tested_at
@@ -82,7 +85,7 @@ class BatchTest:
         objective = self._objective
         last = objective.probe(self._point)
         if last and not last.gradient_norm:
-            last = objective.probe(self._beside()) or last  # With a gradient, few calls decide.
+            last = objective.probe(self._beside()) or last  # A nonzero gradient needs few calls.
         if last is None:
             return False
         gaps: list[float] = []

@@ -2,8 +2,9 @@
 
 A slope is checked against quotients of the cost, and a Hessian product against those of the
 gradient. Rounding spoils short quotients and truncation long ones, so they are taken on both sides
-at lengths that fall tenfold, and the central one that is closest to its predecessor counts. That
-distance is its uncertainty. A kink adds to it, since it keeps the two sides apart.
+at lengths that fall tenfold. The central quotient that differs least from the one at the previous
+length is used, and that difference is its uncertainty. At a kink the two one-sided quotients do not
+approach each other, and their gap is added to the uncertainty.
 """
 
 import math
@@ -27,8 +28,8 @@ class Mismatch(NamedTuple):
     """How a derivative compares with the quotients. All errors are relative to the quotients.
 
     Attributes:
-        error: That of the derivative.
-        uncertainty: That of the quotients themselves.
+        error: The error of the derivative.
+        uncertainty: The error that the quotients themselves may have.
         factor: The number by which the derivative must be multiplied to fit best.
         remainder: The error that is left then.
     """
@@ -56,9 +57,9 @@ def compare_quotients(
     Args:
         claimed: The derivative.
         quotient: It may raise ProbeFailed.
-        norm: That of a derivative.
-        noise: That of what is differenced.
-        enough: One central quotient within this distance clears the derivative.
+        norm: Computes the norm of a derivative or a quotient.
+        noise: The noise in the values whose differences are taken.
+        enough: The derivative is accepted as soon as one central quotient is this close to it.
         bias: The error that is left in the limit of the quotients.
     """
     measured = claimed
@@ -77,7 +78,8 @@ def compare_quotients(
         if last:
             # On a smooth function, the gap between the sides is in proportion to t.
             error = norm(central - last[0]) + norm(gap - last[1] * (1 / _FACTOR)) + noise / t
-            # A move lands beside its line by rounding, where the curvature gives a slope.
+            # Rounding puts the moved point about eps off the line. That changes the slope by eps
+            # times the curvature, which is about gap / t.
             error += 4 * arrays.epsilon(0.0) * norm(gap) / t
             has_vanished = norm(last[0]) and not norm(central)
             if has_vanished or uncertainty < min(error / 3, norm(measured) / _FACTOR**2):
@@ -132,7 +134,7 @@ def check_product(
 ) -> Mismatch:
     """Check the Hessian's product with a vector of about the cost's scale, in this norm.
 
-    `difference` describes G.
+    G is the Euclidean gradient at the iterate, or None, as in `difference`.
     """
     geometry = objective.geometry
     bias = 0.0

@@ -80,7 +80,8 @@ def _quotient(
         product = geometry.hessian(point, G)(vector, (gradient - G) * (1 / t))
     else:
         if not objective.is_riemannian:
-            # The entries that a box holds are those at the iterate, not those at `moved`.
+            # In a box, the entries to leave out are those held at a bound at the iterate, not those
+            # held at `moved`. So this gradient is taken at an interior point, where none is held.
             gradient = geometry.gradient(interior(objective.bounds, moved), gradient)
         change = geometry.transport(moved, point, gradient) - iterate.gradient
         product = iterate.without_held(geometry.tangent(point, change)) * (1 / t)
@@ -123,7 +124,11 @@ def random_tangent(objective: Objective, iterate: Iterate, random: np.random.Gen
 
 
 def tangent_part(geometry: Geometry, point: Point, vector: Vector) -> Vector:
-    """Project onto the tangent space. Where `tangent` does not, a transport in place does."""
+    """Project onto the tangent space.
+
+    On some manifolds `tangent` leaves a vector as it is. There the transport from the point to
+    itself projects it.
+    """
     return geometry.tangent(point, geometry.transport(point, point, vector))
 
 

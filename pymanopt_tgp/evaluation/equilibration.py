@@ -1,8 +1,9 @@
-"""Equilibrates the Hessian H, which shows what the run's units have left unbalanced.
+"""Equilibrates the Hessian H: finds a diagonal scaling under which its rows have similar norms.
 
-A diagonal matrix D has a weight for each entry of a linear factor, and one for the whole of any
-other factor, whose entries share a unit. A scaled vector u stands for the tangent vector D u, and
-the scaled length of a tangent vector v is |v / D|. Ruiz's equilibration,
+This scaling comes on top of the run's units. Its matrix D has a weight for each entry of a linear
+factor, and one for the whole of any other factor, whose entries share a unit. A scaled vector u
+stands for the tangent vector D u, and the scaled length of a tangent vector v is |v / D|. Ruiz's
+equilibration,
 
     D <- D / sqrt(row norms of D H D),
 
@@ -30,7 +31,8 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point, Vector
 
-# Chance alone puts an estimated row norm this factor from the median. Only the excess is corrected.
+# Row norms are estimated from random vectors, so chance alone can put one this factor from the
+# median. Only the excess over this factor is corrected.
 _CHANCE = 4.0
 # Each round halves the logarithm of the spread, so this many cover the range of double precision.
 _ROUNDS = 8
@@ -40,7 +42,7 @@ class Equilibration:
     """The matrix D of one run.
 
     Attributes:
-        geometry: The objective's at the start. The weights are relative to its units.
+        geometry: The objective's geometry when D was made. The weights are relative to its units.
         weights: The diagonal of D, as an array or a number for each factor.
         is_identity: Whether they are all 1.
         curvature: The median row norm of D H D. It is 0 until an equilibration has found it.
@@ -79,7 +81,11 @@ class Equilibration:
         return float(max(map(np.max, self.weights)) / min(map(np.min, self.weights)))
 
     def sizes(self, point: Point, most: float = math.inf) -> list[Any]:
-        """For each weight, the size of its unknowns: |x / unit| up to `most`, or the factor's."""
+        """For each weight, the size of its unknowns.
+
+        On a linear factor that is |x / unit| for each entry, capped at `most`. On any other it is
+        the factor's `rounding_scale`.
+        """
         return [
             np.minimum(np.abs(factor.in_units(part)), most)
             if factor.has_linear_factor
@@ -113,7 +119,7 @@ class Equilibration:
         return max(of_point, min(self.by_cost(iterate), of_ones)) or of_ones
 
     def _difference_length(self, iterate: Iterate) -> float:
-        """A scaled length, so that it suits unknowns near 1e-9 and near 1e9 at the same time."""
+        """The length of a difference. It is scaled, to suit unknowns near 1e-9 and 1e9 at once."""
         if iterate is not self._measured_at:
             scale = self.typical_length(iterate)
             rounding = self.length_of(self.sizes(iterate.point))
@@ -126,7 +132,7 @@ class Equilibration:
         return self._difference_length(iterate) / self.typical_length(iterate)
 
     def differences(self, iterate: Iterate, G: Vector | None = None) -> HessianProduct:
-        """Products with the Hessian by `difference`, which describes G."""
+        """Products with the Hessian by differences of gradients. G is as in `difference`."""
 
         def product(vector: Vector) -> Vector:
             t = self._difference_length(iterate) / (self.length(iterate.point, vector) or math.nan)
@@ -147,7 +153,8 @@ class Equilibration:
                 if self._round(iterate, hessian) < _CHANCE:
                     return True
             except ProbeFailed:
-                # A small unknown may have left the cost's domain. A change relative to it will not.
+                # The difference may have moved a small unknown out of the cost's domain, as for
+                # log(x) at x = 1e-9. With the sizes as weights, each change is relative to x.
                 self.set_weights([np.where(size, size, 1) for size in self.sizes(iterate.point)])
         return False
 
@@ -188,12 +195,16 @@ class Equilibration:
         self.curvature = median
         # A row of zeros says nothing of its unit.
         ratios = [np.where((norm > 0) & (norm < math.inf), norm / median, 1) for norm in norms]
-        # Of n norms from three products each, the least is too low by about n^(1/3).
+        # Among n norms that are each estimated from three products, chance makes the least too low
+        # by a factor of about n^(1/3). So the range of chance is wider below the median.
         lowest = known.size ** (-1 / 3) / _CHANCE
         return [ratio / np.clip(ratio, lowest, _CHANCE) for ratio in ratios]
 
     def _row_norms(self, iterate: Iterate, hessian: HessianProduct) -> list[Any]:
-        """Those of D H D, for each weight. One entry of one product is often near 0 by chance."""
+        """Estimate the row norms of D H D, for each weight.
+
+        A linear factor needs three products, since an entry of just one is often near 0 by chance.
+        """
         geometry = self.geometry
         count = 3 if self.geometry.has_linear_factor else 1
         parts = geometry.split(iterate.point)

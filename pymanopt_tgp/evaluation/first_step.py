@@ -6,10 +6,12 @@ from pymanopt_tgp.evaluation.differences import downhill_curvature
 from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 
-# The search for an initial step length grows by at most this factor from probe to probe, so that
-# none skips a minimum. The relative change of the gradient must be at least its inverse.
+# Each probe measures the relative change of the gradient over a trial length. The length grows by
+# at most this factor from probe to probe, so that none skips a minimum. A length is accepted if the
+# change lies between 1 / _PROBE_FACTOR and _LARGEST_CHANGE.
 _PROBE_FACTOR = 10.0
-# That change must stay clear of 1, which is also the change on a plateau beyond the minimum.
+# This is well below 1, because a probe that lands on a plateau beyond the minimum finds a gradient
+# of zero, and so a relative change of 1, however far it has gone.
 _LARGEST_CHANGE = 0.6
 
 

@@ -25,7 +25,8 @@ from pymanopt_tgp.support.arrays import Vector
 from pymanopt_tgp.support.domain import PROGRAMMING_ERRORS, is_domain_error
 from pymanopt_tgp.support.status import Halt
 
-# The relative error that counts as agreement. Newton's method gains two digits a step with it.
+# An exact product agrees with differences if its relative error is below this. With such an error,
+# Newton's method still gains two digits a step.
 _AGREEMENT = 1e-2
 
 
@@ -37,7 +38,7 @@ class Hessians:
         is_verbose: Whether to print why differences take over from an exact Hessian.
 
     Attributes:
-        equilibration: Its weights size the differences.
+        equilibration: Its weights set the length of a difference for each unknown.
     """
 
     def __init__(self, objective: Objective, is_verbose: bool) -> None:
@@ -51,11 +52,15 @@ class Hessians:
         self._next_check = 1.0
 
     def reset_equilibration(self) -> None:
-        """Start it again, after a change of the objective's units."""
+        """Start the equilibration again, after a change of the objective's units."""
         self.equilibration = Equilibration(self.objective)
 
     def require(self) -> None:
-        """Every step takes products. Then autodiff's are used, and the user's even if inexact."""
+        """Declare that every step of this run takes Hessian products, as Newton's method does.
+
+        From then on autodiff's products are used if the user gave no Hessian. A Hessian of the
+        user's is kept even if it disagrees with differences, since it may be meant to approximate.
+        """
         if not self._is_required:
             self._is_required = True
             if self.objective.backend.has_hessian:
@@ -74,7 +79,7 @@ class Hessians:
                     if not arrays.is_finite(image):
                         raise FloatingPointError("it is not finite")
                     if self._iterates >= self._next_check:
-                        exact.cache_clear()  # The check overwrites work that the product may use.
+                        exact.cache_clear()  # The check calls the cost, which outdates `exact()`.
                         self._check(iterate, vector, image)
                     return image
                 except (Halt, ProbeFailed, UserWarning):
@@ -91,6 +96,7 @@ class Hessians:
         equilibration = self.equilibration
         norm = functools.partial(objective.geometry.norm, iterate.point)
         # Near a minimum, a vector made of gradients is largely rounding error, and not tangent.
+        # Differences along it would mean nothing, so the check waits for another vector.
         tangent = iterate.without_held(objective.geometry.tangent(iterate.point, vector))
         normal = norm(tangent - vector)
         if not normal < _AGREEMENT**2 * norm(vector):
@@ -128,7 +134,7 @@ class Hessians:
         elif isinstance(error, NameError | OSError):
             raise error
         self._is_exact = False
-        if self._is_verbose and error.args:  # Without any, the manifold has no formula for it.
+        if self._is_verbose and error.args:  # No message: the manifold has no Hessian formula.
             name = "The problem's Hessian" if self._is_given else "The Hessian from autodiff"
             reason = str(error).partition("\n")[0]
             print(f"{name} is set aside, and differences of gradients stand in: {reason}")

@@ -25,10 +25,10 @@ _STORED_ENTRIES = 2**22
 
 
 class Basis:
-    """The first vectors of a Krylov space, to keep later ones orthogonal to despite rounding.
+    """Stores the first vectors of a Krylov space, so that later ones can be reorthogonalized.
 
-    Without that, an iteration resolves each large eigenvalue again and again. Orthogonal means in
-    the inner product <a, M b> of a preconditioner M, and M times a vector is called its dual.
+    Without that, rounding makes an iteration find each large eigenvalue again and again. Orthogonal
+    means in the inner product <a, M b> of a preconditioner M, and M times a vector is its "dual".
 
     Args:
         geometry: Where its metric is Euclidean, the vectors are the rows of a matrix.
@@ -143,7 +143,9 @@ def _lanczos(
         rest = basis.removed_from(at.without_held(tangent_part(geometry, point, rest)))
         coupling = geometry.norm(point, rest)
         largest = max(largest, abs(entry), coupling)
-        # The `dim` of a quotient manifold leaves out directions that its tangent vectors have.
+        # After `dim` vectors the space should be exhausted, so a looser test ends the process. It
+        # cannot simply end there: on a quotient manifold, the tangent vectors have more directions
+        # than `dim` counts.
         if not coupling > (math.sqrt(eps) if size >= geometry.manifold.dim else eps) * largest:
             coupling = 0.0
         yield vector, entry, coupling

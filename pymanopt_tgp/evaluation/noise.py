@@ -20,20 +20,23 @@ _NODES = np.array([1.0, 1.7, 2.9, 3.6, 4.9, 6.1, 7.0])
 _CUBICS = np.vander(_NODES, 4, increasing=True)
 # Orthonormal weights that cancel a parabola through the nodes. All but the first cancel a cubic.
 _RESIDUALS = np.linalg.qr(_CUBICS, mode="complete")[0].T[3:]
-# Weights that integrate the best cubic up to each node. On a steep penalty, the error of the
-# trapezoid rule would look like a mismatch, and lead on to lines so long that they cross kinks.
+# Weights that integrate the best cubic up to each node. The trapezoid rule is too coarse: on a
+# steep penalty, its error would look like a mismatch of cost and gradient. The estimate would then
+# go on to longer lines, which cross the penalty's kinks.
 _INTEGRALS = (_CUBICS * _NODES[:, None] / np.arange(1, 5)) @ np.linalg.pinv(_CUBICS)
-# The first spacing of the nodes, relative to the unknowns. It just resolves single precision.
+# The first spacing of the nodes, relative to the unknowns. It is just long enough for the nodes to
+# differ if the user's function rounds them to single precision.
 _FINEST = 2e-6
 # Along a line, the gradient must change this many times as much as it scatters, or the scatter may
 # be a kink. If it does not, the next line is this many times as long.
 _RESOLUTION = 30.0
-# Kinks, as in max(0, x)^2, scatter the gradient too. But on a line this many times as long, they do
-# so far more or not at all, while noise stays the same.
+# Kinks, as in max(0, x)^2, scatter the gradient too. But on a line this many times as long, the
+# scatter from a kink is far larger or vanishes, while that from noise stays the same.
 _LONGER = 10.0
 # Below about this dimension, the norm of a random vector is often far below its mean.
 _FEW_ENTRIES = 10
-# A level of noise is this many standard deviations, since these come from only a few values.
+# The reported noise is this many standard deviations. The margin is wide because a deviation is
+# estimated from only a few values.
 _MARGIN = 6.0
 
 
@@ -42,14 +45,15 @@ class _Sample(NamedTuple):
 
     cost: float
     gradient: float
-    change: float  # That of the gradient from one node to the next.
-    mismatch: float  # Of the cost and the integral of its slope, beyond rounding.
+    change: float  # The change of the gradient from one node to the next.
+    mismatch: float  # How far the cost departs from the integral of its slope, beyond rounding.
 
 
 def estimate_noise(objective: Objective, iterate: Iterate) -> Noise:
     """Sample ever longer lines, until the noise on one covers the mismatch of cost and gradient.
 
-    If it does on none, the gradient may be wrong, and the first estimate is returned, or no noise.
+    If no line's noise covers it, the gradient may be wrong. Then the estimate from the shortest
+    usable line is returned, or no noise if no line was usable.
     """
     geometry = objective.geometry
     point = iterate.point
@@ -61,7 +65,8 @@ def estimate_noise(objective: Objective, iterate: Iterate) -> Noise:
     while spacing <= longest and (sample := _sample(objective, iterate, spacing)):
         if sample.gradient * _RESOLUTION <= sample.change * np.ptp(_NODES):
             scatter = _confirmed_scatter(objective, iterate, sample, spacing)
-            # Noise in the gradient disturbs the cost, even where these few values hide it.
+            # A gradient with noise e implies noise of about e * scale in the cost, even if these
+            # few values of the cost do not show it.
             level = max(_MARGIN * sample.cost, scatter * scale)
             noise = Noise(level, _MARGIN * scatter, sample.change / spacing)
             if sample.mismatch <= level:
@@ -75,8 +80,8 @@ def _confirmed_scatter(
     objective: Objective, iterate: Iterate, sample: _Sample, spacing: float
 ) -> float:
     """The scatter of the sample's gradients if it is noise, and 0 if it comes from a kink."""
-    # Noise would show in the norm of the iterate's own gradient, so a far larger scatter is none.
-    # With few entries that norm can be small by chance, which allows a larger one.
+    # Noise would show in the norm of the iterate's own gradient, so a scatter far above that norm
+    # is not noise. With few entries the norm can be small by chance, so the limit is higher.
     dimension = objective.geometry.manifold.dim
     largest = (2 + (_FEW_ENTRIES / dimension) ** 2) * iterate.gradient_norm
     if not 0 < sample.gradient < largest:

@@ -13,7 +13,7 @@ class Reliability:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        self._measured_serial = 0  # That of the iterate at which the noise was last measured.
+        self._measured_serial = 0  # The `serial` of the iterate of the last measurement.
 
     @functools.cached_property
     def batches(self) -> BatchTest:
@@ -21,7 +21,7 @@ class Reliability:
         return BatchTest(self.objective)
 
     def measure_noise(self, iterate: Iterate) -> bool:
-        """Estimate the noise near an iterate, and raise its noise levels and later ones to that.
+        """Estimate the noise near an iterate, and apply the estimate to it and to later iterates.
 
         Returns:
             Whether the iterate's `cost_noise` has risen.

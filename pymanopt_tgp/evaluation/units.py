@@ -1,11 +1,11 @@
 """Gives each unknown of a run its own unit, so that one step length suits all of them at once.
 
-The units u belong to the objective's geometry, which works on x / u. The start alone cannot tell
-them: an entry of 0.01 may be a rate, or a small random number in a matrix whose entries will all
-grow to 1. So the Hessian H decides. The *imbalance* of some units is the largest row norm of
-diag(u) H diag(u) over the least, and three gradients estimate it. The rule is:
+The units u belong to the objective's geometry, which works on x / u. The start alone does not
+determine them: an entry of 0.01 may be a rate, or a small random number in a matrix whose entries
+will all grow to 1. So the Hessian H decides. The *imbalance* of some units is the largest row norm
+of diag(u) H diag(u) over the least, and three gradients estimate it. The rule is:
 
-1. Begin with units of 1. With few unknowns, begin with max(|x|, 1).
+1. Begin with units of 1. With few unknowns (up to 10), one of them above 10, take max(|x|, 1).
 2. Take u = |x| if that cuts the imbalance by a factor of 10,000, or of 100 with few unknowns.
 3. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
    gradient.
@@ -34,15 +34,16 @@ _ALIKE = 10.0
 _FAR = 100.0
 # The solvers cope with an imbalance up to this, which a start can also have by accident.
 _TOLERABLE_IMBALANCE = 1e3
-# A start of up to this many entries is written out one by one, so a large entry is no accident.
-# A longer one is often drawn or computed, and then its entries differ in size by chance.
+# A start of up to this many entries is usually written by hand, so a large entry is deliberate. A
+# longer start is often random or computed, and then its entries differ in size by chance.
 _FEW = 10
-# Slopes span many decades if their common logarithms have this standard deviation. Those of a
-# Gaussian vector have 0.5.
+# The slopes, which are the sizes of the gradient's entries, span many decades if their common
+# logarithms have this standard deviation. Those of a Gaussian vector have 0.5.
 _WIDE_SPREAD = 1.5
-# Weights even out the slopes if they leave this share of that deviation. On a plateau, where they
-# would be far too large, they leave a half: slope and curvature are small by the same factor
-# there, and a weight goes by the square root of the curvature.
+# Weights even out the slopes if multiplying by them cuts that deviation below this share. The share
+# is below 1/2 to reject the weights from a plateau, which would be far too large. There, slope and
+# curvature are small by the same factor e, and the weight is 1 / sqrt(e). So the weighted slope is
+# sqrt(e), which only halves its logarithm.
 _EVENED_OUT = 0.4
 
 
@@ -107,7 +108,10 @@ def _choose_for_linear_factors(
 
 
 def renew(objective: Objective, current: Iterate) -> Iterate | None:
-    """Raise each unit to its entry's size, if one entry has outgrown it far more than another.
+    """Raise each unit to its entry's size, if the entries have grown very unequally.
+
+    That is so if |x| / unit, taken as at least 1, is over 100 times as large for one entry as for
+    another.
 
     Returns:
         The iterate, evaluated again in the new units. None if they stay as they are.
@@ -123,7 +127,10 @@ def renew(objective: Objective, current: Iterate) -> Iterate | None:
 
 
 def _hints_at_units(geometry: Geometry, at: Iterate) -> bool:
-    """Whether the large entries have the small slopes, or the slopes span many decades."""
+    """Whether the start suggests that the unknowns have different units.
+
+    The signs are that the large entries have the small slopes, or that slopes span many decades.
+    """
     entries = _entries(geometry, at)
     others = _curved_entries(geometry, at)
     sizes = np.concatenate([entries.sizes, others.sizes])
@@ -140,7 +147,7 @@ def _without_zeros(sizes: np.ndarray) -> np.ndarray:
 
 
 def _equilibration(objective: Objective, at: Iterate, units: np.ndarray) -> Equilibration:
-    """One whose weights are these units of the `_entries`, and 1 for each curved factor."""
+    """An equilibration whose weights are these units, and 1 for each curved factor."""
     equilibration = Equilibration(objective)
     by_factor = _by_factor(objective.geometry, at.point, units)
     equilibration.set_weights([1.0 if part is None else part for part in by_factor])
@@ -164,8 +171,9 @@ def _equilibrate(objective: Objective, at: Iterate, units: np.ndarray) -> np.nda
 def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterate | None:
     """Give each `Positive` factor the units x, if its gradient x G is more even than G.
 
-    G is the Euclidean gradient. Ordinary steps are relative to x already. The units serve the
-    straight steps to a minimum at zero, and tell when an entry is near zero.
+    G is the Euclidean gradient. Ordinary steps on `Positive` are relative to x already, and ignore
+    the units. The units serve the projected gradient steps towards a minimum at zero (see
+    `solver.escapes.boundary`), and tell when an entry is near zero.
     """
     geometry = objective.geometry
     groups = geometry.factors, geometry.split(start.point), geometry.split(start.gradient)
@@ -179,7 +187,7 @@ def _choose_for_positive_factors(objective: Objective, start: Iterate) -> Iterat
 
 
 def _is_scalable(factor: Geometry) -> bool:
-    """Whether the factor's steps are taken in its units, as they are not on `Positive`."""
+    """Whether the factor's steps are taken in its units. `Positive` has units, but is excluded."""
     return factor.takes_units and factor.has_linear_factor
 
 
@@ -225,7 +233,10 @@ def _by_factor(geometry: Geometry, point: Point, flat: np.ndarray) -> list[np.nd
 
 
 def _multiply(objective: Objective, current: Iterate, multiples: np.ndarray) -> Iterate:
-    """Multiply the units of the `_entries`, but not by 0. Returns the iterate, evaluated anew."""
+    """Multiply the units of the `_entries`, and return the iterate, evaluated in the new units.
+
+    A multiple of 0 leaves its unit as it is.
+    """
     geometry = objective.geometry
     by_factor = _by_factor(geometry, current.point, np.where(multiples > 0, multiples, 1))
     units = []

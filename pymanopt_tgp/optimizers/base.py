@@ -47,7 +47,8 @@ _LOGGED_OF_RULE = (
 class SeededOptimizer(Optimizer):
     """An optimizer whose keywords are checked, and stored as plain values that pickle.
 
-    pymanopt's seven options lie in its own attributes, and the others in `_settings`.
+    pymanopt's seven options are stored in the attributes of its `Optimizer`. The callback and the
+    seed have attributes of their own, and all other settings are in `_settings`.
     """
 
     _keywords: ClassVar[dict[str, Any]]  # With their defaults.
@@ -82,7 +83,7 @@ class SeededOptimizer(Optimizer):
         return duplicate
 
     def _stored_options(self) -> Options:
-        """A setting that the pickle of an earlier release lacks gets its default."""
+        """The settings as `Options`. One that an older release's pickle lacks gets its default."""
         values = self._settings | bridge.options_of(self)
         if not values.pop("gives_tolerance") and values["min_gradient_norm"] == DEFAULT_TOLERANCE:
             values["min_gradient_norm"] = None
@@ -138,7 +139,7 @@ class TGPOptimizer(SeededOptimizer):
 
     def __init__(self, **given: Any) -> None:
         super().__init__(**given)
-        self._trial_step(self._stored_options())  # This checks it.
+        self._trial_step(self._stored_options())  # Raises now if the trial step is invalid.
 
     def options(self, **changes: Any) -> Options:
         """The options of one run: `trial_step` is a `TrialStep`, and `seed` a number or None."""
@@ -176,7 +177,7 @@ class TGPOptimizer(SeededOptimizer):
         to_users = None
         if self._stacks_factors(options) and has_like_factors(problem.manifold):
             problem, start, to_users = stacked(problem, start, options.scaling)
-            options = dataclasses.replace(options, scaling=None)  # It is the preconditioner now.
+            options = dataclasses.replace(options, scaling=None)  # It became the preconditioner.
         limits = options.max_cost_evaluations, start_time + options.max_time
         objective = Objective(problem, self._geometry(problem.manifold), *limits)
         # A function of the user's that runs between two steps may change the data of the cost.
@@ -225,7 +226,10 @@ class TGPOptimizer(SeededOptimizer):
             return finish(lambda: cast(Status, driver.solve(recorder, options, Goal())), result)
 
     def _stacks_factors(self, options: Options) -> bool:
-        """The built-in scalings and the normal hooks work factor by factor."""
+        """Whether identical factors of a product may be merged into batches (see `stacked`).
+
+        The built-in scalings and the `normal` functions rule that out: they work factor by factor.
+        """
         return options.normal is None and not isinstance(options.scaling, Scaling)
 
     def _log_header(self, options: Options) -> dict[str, Any]:

@@ -15,7 +15,10 @@ from pymanopt_tgp.support.options import Options
 
 
 class PymanoptKeywords(TypedDict, total=False):
-    """Those of `SteepestDescent`, `ConjugateGradient` and `TrustRegions`, which only warn here."""
+    """Keywords of `SteepestDescent`, `ConjugateGradient` and `TrustRegions`.
+
+    They are accepted so that programs for pymanopt run, with a warning that they have no effect.
+    """
 
     line_searcher: Any
     beta_rule: str
@@ -56,14 +59,14 @@ class PresetKeywords(RunKeywords, PymanoptKeywords, total=False):
 
 
 class NormalKeywords(PresetKeywords, total=False):
-    """With those that add a normal component to the direction."""
+    """The keywords of every preset, and those that add a normal component to the direction."""
 
     gradient: str
     normal: Any
 
 
 class BacktrackingKeywords(PresetKeywords, total=False):
-    """With those of a line search."""
+    """The keywords of every preset, and those of a line search."""
 
     trial_step: TrialStep | float | Callable[[int], float] | None
     sufficient_decrease: float | None
@@ -73,7 +76,7 @@ class BacktrackingKeywords(PresetKeywords, total=False):
 
 
 class SearchKeywords(BacktrackingKeywords, NormalKeywords, total=False):
-    """Those of a line search on a projection."""
+    """The keywords of the presets that search along a projection onto the manifold."""
 
     explore: bool
 

@@ -46,7 +46,7 @@ def stacked(
         """A function of a point, and perhaps of a tangent vector."""
 
         def converted(point: Point, *vectors: Vector) -> Any:
-            if name == "euclidean_hessian":  # `Problem` does this, but not for a product's factors.
+            if name == "euclidean_hessian":  # `Problem` embeds the vector, except on a product.
                 vectors = (stacking.manifold.embedding(point, *vectors),)
             tangents = [Blocks(stacking.unstack(vector)) for vector in vectors]
             returned = function(stacking.unstack(point), *tangents)
@@ -70,7 +70,7 @@ class _StackedBackend(WrappedBackend):
         self._stack, self._unstack = stacking.stack, stacking.unstack
 
     def __call__(self, point: Point) -> Evaluation:
-        if isinstance(self.inner, FusedBackend):  # Stacking copies, so skip its own copies.
+        if isinstance(self.inner, FusedBackend):  # Stacking copies, so the backend need not.
             value, gradient = self.inner.uncopied(self._unstack(point))
             stacked = self._stack(gradient, "The gradient")
             return Evaluation(value, lambda: stacked)

@@ -1,9 +1,14 @@
 """How a run ends.
 
 Before each step, the driver has the iterate examined, and asks the `Monitor` for a reason to stop.
-When there is one, it asks each escape in turn. If one proposes steps, the driver takes them and
-goes back to its own. If none does, that reason ends the run. The escapes are also asked at
-checkpoints.
+When there is one, it asks each escape in turn. An escape is a method that may find a way on where
+the ordinary steps do not, such as a step along negative curvature at a saddle. If one proposes
+steps, the driver takes them and goes back to the ordinary steps. If none does, that reason ends the
+run. The escapes are also asked at checkpoints: after 16, 48, 112, ... iterations, and whenever the
+gradient is small but a Newton step would still lower the cost.
+
+A run may give each unknown a unit, and take its steps in the unknowns divided by their units (see
+`evaluation.units`). The driver starts the ordinary steps afresh whenever the units change.
 """
 
 from pymanopt_tgp.evaluation import units
@@ -41,7 +46,8 @@ class Driver:
         objective: The objective.
         reliability: Measures its noise.
         hessians: Its Hessian products.
-        descent: The steps. What they have learnt is kept from one call of `solve` to the next.
+        descent: Takes the ordinary steps. The curvature that it has learnt is kept from one call of
+            `solve` to the next.
     """
 
     def __init__(self, objective: Objective, method: Method, options: Options) -> None:
@@ -66,7 +72,7 @@ class Driver:
     def solve(self, recorder: Recorder, options: Options, goal: Goal) -> Reason:
         """Go on from the recorder's iterate, by the limits in these options, and say why it ended.
 
-        That is a `Status`, unless the goal's stop condition was met.
+        The reason is a `Status`, unless the goal's stop condition was met.
         """
         self._recorder = recorder
         self._monitor = Monitor(self.objective, recorder, options, goal)
@@ -117,7 +123,10 @@ class Driver:
         return reason
 
     def _renew_units(self, pause: Pause) -> bool:
-        """Change the units if the run may go on, and has outgrown them. Returns whether it has."""
+        """Change the units if the run may go on and the unknowns have grown far beyond them.
+
+        Returns whether the units have changed.
+        """
         if not (self._renews_units and pause.reason in (Signal.CHECKPOINT, *STUCK)):
             return False
         renewed = units.renew(self.objective, self._recorder.current)
@@ -130,7 +139,8 @@ class Driver:
         """The escapes that these options call for, in the order in which they are asked."""
         objective = self.objective
         is_prescribed = not options.trial_step.follows_model  # The user has fixed the trial steps.
-        # A gradient within the user's tolerance, or within a rough one, is all that was asked for.
+        # With a tolerance from the user, or a rough one, a small gradient is all that was asked
+        # for. Without either, the run also looks for a lower cost where the gradient is small.
         seeks_least_cost = options.min_gradient_norm is None and goal.rough_tolerance is None
         escapes: list[Escape] = []
         if options.has_line_search:

@@ -18,8 +18,9 @@ class Goal:
     """What one call of `Driver.solve` is to reach. The default is a whole run's convergence.
 
     Attributes:
-        rough_tolerance: For a solve that another will follow: a gradient norm, in the run's units,
-            that is enough with no further check.
+        rough_tolerance: A gradient norm, in the run's units, at which the solve converges with no
+            further check. It is for a solve that another will refine, such as an early round of the
+            augmented Lagrangian method.
         reference_norm: The gradient norm that the default tolerance is relative to. Without it,
             that is the largest norm of the solve.
         stop_condition: Ends the solve with `Signal.STOP_CONDITION` at an iterate that meets it.
@@ -38,11 +39,12 @@ class Examination(NamedTuple):
     Attributes:
         verdict: CONVERGED or WRONG_GRADIENT if the gradient is small, and the run should end.
         failure: Why the steps cannot go on from here, if they cannot: the status of the `NoStep`
-            that was raised, or PRECISION_LIMIT if many steps in a row have gained nothing.
+            that was raised, or PRECISION_LIMIT if the steps have stalled (see `stalls`).
         is_at_rounding: Whether rounding errors or noise explain that failure.
-        is_denied: Whether the gradient is small, and only `step` keeps the run from converging.
-        step: A step from the iterate that the examiner has found to improve it.
-        is_step_preferred: Whether such steps are likely to do better than the direction's own.
+        is_denied: Whether the gradient is small, but the run has not converged because `step` still
+            improves the iterate.
+        step: A Newton step from the iterate that the examiner has found to improve it.
+        is_step_preferred: Whether Newton steps are likely to do better than the ordinary steps.
     """
 
     verdict: Status | None = None

@@ -1,7 +1,7 @@
 """Judges each iterate: has the run converged, or stalled? It has converged if these three hold:
 
 1. The gradient is small (see `tolerance`).
-2. That gradient is true of the cost: it is neither that of one mini-batch, nor contradicted by
+2. The gradient belongs to the cost: it is neither that of one mini-batch, nor contradicted by
    differences of the cost.
 3. Unless the user gave a tolerance, a Newton step gains nothing that matters (see `newton_check`).
 
@@ -30,10 +30,11 @@ from pymanopt_tgp.step.descent import Descent
 from pymanopt_tgp.support.options import Options
 from pymanopt_tgp.support.status import STUCK, Status
 
-# If the trapezoid rule predicts the last change of the cost this well, the second part is skipped.
-# In that part, the gradient may be off by this share of its norm before the last step.
+# The second part of the test is skipped if the trapezoid rule on the slopes predicts the last
+# change of the cost with this relative error. If that part is made, it allows the gradient an error
+# of this share of the gradient norm before the last step.
 _AGREEMENT = 1e-2
-# At the start, where there is no last step, it may be off by this share of the tolerance's
+# At the start there is no last step, so the error allowed is this share of the tolerance's
 # reference norm.
 _APPROXIMATION = 1e-4
 
@@ -63,7 +64,8 @@ class Examiner:
         self._stall = StallTest(self._reliability, options)
         # The latest Newton check. It is kept so that none is made twice at one iterate.
         self._finding: Finding | None = None
-        # Convergence is not tested above this gradient norm: a tenth of that at the last denial.
+        # After a Newton step has denied convergence, the test is not repeated until the gradient
+        # norm is below this ceiling, which is a tenth of the norm at that denial.
         self._ceiling = math.inf
 
     @property
@@ -74,7 +76,7 @@ class Examiner:
         return min(self._tolerance.target, self._ceiling)
 
     def resume(self) -> None:
-        """Lift the ceiling. The driver calls this after any step that is not an ordinary one."""
+        """Test convergence at any gradient norm again. The driver calls this after an escape."""
         self._ceiling = math.inf
 
     def examine(self, current: Iterate, progress: Progress) -> Examination:
@@ -89,7 +91,11 @@ class Examiner:
         return found
 
     def examine_failure(self, current: Iterate, last: Step | None, failure: Status) -> Examination:
-        """Test whether rounding is the cause, and if so the three parts, with a wider tolerance."""
+        """Examine an iterate from which the steps cannot go on.
+
+        If rounding is the cause, this tests the three parts of convergence, and one of the two
+        default bounds on the gradient norm is enough.
+        """
         found = NOTHING_FOUND
         if failure in STUCK and self._test_rounding(current, failure):
             found = self._test_parts(current, last, is_stuck=True)._replace(is_at_rounding=True)
@@ -98,7 +104,7 @@ class Examiner:
         return found._replace(failure=failure, step=step)
 
     def examine_after_newton_step(self, current: Iterate) -> Examination:
-        """Look only for another such step. If the gradient is small, `examine` is left to do so."""
+        """Look for another Newton step, unless the gradient is small: `examine` handles that."""
         if self._test_gradient(current, is_stuck=False):
             return NOTHING_FOUND
         return Examination(step=self._check_newton_step(current, has_small_gradient=False).step)
@@ -149,8 +155,8 @@ class Examiner:
             return True
         self._reliability.measure_noise(current)
         is_noise = current.gradient_norm < STUCK_MARGIN * current.gradient_noise
-        # If the run's first line search fails, the gradient is wrong. The exception is a linear
-        # space, where very different units can make it fail too.
+        # If the run's very first line search fails, the gradient is taken to be wrong. The
+        # exception is a linear space, where unknowns of very different sizes can make it fail too.
         may_be_right = self._recorder.iterations > 0 or self._objective.geometry.has_linear_factor
         if self._reliability.batches.are_detected or not (is_noise or may_be_right):
             return is_noise
@@ -161,12 +167,13 @@ class Examiner:
     def _is_suspect(self, current: Iterate, last: Step | None) -> bool:
         """False if the values at hand show that cost and gradient agree."""
         if last is None:
-            # The noise is in proportion to the Euclidean gradient. If that is large but has no
-            # tangent part, the point is stationary: a mini-batch's gradient would have one.
+            # The gradient's noise is in proportion to the Euclidean gradient. So a norm below the
+            # noise means a large Euclidean gradient with no tangent part, and the point is truly
+            # stationary. The gradient of one mini-batch would have a tangent part.
             return not current.gradient_norm < current.gradient_noise
         if current.cost > self._start_cost + current.cost_noise:
             return True  # Fixed steps may have followed a gradient of the wrong sign.
-        # The trapezoid rule. The slopes at the two ends of the step are already times its length.
+        # The trapezoid rule. The slopes at the step's two ends come multiplied by its length.
         predicted = math.fsum(last.curve.slopes(last.tau, current)) / 2
         return abs(last.change - predicted) > _AGREEMENT * abs(predicted) + current.cost_noise
 

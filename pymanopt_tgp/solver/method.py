@@ -10,8 +10,8 @@ class Method(NamedTuple):
     """The two parts of the step X+ = P(X - tau H).
 
     Attributes:
-        direction: Makes the direction of one run, which gives H.
-        step_rule: Makes the rule of one run that gives tau.
+        direction: Makes the object that gives the search direction H throughout one run.
+        step_rule: Makes the object that gives the step size tau throughout one run.
         uses_units: Whether the run may give each unknown a unit, and take its steps in those.
     """
 

@@ -1,9 +1,9 @@
 """The reasons for a run to stop. `Monitor.reason` lists them in the order in which they count.
 
-Nothing here evaluates the cost or changes any state. What needs evaluations is in the iterate's
-`Examination`, which may hold two statuses. The `verdict` is CONVERGED or WRONG_GRADIENT, if the
-gradient is small. The `failure` says why no step leads on from the iterate. After a failure there
-is a verdict only if rounding is the cause.
+Nothing here evaluates the cost or changes any state. The results of the tests that need evaluations
+come in the iterate's `Examination`, which may hold two statuses. The `verdict` is set if the
+gradient is small, and is CONVERGED or WRONG_GRADIENT. The `failure` says why no step leads on from
+the iterate. An examination with a failure has a verdict only if rounding caused the failure.
 """
 
 import time
@@ -21,7 +21,8 @@ class Monitor:
 
     Args:
         objective: It has the deadline, and the latest error of the user's functions.
-        recorder: It has the current iterate, the count of iterations and the callback's wish.
+        recorder: It has the current iterate and the count of iterations, and knows whether the
+            callback has asked to stop.
         options: They have the limits.
         goal: It may have a further condition to stop at.
     """
@@ -50,9 +51,10 @@ class Monitor:
         return self.limit()
 
     def limit(self) -> Status | None:
-        """The callback's wish to stop, or the limit on iterations or time if one is reached.
+        """CALLBACK if the callback has asked to stop, or the status of a limit that is reached.
 
-        The limit on evaluations is not among them: the objective raises `Halt` at it.
+        Only iterations and time are checked. At the limit on evaluations, the objective itself
+        raises `Halt`.
         """
         if self._recorder.is_called_off:
             return Status.CALLBACK
@@ -75,8 +77,8 @@ class Monitor:
         # Evaluations are numbered by `serial`, from 1 on. An error before `earliest` is ignored.
         earliest = self._recorder.current.serial
         if last and last.tau < last.curve.near_rounding:
-            # The last step changed only the last bits of the point. If its own longer trials
-            # raised, the run has crept up to the edge of the function's domain.
+            # The last step changed only the last bits of the point. If the function raised at a
+            # longer trial of that step, the run has reached the edge of the function's domain.
             earliest = last.curve.origin.serial
         elif reason is Status.LINE_SEARCH_FAILED:
             # A search may also fail on a wrong gradient, long after a trial that raised. So only
@@ -91,6 +93,6 @@ def _status_after(failure: Status, found: Examination) -> Status:
         # A verdict of WRONG_GRADIENT rests on differences of the cost, which mean little here.
         return Status.CONVERGED if found.verdict is Status.CONVERGED else Status.PRECISION_LIMIT
     if failure is Status.PRECISION_LIMIT:
-        # The examiner reports stalled steps by this status, but rounding was not found to be why.
+        # The examiner reports every stall as PRECISION_LIMIT, but rounding did not cause this one.
         return Status.LINE_SEARCH_FAILED
     return failure

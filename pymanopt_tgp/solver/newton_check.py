@@ -8,10 +8,11 @@ unknowns by less than 1e-6 min(|x|, 1), or if it gains at most
     1e-8 min(|f|, V).
 
 V is the variation of the cost: its fall since the start, or its change over a tenth of the size of
-the unknowns if that is more. V keeps a constant in the cost from hiding a gain. A gain that the
-model predicts counts only if the cost bears it out, in that trust region or a smaller one. After
-the first such gain, a step that only halves the gradient norm counts too, so that the run ends
-accurately. As elsewhere, H is a direction, and the step is -H.
+the unknowns if that is more. Without V, adding 1e9 to the cost would make a gain of 10 negligible.
+A gain that the model predicts counts only if the cost really falls, by at least a tenth of the
+prediction, in that trust region or a smaller one. After the first such gain, a step that only
+halves the gradient norm counts too, so that the run ends accurately. As elsewhere, H is a
+direction, and the step is -H.
 
 On a compact manifold, the check is skipped if the slope allows a gain of at most 1e-6 |f|.
 """
@@ -37,20 +38,23 @@ from pymanopt_tgp.support.arrays import Point, Vector
 from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
 from pymanopt_tgp.support.status import NoStep
 
-# The relative gain that matters. It leaves a relative error of about 1e-4 in the unknowns.
+# A gain matters if it exceeds this share of the cost. Near a minimum the cost is quadratic, so a
+# smaller gain corresponds to a relative error below about 1e-4 in the unknowns.
 RELATIVE_GAIN = 1e-8
-# Up to this dimension a solve may take 2 * _SMALL Hessian products. Beyond it, they are limited
-# to a share of the run's work: most runs end at their first check, and should hardly notice it.
+# Up to this dimension, one solve of the Newton equation may take 2 * _SMALL Hessian products.
+# Beyond it, the limit is a share of the run's work (its gradients and Hessian products), because
+# most runs end at their first check, which should add little to their time.
 _SMALL = 32
 _SHARE_OF_WORK = 1 / 12
-# A problem is badly scaled if the weights of its unknowns differ by more than this factor.
+# A problem is badly scaled if the weights of the equilibration differ by more than this factor.
 _WIDE_SPREAD = 32
 # If the minimum is 0, a Newton step always gains a large share of the cost, so the check never
-# passes. Near zero it may take this many gradients, or half as many as the run so far. That is
-# enough if the Hessian is regular there, and ends the slow approach to a singular minimum.
+# passes. So once the cost is near zero, the run may take only this many more gradients, or half as
+# many as it had taken by then if that is more. That is enough if the Hessian is nonsingular at the
+# minimum, and it ends the slow approach to a singular one, such as that of x^4.
 _WORK_NEAR_ZERO = 200
 # Towards the minimum of x^(2p), a Newton step gains more than 1 - 1/e of the cost, whatever p is.
-# A step that gains less than this share is in a curved valley instead.
+# If a step gains less than this share, the run is taken to be in a curved valley instead.
 _SHARE_TOWARDS_ZERO = 0.5
 
 
@@ -72,8 +76,8 @@ class NewtonCheck:
     """The checks of a solve that began at `start`.
 
     Args:
-        descent: It has the objective and the equilibration. If its direction has estimated the
-            Hessian, that preconditions the Newton equation.
+        descent: It has the objective and the equilibration. If its direction has an estimate of the
+            Hessian, that estimate preconditions the Newton equation.
         start: The first iterate.
     """
 
@@ -127,12 +131,13 @@ class NewtonCheck:
         return abs(current.cost) <= RELATIVE_GAIN * min(self._start_cost - current.cost, 1.0)
 
     def _has_worked_enough_near_zero(self, current: Iterate) -> bool:
-        """Whether the cost is near zero, and has been so for the work in `_WORK_NEAR_ZERO`."""
+        """Whether the cost is near zero, and the run has used up `_WORK_NEAR_ZERO` since then."""
         if not self._is_near_zero(current):
             return False
         budget = max(_WORK_NEAR_ZERO, self._work_at_zero / 2)
-        # The minimum may be far off if the run is in a valley, and small but not zero if the start
-        # was far larger than the answer.
+        # Two cases get ten times the budget. In a curved valley, the minimum may still be far off.
+        # And if the start was far larger than the present point, the cost may look like zero only
+        # beside its large first value, while the minimum is small but not zero.
         start_size = self._objective.geometry.rounding_scale(self._start_point)
         if 10 * current.rounding_scale < start_size or self._is_in_valley:
             budget *= 10
@@ -165,8 +170,8 @@ class NewtonCheck:
         solve = self._solver(current, has_small_gradient)
         typical = equilibration.typical_length(current)
         point_size = equilibration.length_of(equilibration.sizes(current.point))
-        # The radius is the largest of three lengths: that over which the cost varies, the size of
-        # the unknowns, and that over which the curvature would double the cost.
+        # The radius is the largest of three lengths: the length over which the cost varies, the
+        # size of the unknowns, and the length over which the curvature would double the cost.
         newton = solve(max(typical, point_size, equilibration.by_cost(current)))
         least_gain = self._least_gain(current, newton, typical)
         share = DEFAULT_TOLERANCE if has_small_gradient else 0.0
@@ -175,7 +180,8 @@ class NewtonCheck:
         # noise. A search follows the slope, so a gain from negative curvature does not count.
         by_slope = self._objective.geometry.inner(current.point, current.gradient, newton.direction)
         # At a minimum, the terms of a sum of squares have slopes of about sqrt(curvature |f|).
-        # They cancel, but each passes on the rounding of the point, which is eps times its size.
+        # These cancel in the gradient. But rounding moves the point by eps times its size, which
+        # gives each term an error of that distance times its slope, and these errors do not cancel.
         term_slope = math.sqrt(equilibration.curvature) * math.sqrt(abs(current.cost))
         noise = max(current.cost_noise, self._objective.eps * point_size * term_slope)
         is_at_rounding = is_short or min(newton.gain, by_slope) <= 10 * noise
@@ -189,13 +195,16 @@ class NewtonCheck:
                     self._is_in_valley = True
                 self._reliability.forget_noise()  # The measured noise may have hidden this gain.
             elif self._may_refine and not (is_short and has_small_gradient):
-                # Once the gradient is small, this is the last refinement.
+                # With a small gradient, refine only once, until another step lowers the cost.
                 self._may_refine = not has_small_gradient
                 step = self._refine(current, newton.direction)
         return Finding(current, step, is_at_rounding and step is None)
 
     def _least_gain(self, current: Iterate, newton: NewtonStep, typical: float) -> float:
-        """1e-8 min(|f|, V), but at least the rounding of f. The cost varies over `typical`."""
+        """The gain up to which a step is negligible: 1e-8 min(|f|, V), or the rounding of f.
+
+        `typical` is the length over which the cost varies. V is as in the module's docstring.
+        """
         curvature = self._equilibration.curvature or 2 * newton.gain / newton.length / newton.length
         variation = max(self._start_cost - current.cost, curvature * (typical / 10) ** 2)
         size = abs(current.cost)
@@ -209,7 +218,7 @@ class NewtonCheck:
         least_gain: float,
         share: float,
     ) -> Step | None:
-        """Try `newton`, and solve again at ever smaller radii, until the cost bears out a gain.
+        """Try `newton`, and solve again at ever smaller radii, until the cost falls by enough.
 
         None once the model gains at most `least_gain`, or the step `_is_short` for this `share`.
         """
@@ -224,7 +233,8 @@ class NewtonCheck:
     def _refine(self, current: Iterate, H: Vector) -> Step | None:
         """Try the step -H. It counts if it halves the gradient norm, and the cost stays level.
 
-        A run that has needed Newton steps ends with such steps, since its own would gain no more.
+        A run that has needed Newton steps ends with such steps too, since its ordinary steps would
+        not make it more accurate.
         """
         step = self._try(current, H)
         if not (step.change <= current.cost_noise and self._objective.differentiate(step.end)):
@@ -266,18 +276,21 @@ class NewtonCheck:
             c |H / D| <= |b / D|  and  c |H| <= |b|,
 
         with the equilibration D, and the change b = 4 eps |x| + share min(|x|, 1) that is allowed
-        for each unknown x. The first sees small unknowns with a large effect, and the second those
-        with a small effect. The length |H / D| is `newton.length`.
+        for each unknown x. The first inequality notices a change in a small unknown with a large
+        effect on the cost, and the second a change in an unknown with a small effect. The length |H
+        / D| is `newton.length`.
 
         A Newton step gains <g, H> / 2, so c = min(1, |D g| |H / D| / (2 gain)) is 1 for it. A step
         along negative curvature gains far more, and then c leaves only the part of its length that
-        the gradient g explains: a saddle is stationary too.
+        the gradient g explains. So a long step away from a saddle counts as short, which is
+        intended, since a saddle is a stationary point too.
         """
         geometry = self._objective.geometry
         equilibration = self._equilibration
         point = current.point
         sizes = equilibration.sizes(point, most=1.0)
-        # If the cost falls to zero, the unknowns may too. Then their sizes at the start count.
+        # If the cost falls to zero, the unknowns may too, and then no step is short beside them. So
+        # each size is raised to that at the start.
         if 2 * newton.gain > abs(current.cost):
             groups = zip(
                 geometry.factors,

@@ -1,8 +1,9 @@
 """Counts the steps of a solve: how many in a row were idle, and when a checkpoint is due.
 
-A step is idle if it sets no new record for the cost or the gradient norm. A checkpoint is an
-iterate at which the driver lets other methods, its escapes, propose steps. Nothing here evaluates
-the cost or judges the run: the examiner reads these counts.
+A step is idle if it reaches neither a new lowest cost nor a new lowest gradient norm. These two
+lowest values are called the records. A checkpoint is an iterate at which the driver lets other
+methods, its escapes, propose steps. Nothing here evaluates the cost or judges the run: the examiner
+reads these counts.
 """
 
 import math
@@ -11,7 +12,7 @@ from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.solver.recorder import Recorder
 from pymanopt_tgp.step.curve import Step
 
-# The iterations before the first checkpoint. Their number doubles from one to the next.
+# The iterations before the first checkpoint. The interval doubles from one checkpoint to the next.
 _FIRST_CHECKPOINT = 16
 
 
@@ -35,7 +36,7 @@ class Progress:
 
     @property
     def iterations(self) -> int:
-        """Those of this solve."""
+        """The number of iterations since this solve began."""
         return self._recorder.iterations - self._first_iteration
 
     def resume(self, last_step: Step | None) -> None:

@@ -1,4 +1,7 @@
-"""The part of an examination that tells whether steps are still found, but no longer help."""
+"""The part of an examination that tells whether steps are still found, but no longer help.
+
+A step is called idle if it reaches neither a new lowest cost nor a new lowest gradient norm.
+"""
 
 import math
 
@@ -11,9 +14,10 @@ from pymanopt_tgp.solver.tolerance import STUCK_MARGIN
 from pymanopt_tgp.step.curve import Step
 from pymanopt_tgp.support.options import Options
 
-# Where the gradient is noise, a run has stalled after this many idle steps in a row.
+# A run has stalled after this many idle steps in a row if its gradient is no larger than its noise,
+# or if a line search changes only the last bits of the point.
 _PATIENCE_AT_NOISE = 10
-# Elsewhere it takes at least this many, since an ill-conditioned run can be idle for long.
+# Any other run needs at least this many, since an ill-conditioned one can be idle for long.
 _PATIENCE = 500
 
 
@@ -23,7 +27,7 @@ class StallTest:
     def __init__(self, reliability: Reliability, options: Options) -> None:
         self._reliability = reliability
         self._options = options
-        self._idle_steps_to_measure = 2 * _PATIENCE_AT_NOISE  # Then the noise is measured.
+        self._idle_steps_to_measure = 2 * _PATIENCE_AT_NOISE  # After so many, measure the noise.
 
     def test(self, current: Iterate, progress: Progress) -> bool:
         """Returns whether the run has stalled. After many idle steps, this evaluates the cost."""
@@ -36,9 +40,11 @@ class StallTest:
         return self._test_fixed_step(progress.last_step)
 
     def _creeps_to_boundary(self, current: Iterate, gain: float) -> bool:
-        """As a positive entry or eigenvalue tends to zero, steps gain ever less but are not idle.
+        """Whether a positive (definite) point is at the boundary, and the cost has stopped falling.
 
-        A user who has given a tolerance wants such a run to go on until that is met.
+        As an entry or eigenvalue tends to zero, each step gains less than the last but is not idle.
+        So the test is on `gain`, the fall of the cost between the last two checkpoints. A user who
+        has given a tolerance wants such a run to go on until that tolerance is met.
         """
         if self._options.min_gradient_norm is not None:
             return False
@@ -46,7 +52,7 @@ class StallTest:
         return is_level and is_on_boundary(self._reliability.objective, current)
 
     def _test_search(self, step: Step, progress: Progress) -> bool:
-        """If the steps leave the cost as it is, this measures the noise first."""
+        """Whether a run with a line search has stalled. If its cost is level, measure the noise."""
         end = step.end
         idle_steps = progress.idle_steps
         if idle_steps >= self._idle_steps_to_measure and abs(step.change) <= end.cost_noise:
@@ -66,7 +72,10 @@ class StallTest:
 
 
 def is_on_boundary(objective: Objective, iterate: Iterate) -> bool:
-    """Whether a positive (definite) point has a value that rounding nearly hides."""
+    """Whether a positive (definite) point is numerically on the boundary of its cone.
+
+    That is so if its least entry or eigenvalue is below sqrt(eps) times its largest.
+    """
     return objective.geometry.clearance(iterate.point) < math.sqrt(objective.eps)
 
 

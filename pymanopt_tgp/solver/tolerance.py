@@ -3,8 +3,10 @@
 A tolerance from the user is absolute. By default the norm must meet two bounds: it must be below
 1e-6, and below 1e-6 of a reference norm, which is the largest norm of the run. Where rounding puts
 one of the two bounds out of reach, the other is enough. The relative one is then 64 times as
-strict, unless the reference is fixed. A run that starts near a minimum sees only small norms. So if
-the relative bound is not met, one probe of the curvature may raise the reference.
+strict, unless the caller has fixed the reference. A run that starts near a minimum sees only small
+norms, so its reference is too low. So if the relative bound is not met, the reference may be raised
+once, to the curvature along the gradient times the size of the point. Measuring that curvature
+takes one more gradient, and is called the probe.
 
 Absolute bounds apply to the norm in the manifold's own metric, which the user sees. The relative
 bound applies to the norm in the run's units, which rescale each unknown to a like size. Those units
@@ -18,8 +20,9 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.evaluation.objective import Objective
 from pymanopt_tgp.support.options import DEFAULT_TOLERANCE
 
-# A norm that is noise must be this many times below the relative bound. `convergence` also takes a
-# stuck run's norm for noise up to this multiple of the estimate.
+# A gradient norm that is mere noise must be this many times below the relative bound. The examiner
+# and the stall test also use this factor: when the steps are stuck, they take a norm for noise if
+# it is below this multiple of the estimated noise.
 STUCK_MARGIN = 64.0
 # A run that starts from a converged result should converge at once. But its probe sees only one
 # direction, and may fall short of the earlier run's reference. So at the iterate with the largest
@@ -67,8 +70,8 @@ class GradientTolerance:
         is_largest = current.gradient_norm >= self.reference_norm
         if is_largest:
             self.reference_norm = current.gradient_norm
-        # The relative bound is needed when the absolute one is met and rounding allows a smaller
-        # norm, or when it is not met and rounding allows none.
+        # The relative bound decides in two cases: the absolute bound is met and rounding allows a
+        # still smaller norm, or the absolute bound is not met and rounding allows no smaller norm.
         needs_relative_bound = _meets_absolute_bound(current) != _is_rounding(current, is_stuck)
         if self._may_probe and needs_relative_bound and not self.is_met(current, is_stuck):
             margin = _MARGIN_OF_START if is_largest else 1
@@ -93,7 +96,8 @@ class GradientTolerance:
         curvature = downhill_curvature(self._objective, current, radius / 100)
         if not 0 < curvature < math.inf:
             return 0.0
-        # The norm of the point, or near the origin the length over which the cost would double.
+        # The size is the norm of the point. Near the origin, it is the length over which the cost
+        # would double.
         size = max(current.rounding_scale, math.sqrt(abs(current.cost) / curvature))
         return curvature * min(radius, size)
 

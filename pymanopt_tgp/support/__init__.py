@@ -1,1 +1,1 @@
-"""What all layers share: a run's options and statuses, arrays, checks of input, and factors."""
+"""What all layers share: options, statuses, arrays, checks of input, and sparse factorizations."""

@@ -1,1 +1,1 @@
-"""Methods that propose steps from a point at which the loop has stopped or slowed."""
+"""Methods that propose steps from a point at which the ordinary steps have stopped or slowed."""

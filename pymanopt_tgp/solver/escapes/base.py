@@ -23,7 +23,8 @@ class Move(NamedTuple):
     Attributes:
         end: The new iterate.
         length: The distance to it.
-        method: For the log, as is `is_jump`.
+        method: The name of the step in the log.
+        is_jump: Whether the log marks the step as a jump.
     """
 
     end: Iterate
@@ -45,7 +46,8 @@ class Escape(abc.ABC):
     """Proposes steps besides the run's own. The driver checks the limits, and records each step.
 
     Attributes:
-        is_optional: Whether the reason to stop stands if a limit cuts the escape short.
+        is_optional: Whether the run keeps its status, such as CONVERGED, if a limit cuts the escape
+            short. Otherwise the status becomes that of the limit.
     """
 
     is_optional = False

@@ -8,8 +8,9 @@ monotone search) has neither fault, because it steps in the ambient space:
     X+ = clip(X - tau G),    tau = <s, s> / <s, y>.
 
 G is the Euclidean gradient, s and y are the last changes of X and G, and clip raises eigenvalues to
-a floor just above zero. Near the boundary such steps are tried at the end of a run, and whenever
-the number of iterations has doubled. They are taken only if they gain more than the loop's.
+a floor just above zero. Near the boundary such steps are tried at the end of a run, and at the
+driver's checkpoints. At a checkpoint they are taken only if the first one gains more than the
+ordinary steps have done on average since they last took over.
 """
 
 import math
@@ -26,7 +27,7 @@ from pymanopt_tgp.step.curve import shrink_until
 from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.status import STUCK, Reason, Signal, Status
 
-# A point is near the boundary if its least value is below this share of its largest.
+# A point is near the boundary if its least entry or eigenvalue is below this share of its largest.
 _NEAR = 0.01
 # The steps of one attempt are limited to this many more than the run has taken.
 _EXTRA_STEPS = 16
@@ -61,7 +62,7 @@ class BoundarySteps(Escape):
             return
         if self._objective.geometry.clearance(current.point) > _NEAR:
             return
-        # At a checkpoint, the first step must gain more than the loop's steps did on average.
+        # At a checkpoint, the first step must gain more than the ordinary steps did on average.
         mean_gain = 0.0
         if pause.reason is Signal.CHECKPOINT:
             mean_gain = (first_cost - current.cost) / max(iterations - first, 1)
@@ -86,7 +87,7 @@ class BoundarySteps(Escape):
             least_gain = end.cost_noise
 
     def _ambient(self, iterate: Iterate) -> tuple[arrays.Blocks, arrays.Blocks]:
-        """X and G for each cone, in the units of this attempt."""
+        """X and G for each factor with a boundary, as X / u and G u for the factor's units u."""
         split = self._objective.geometry.split
         points, gradients = split(iterate.point), split(iterate.gradient)
         G = [cone.euclidean_gradient(points[i], gradients[i]) for i, cone in self._cones.items()]

@@ -33,7 +33,8 @@ _REPLACED_SHARE = 0.2
 _TRIALS_PER_ROUND = 5
 # The length of Z, as a share of the manifold's size.
 _NUDGE = 0.1
-# A trial is given up when its last two steps gained less than this share of what it has to gain.
+# A trial is given up when its last two steps gained less than this share of the amount by which its
+# cost must still fall to beat the known minimum.
 _HOPELESS = 0.1
 
 
@@ -64,7 +65,8 @@ class Explorer(Escape):
         objective = self._objective
         minimum = current
         if self._budget is None:
-            # A start at a minimum says nothing of what a descent costs, so there is a floor.
+            # A run that starts at a minimum has taken almost no evaluations, so the budget has a
+            # floor that grows with the dimension.
             floor = 12 + 3 * math.sqrt(self._geometry.manifold.dim)
             self._budget = max(objective.cost_evaluations - self._before_start, floor)
         self._evaluation_limit = objective.cost_evaluations + self._budget
@@ -103,8 +105,9 @@ class Explorer(Escape):
                 break
             best = more
             count *= 2
-        # A reflection that keeps the cost is a symmetry. If no multiplier is positive, every
-        # reflection raises the cost to first order.
+        # A reflection that does not lower the cost is usually still worth a descent, with two
+        # exceptions. If it keeps the cost, it is a symmetry of the problem. And if no multiplier is
+        # positive, every reflection raises the cost to first order.
         is_symmetry = best.cost - minimum.cost <= minimum.cost - goal
         if best.cost < goal or (multipliers.max() > 0 and not is_symmetry):
             yield best

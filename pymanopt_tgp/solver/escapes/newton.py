@@ -17,7 +17,8 @@ class NewtonSteps(Escape):
 
     Args:
         examine: Examines the end of a Newton step, and may find the next one.
-        only_if_stuck: For a run whose trial steps the user has prescribed.
+        only_if_stuck: Whether to propose steps only after a line search has found no lower cost.
+            This is for a run whose trial steps the user has prescribed.
     """
 
     def __init__(self, examine: Callable[[Iterate], Examination], only_if_stuck: bool) -> None:

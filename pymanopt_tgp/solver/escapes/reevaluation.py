@@ -13,8 +13,9 @@ from pymanopt_tgp.support.status import Halt, Signal, Status
 class Settling(Escape):
     """For a cost that depends on its earlier calls, such as a solver with a warm start.
 
-    Its values lag behind the point. That does no harm until they contradict each other and stop the
-    run. From then on, the cost is called at each point until its value has settled.
+    Such a cost returns values that still depend on the previous point. That does no harm until the
+    values contradict each other and stop the run. From then on, the cost is called repeatedly at
+    each point, until its value stops changing.
     """
 
     def __init__(self, reliability: Reliability) -> None:
@@ -23,7 +24,8 @@ class Settling(Escape):
     def propose(self, current: Iterate, pause: Pause) -> Iterator[NewValues]:
         objective = self._reliability.objective
         batches = self._reliability.batches
-        # An estimate of noise has tested the calls already, if the noise was large.
+        # PRECISION_LIMIT counts only if repeated calls have been seen to differ. No new test is
+        # needed for that, since an estimate of the noise repeats the calls if the noise is large.
         is_contradicted = pause.reason in (Status.LINE_SEARCH_FAILED, Status.WRONG_GRADIENT) or (
             pause.reason is Status.PRECISION_LIMIT and batches.has_differed
         )
@@ -37,7 +39,7 @@ class Settling(Escape):
 
 
 class FreshValues(Escape):
-    """Compiled code stands in for most calls of a JAX cost, so at the end it is checked.
+    """At the end of a run, checks the compiled code that replaced most calls of a JAX cost.
 
     If the user's function now gives other values, the run goes on from the same point with those.
     """

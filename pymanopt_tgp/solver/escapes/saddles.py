@@ -45,13 +45,16 @@ class SaddleEscape(Escape):
     def propose(self, current: Iterate, pause: Pause) -> Iterator[Move]:
         if pause.reason in AT_A_MINIMUM:
             if not self.is_optional:
-                self._reliability.measure_noise(current)  # It sizes the differences.
+                self._reliability.measure_noise(current)  # Noise sets the length of differences.
             with contextlib.suppress(ProbeFailed):
                 if move := self.search(current, MOST_PRODUCTS):
                     yield move
 
     def search(self, current: Iterate, most: int) -> Move | None:
-        """With at most this many products. Raises ProbeFailed if there is no gradient nearby."""
+        """Look for a step along negative curvature, with at most `most` Lanczos products.
+
+        Raises ProbeFailed if the gradient cannot be evaluated near the iterate.
+        """
         geometry = self._objective.geometry
         equilibration = self._equilibration
         hessian = equilibration.differences(current)
@@ -68,9 +71,10 @@ class SaddleEscape(Escape):
                 if move := self._step(current, spectrum.direction(), lowest):
                     return move
                 tried = lowest
-            # Conjugate gradients on A + shift I cannot reduce the start's components along
-            # eigenvalues below -shift. Such a random component is rarely below
-            # 1e-3 / sqrt(dimension), so a smaller residual means that there are none.
+            # Let A be the equilibrated Hessian. Conjugate gradients on A + shift I cannot reduce
+            # the start vector's components along eigenvalues below -shift. A component of a random
+            # unit vector is rarely below 1e-3 / sqrt(dimension), so a smaller residual means that A
+            # has no such eigenvalue. The Ritz values give that residual without a solve.
             shift = 2 * max(error, -tried)
             residual = abs(residuals @ (spectrum.weights / (values + shift)))
             if lowest > -shift and residual < 1e-3 / math.sqrt(geometry.manifold.dim):
@@ -78,7 +82,7 @@ class SaddleEscape(Escape):
         return None
 
     def _step(self, origin: Iterate, scaled: Vector, curvature: float) -> Move | None:
-        """Backtrack along a scaled unit vector."""
+        """Backtrack along D v, where v = `scaled` is a unit vector and D the equilibration."""
         objective = self._objective
         geometry = self._objective.geometry
         equilibration = self._equilibration
@@ -104,7 +108,10 @@ class SaddleEscape(Escape):
         return shrink_until(attempt, longest, max(shortest, objective.eps * longest))
 
     def _better_side(self, origin: Iterate, direction: Vector) -> Vector:
-        """The sign that leads downhill. In a box, the one with more room: the other is clipped."""
+        """The direction or its opposite, whichever gives a downhill step.
+
+        In a box it is the one that the bounds block less, since a step across a bound is clipped.
+        """
         geometry = self._objective.geometry
         bounds = self._objective.bounds
         downhill, uphill = direction, direction * -1.0

@@ -1,12 +1,14 @@
-"""Raises entries of a `Positive` factor that are far below their own unit, where a run would end.
+"""Before a run ends, raises the entries of a `Positive` factor that are far below their optimum.
 
 The Riemannian gradient of an entry x is x G, for the Euclidean gradient G. So it vanishes for an
-entry that is far too small, however much the cost would fall as that entry rose. No size tells such
-an entry from one that has converged, but one probe does. It raises each entry with G < 0 by 0.1%.
-That turns the sign of G for an entry at its minimum, and hardly changes G for one far below it.
+entry that is far too small, however much the cost would fall as that entry rose. The size of x does
+not tell such an entry from one that has converged, but one more gradient does. That gradient is
+taken with each entry that has G < 0 raised by 0.1%. This turns the sign of G for an entry at its
+minimum, and hardly changes G for one far below it.
 
-The step then gives each of the latter an equal share of a gain, by the linear model. That gain
-starts at a tenth of the cost, and shrinks until the cost bears a part of it out.
+The step raises each of the n entries that are far too small by gain / (n |G|), so that by the
+linear model they contribute equally to a total gain. That gain starts at a tenth of the cost, and
+shrinks until the step really lowers the cost by an amount that matters.
 """
 
 from collections.abc import Iterator
@@ -28,7 +30,7 @@ _PROBE = 1e-3
 
 
 class SmallEntries(Escape):
-    """One run's attempts. Arrays here are listed by `Positive` factor."""
+    """One run's attempts. A list of arrays here has one array for each `Positive` factor."""
 
     def __init__(self, objective: Objective, start_cost: float) -> None:
         self._objective = objective
