@@ -90,6 +90,11 @@ def test_a_minimum_that_only_the_optimizer_finds_is_not_credited_to_screening():
     assert "found it 0 times" in repr(found)
 
 
+def test_earlier_results_serve_as_starts_and_stay_in_their_minima():
+    found = screened(AXES, screened(AXES, 100).results)
+    assert found.distinct_costs == [(pytest.approx(cost), 1) for cost in -WEIGHTS]
+
+
 def test_a_cost_tolerance_merges_groups():
     found = screened(AXES, 100, cost_tolerance=1.5)
     assert costs_of(found) == pytest.approx([-4, -2])

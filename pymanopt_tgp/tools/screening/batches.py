@@ -20,6 +20,7 @@ from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.backends.vmap import has_vmap
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.registry import geometry_of
+from pymanopt_tgp.optimizers.base import first_point
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Point
 from pymanopt_tgp.tools.launch import Plan
@@ -201,7 +202,7 @@ def _given_starts(
     points = {}
     for position, given in zip(batch.positions, batch.given or (), strict=True):
         try:
-            points[position] = feasible_start(geometry, given)
+            points[position] = feasible_start(geometry, first_point(problem, given, None))
         except Exception as error:
             found.failures.append(failure_of(position, error))
             found.count += 1

@@ -37,7 +37,7 @@ _NEGLIGIBLE = 1e-7
 # of the gap to the lowest start. Minima far above the best need not be told apart as finely.
 # With ten times the share, starts that pass near a saddle are taken to be at rest.
 _SHARE_OF_GAP = 1e-3
-# It will also do if this many such steps would close that gap. The start then repeats
+# A `_SHORT` step will also do if this many such steps would close that gap. The start is then in
 # the minimum of the lowest start, which alone goes on.
 _STEPS_TO_LOWEST = 10
 # A step that shrinks by more than this at once has not converged, but has left a singularity.
@@ -76,7 +76,7 @@ class _Active:
         G: The Riemannian gradient.
         H: The direction.
         tau: The step size of the next trial.
-        multiple: L-BFGS starts from this multiple of the identity.
+        multiple: L-BFGS starts from this multiple of the diagonal matrix in `weights`.
         size: The manifold's size. On a linear space, the largest norm so far, but at most 1.
         last: The length of the last trial.
         has_pair: Whether that trial was accepted, and showed positive curvature.
@@ -95,7 +95,7 @@ class _Active:
 
 
 class Descent:
-    """The descent of the rows X. It takes that array over."""
+    """The descent of the rows X. It changes that array."""
 
     def __init__(self, rows: Rows, costs: Costs, X: np.ndarray) -> None:
         self._rows = rows
@@ -170,6 +170,7 @@ class Descent:
         return is_at_rest & is_finite, is_blocked | ~(is_finite & (lengths < math.inf))
 
     def _short(self, shortest: np.ndarray) -> np.ndarray:
+        """The length of a short step."""
         return np.maximum(_SHORT * self._active.size, 10 * shortest)
 
     def _rounding_of_terms(self) -> np.ndarray:
@@ -230,7 +231,7 @@ class Descent:
         X = self._rows.nearest(ambient)
         s = X - active.X
         predicted = -self._unit * _dots(active.G, s)
-        has_no_point = np.isnan(predicted)
+        has_no_point = np.isnan(predicted)  # Its bound below is NaN too, so the trial is rejected.
         X[has_no_point] = active.X[has_no_point]
         s[has_no_point] = 0
         bounds = active.f - _SUFFICIENT_DECREASE * np.maximum(predicted, 0)
