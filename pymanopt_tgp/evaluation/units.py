@@ -5,9 +5,9 @@ determine them: an entry of 0.01 may be a rate, or a small random number in a ma
 will all grow to 1. So the Hessian H decides. The *imbalance* of some units is the largest row norm
 of diag(u) H diag(u) over the least, and three gradients estimate it. The rule is:
 
-1. Begin with units of 1. With few unknowns (up to 10), one of them above 10, take max(|x|, 1).
-2. Take u = |x| if that cuts the imbalance by a factor of 10,000, or of 100 with few unknowns.
-3. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
+1. Take u = |x| if that divides the imbalance by a clear factor. The likelier it is that the sizes
+   differ by chance, the larger that factor must be: see `_needed_cut`.
+2. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
    gradient.
 
 Most runs skip all this, since their start shows no sign of different units. A curved factor counts
@@ -34,9 +34,12 @@ _ALIKE = 10.0
 _FAR = 100.0
 # The solvers cope with an imbalance up to this, which a start can also have by accident.
 _TOLERABLE_IMBALANCE = 1e3
-# A start of up to this many entries is usually written by hand, so a large entry is deliberate. A
-# longer start is often random or computed, and then its entries differ in size by chance.
+# A start of up to this many entries is usually written by hand. A longer one is often random or
+# computed, and then its entries differ in size by chance.
 _FEW = 10
+# Units that differ by chance slow down steepest descent, even where they balance two factors of a
+# product. So the sizes of a longer start must cut the imbalance by this much.
+_CUT_BEYOND_CHANCE = 1e4
 # The slopes, which are the sizes of the gradient's entries, span many decades if their common
 # logarithms have this standard deviation. Those of a Gaussian vector have 0.5.
 _WIDE_SPREAD = 1.5
@@ -86,15 +89,12 @@ def _choose_for_linear_factors(
     if objective.bounds:  # Entries that are held at a bound have no slope and no curvature.
         at = objective.probe(interior(objective.bounds, start.point)) or start
     units = np.ones(entries.sizes.size)
-    is_few = units.size <= _FEW
-    if is_few and entries.sizes.max() > _ALIKE:
-        units = np.maximum(entries.sizes, 1)
     imbalance = _equilibration(objective, at, units).measure_imbalance(at)
-    needed_cut = _FAR if is_few else _FAR**2
-    if imbalance > needed_cut and entries.sizes.any():
+    needed_cut = _needed_cut(entries.sizes)
+    if imbalance > needed_cut:
         sizes = _without_zeros(entries.sizes)
         imbalance_of_sizes = _equilibration(objective, at, sizes).measure_imbalance(at)
-        if needed_cut * imbalance_of_sizes <= imbalance:
+        if needed_cut == 0 or needed_cut * imbalance_of_sizes <= imbalance:
             units = sizes
             imbalance = imbalance_of_sizes
     if imbalance > _TOLERABLE_IMBALANCE:
@@ -139,6 +139,18 @@ def _hints_at_units(geometry: Geometry, at: Iterate) -> bool:
         return True
     may_have_converged = at.users_gradient_norm < DEFAULT_TOLERANCE
     return _spread(entries.slopes) > _WIDE_SPREAD and not may_have_converged
+
+
+def _needed_cut(sizes: np.ndarray) -> float:
+    """The factor by which these sizes must cut the imbalance, to be taken for the units."""
+    if not sizes.any():
+        return math.inf
+    if sizes.size > _FEW:
+        return _CUT_BEYOND_CHANCE
+    # People write 0.01 for an unknown of any size, but not 500. Without small entries the sizes are
+    # trusted as they are, since a far start may lie on a plateau, whose Hessian misleads.
+    is_deliberate = sizes.min() >= 1 and sizes.max() > _ALIKE
+    return 0.0 if is_deliberate else _ALIKE
 
 
 def _without_zeros(sizes: np.ndarray) -> np.ndarray:
