@@ -76,6 +76,11 @@ class SeededOptimizer(Optimizer):
     def draws_for_exploration(self) -> bool:
         """Whether exploration is on, and has no seed but numpy's global generator."""
 
+    @property
+    def jit_setting(self) -> bool | None:
+        """The keyword `jit`. It is None if the optimizer does not take it."""
+        return self._stored_options().jit
+
     def with_default_seed(self, seed: int | None) -> "Self":
         """A copy that uses `seed`, unless this optimizer has a seed of its own."""
         duplicate = copy.copy(self)

@@ -20,7 +20,7 @@ from pymanopt_tgp.evaluation.backends import backend_of
 from pymanopt_tgp.evaluation.backends.vmap import has_vmap
 from pymanopt_tgp.evaluation.start import feasible_start
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.optimizers.base import first_point
+from pymanopt_tgp.optimizers.base import SeededOptimizer, first_point
 from pymanopt_tgp.support import arrays, seeding
 from pymanopt_tgp.support.arrays import CACHED_ENTRIES, Point
 from pymanopt_tgp.tools.launch import Plan
@@ -168,7 +168,7 @@ def screen(serialized: SerializedProblem, batch: Batch) -> tuple[Screened, bool]
         )
         if starts:
             rows, X, positions = starts
-            jit = getattr(optimizer, "_settings", {}).get("jit")
+            jit = optimizer.jit_setting if isinstance(optimizer, SeededOptimizer) else None
             _descend(batch, rows, Costs(problem, rows, batch.vectorized, jit), X, positions, found)
         return found, seeding.fingerprint() != untouched
 
