@@ -88,7 +88,7 @@ class Subproblem(Backend):
             part.trace_again(*self._settings)
 
     def __call__(self, point: Point) -> Evaluation:
-        value, of_cost, _ = self._of_cost(point)
+        value, of_cost = self._of_cost(point)
         self.cost = _real(value)
         if not self._parts:
             return Evaluation(value, of_cost)

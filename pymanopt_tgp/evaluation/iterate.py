@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from pymanopt_tgp.geometry.bounds import HeldEntries
 from pymanopt_tgp.support.arrays import Point, Vector
@@ -14,7 +13,6 @@ class Iterate:
     Attributes:
         finish: Computes the user's gradient. None once that is done.
         serial: Which cost evaluation of the run this was, counted from 1.
-        residuals: What the cost of a least-squares problem was computed from. Else None.
         gradient_norm: In the run's units. `users_gradient_norm` is in the manifold's own metric.
         cost_noise: A smaller change of the cost means nothing. Likewise `gradient_noise`.
         rounding_scale: The length at this point that rounding errors are relative to.
@@ -32,18 +30,12 @@ class Iterate:
     gradient_noise = 0.0
 
     def __init__(
-        self,
-        point: Point,
-        cost: float,
-        finish: Callable[[], Vector] | None,
-        serial: int,
-        residuals: Any = None,
+        self, point: Point, cost: float, finish: Callable[[], Vector] | None, serial: int
     ) -> None:
         self.point = point
         self.cost = cost
         self.finish = finish
         self.serial = serial
-        self.residuals = residuals
 
     def without_held(self, vector: Vector) -> Vector:
         """The vector, with zeros for the entries that are held at a bound here."""

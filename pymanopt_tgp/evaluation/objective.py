@@ -226,14 +226,14 @@ class Objective:
         if is_counted:
             self.count_evaluation()
         try:
-            value, finish, residuals = self.backend(point)
+            value, finish = self.backend(point)
         except Exception as error:
             self._record_domain_error(error)
             return Iterate(point, math.inf, None, self.cost_evaluations)
         cost = float(value) if isinstance(value, float) else self._to_real(value)
         if not math.isfinite(cost):
             cost = math.inf
-        return Iterate(point, cost, finish, self.cost_evaluations, residuals)
+        return Iterate(point, cost, finish, self.cost_evaluations)
 
     def _record_domain_error(self, error: Exception) -> None:
         """Remember an error that means a point outside the domain, and raise any other."""

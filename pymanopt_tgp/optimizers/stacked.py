@@ -74,8 +74,8 @@ class _StackedBackend(WrappedBackend):
             value, gradient = self.inner.uncopied(self._unstack(point))
             stacked = self._stack(gradient, "The gradient")
             return Evaluation(value, lambda: stacked)
-        value, finish, residuals = self.inner(self._unstack(point))
-        return Evaluation(value, lambda: self._stack(finish(), "The gradient"), residuals)
+        value, finish = self.inner(self._unstack(point))
+        return Evaluation(value, lambda: self._stack(finish(), "The gradient"))
 
     def check_for_changes(self, point: Point) -> bool:
         return self.inner.check_for_changes(self._unstack(point))

@@ -121,10 +121,8 @@ class _MeteredBackend(WrappedBackend):
 
     def __call__(self, point: Point) -> Evaluation:
         meter = self._meter
-        value, finish, residuals = meter.call("cost", self.inner, point)
-        return Evaluation(
-            value, lambda: meter.traced(point, meter.call("gradient", finish)), residuals
-        )
+        value, finish = meter.call("cost", self.inner, point)
+        return Evaluation(value, lambda: meter.traced(point, meter.call("gradient", finish)))
 
     def hessian(self, point: Point) -> HessianProduct:
         meter = self._meter

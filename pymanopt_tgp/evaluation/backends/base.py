@@ -24,12 +24,10 @@ class Evaluation(NamedTuple):
     Attributes:
         value: The cost, as the user's function returned it.
         gradient: Computes the gradient at the same point.
-        residuals: What the cost of a least-squares problem was computed from. Else None.
     """
 
     value: Any
     gradient: Callable[[], Vector]
-    residuals: Any = None
 
 
 class Backend(abc.ABC):

@@ -91,7 +91,7 @@ class Costs:
             zip(self._rows.points(X), bounds.tolist(), strict=True)
         ):
             try:
-                value, finish, _ = backend(point)
+                value, finish = backend(point)
                 cost = value if isinstance(value, float) else self._to_real(value)
                 if cost < bound:
                     returned = finish()
@@ -138,7 +138,7 @@ class Costs:
         for first in range(0, len(X), size):
             chunk = slice(first, first + size)
             points = self._rows.joined(self._rows.stacks(X[chunk]))
-            value, finish, _ = function(points)
+            value, finish = function(points)
             values = to_array(value)
             if values.size != len(costs[chunk]):
                 raise ValueError(
