@@ -5,7 +5,7 @@ Jacobian and s a step. A "gain" is a fall of the cost. A step's "ratio" is its a
 one that the model predicts. Each pass of the loop does this:
 
 1. Propose the step s = -(J'J + lambda D^2)^-1 J'r, within any bounds. D scales the unknowns.
-2. If its ratio falls short, correct it once for the curvature of r, and keep the better of the two.
+2. If its ratio is far from 1, correct it once for the curvature of r, and keep the better one.
 3. Accept it if it gains, and make the model at its end.
 4. Raise the damping lambda if the ratio is below 1/4, which shortens the next step. Lower it if the
    ratio is above 3/4.
@@ -54,6 +54,8 @@ _PATIENCE = 5
 _LEVEL = 1e-5
 # Below this share, forward differences are too rough for a small component.
 _ROUGH_GAIN = 1e-7
+# A step is accepted if its ratio is above this.
+_ACCEPTABLE = 1e-4
 # A step that gains less than this share gives an L-BFGS pair, with the curvature that J'J lacks.
 _SLOW = 0.2
 
@@ -260,7 +262,7 @@ class Loop:
         is_wanted = self._steps.wants_correction(trial.ratios, shares) & (trial.gains > -math.inf)
         if trial.values is None or not some(is_wanted):
             return trial
-        step = self._steps.corrected(proposal, trial.values.flat, is_wanted)
+        step = self._steps.corrected(proposal, trial.values.flat, trial.ratios, is_wanted)
         if step is None:
             return trial
         other = self._evaluate(step, proposal.gains, is_moving)
@@ -279,12 +281,12 @@ class Loop:
     ) -> tuple[np.ndarray, np.ndarray, Model | None]:
         """The final ratios, the components that take their step, and the model at its end.
 
-        A step is taken back if the Jacobian at its end is not finite, which makes its ratio
-        -infinity. It is also taken back if it lands on a bound on which other unknowns have no
-        effect. The next step then stops short of that bound.
+        A step that gains is still taken back in three cases. If the Jacobian at its end is not
+        finite, or shows that a first step has gone too far, it counts as poor. If it lands on a
+        bound on which other unknowns have no effect, the next step stops short of that bound.
         """
         ratios = trial.ratios
-        is_taken = self._steps.accepts(ratios)
+        is_taken = ratios > _ACCEPTABLE
         # Components that have stopped need no model, unless it is more accurate than their last.
         is_wanted = self._stopping.is_active if accuracy is self._accuracy else None
         while some(is_taken):
@@ -294,7 +296,9 @@ class Loop:
                 values = self._linearizer.values_after(self.model, step)
             model = None if values is None else self._linearizer.model(values, accuracy, is_wanted)
             if model is not None and every(model.is_finite()):
-                is_refused = self._steps.limits.refuse_landings(self.model, model)
+                overshoots = is_taken & self._steps.overshoots(model, ratios)
+                ratios = np.where(overshoots, 0.0, ratios)
+                is_refused = overshoots | self._steps.limits.refuse_landings(self.model, model)
                 if not some(is_refused):
                     return ratios, is_taken, model
             else:

@@ -2,8 +2,9 @@
 
 Each lambda takes a factorization, so it is set directly, as by Marquardt. It falls after a good
 step, and rises after a poor one. It starts at 0, since from a good start, as of most pose graphs, a
-few undamped steps end the run. From a far start they can lead to a higher minimum. So a first step
-that promises most of the cost must keep its promise, or lambda starts from the usual 1e-4.
+few undamped steps end the run. From a far start they can lead to a higher minimum, as by throwing
+the points of a bundle towards infinity. So if the first step fails, or takes most of the effect
+from some unknown, the run begins again with the usual lambda of 1e-4.
 
 The error of J and rounding need some damping in any case: the "floor" times the squared norms of
 J's columns. A step with no more than that counts as undamped, and its lambda is 0.
@@ -16,12 +17,12 @@ from pymanopt_tgp.least_squares.algebra.nodes import Graph
 from pymanopt_tgp.least_squares.algebra.normal import NormalEquations
 from pymanopt_tgp.least_squares.linearization.jacobians import SparseJacobian
 from pymanopt_tgp.least_squares.linearization.model import Model
-from pymanopt_tgp.least_squares.method.solver import ACCEPTABLE, GOOD, POOR, Inverse, Solver
+from pymanopt_tgp.least_squares.method.solver import GOOD, POOR, Inverse, Solver
 from pymanopt_tgp.support.flags import every, some
 
-# A first step that promises more than the share `_FAR` of the cost needs the ratio `_KEPT_PROMISE`.
-_FAR = 0.5
-_KEPT_PROMISE = 0.99
+# The first step must leave each column of J this share of its norm, or have the second as its ratio.
+_LEAST_KEPT = 0.25
+_EXACT = 0.99
 _USUAL_START = 1e-4
 # Lambda is divided by `_FALL` after a good step. After a poor one it is multiplied by `_RISE`,
 # which doubles with each poor step in a row, as in Nielsen's rule.
@@ -30,6 +31,9 @@ _RISE = 4.0
 # An undamped step that gains this share of the cost is always corrected. That takes one call, and
 # often saves a Jacobian and its factor.
 _LONG = 1e-2
+# So is a step whose ratio is above this, since J'J then overstates the curvature, as under a robust
+# loss or in a pose graph whose residuals turn with it. The correction lengthens such a step.
+_TIMID = 1.25
 # The floor that rounding needs at first. It rises if a factorization turns out indefinite.
 _ROUNDING_FLOOR = 1e-14
 # Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
@@ -55,6 +59,8 @@ class Marquardt(Solver):
         self._rounding_floor = np.full(components.count, _ROUNDING_FLOOR)
         self._last_lengths = np.zeros(components.count)
         self._is_first = True
+        # The largest ratio of the undamped steps in a row. Predicted gains are multiplied by it.
+        self._understatement = np.ones(components.count)
         self.lacks_accuracy = np.zeros(components.count, bool)
         self.restart()
 
@@ -74,12 +80,13 @@ class Marquardt(Solver):
         error = model.least_error
         for_error = error**2 / _SPURIOUS_GAIN / np.maximum(self._components.observations, 1)
         self._floor = np.maximum(np.minimum(for_error, error / 10), self._rounding_floor)
+        negligible = negligible / self._understatement
         if may_reuse and self._inverse:
             # After a good undamped step, the last factor can show that a run has converged.
             gains = self._predicted(self._inverse)
             if every(np.abs(gains) <= negligible):
                 self._inverse = None
-                return gains
+                return gains * self._understatement
         self._refactor()
         is_idle = (self._damping > 0) & (self._gains <= negligible)
         if some(is_idle):
@@ -88,7 +95,7 @@ class Marquardt(Solver):
         step = model.norms * self._current()(model.gradient)
         by_floor = self._floor * self._components.dot(step, step) / 2
         self.lacks_accuracy = by_floor > np.maximum(self._gains / 2, negligible / 10)
-        return self._gains
+        return self._gains * self._understatement
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverse = self._current()
@@ -146,31 +153,32 @@ class Marquardt(Solver):
 
         return inverse
 
-    def _is_far_start(self) -> np.ndarray:
-        if not self._is_first:
-            return np.zeros(self._components.count, bool)
-        return self._gains > _FAR * self._components.sum_of_residuals(self._model.values.costs)
-
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
         is_long = (shares > _LONG) & (self._damping == 0)
-        return self._is_large & ((ratios < GOOD) | is_long)
+        return self._is_large & ((ratios < GOOD) | is_long | (ratios > _TIMID))
 
-    def accepts(self, ratios: np.ndarray) -> np.ndarray:
-        return self._is_large & (ratios > np.where(self._is_far_start(), _KEPT_PROMISE, ACCEPTABLE))
+    def overshoots(self, end: Model, ratios: np.ndarray) -> np.ndarray:
+        is_doubtful = self._is_large & (ratios < _EXACT) & self._is_first
+        if not some(is_doubtful):
+            return is_doubtful
+        return is_doubtful & self._components.any(end.norms < _LEAST_KEPT * self._model.norms)
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._is_large
-        is_poor = is_judged & ((ratios < POOR) | ~self.accepts(ratios))
-        is_good = is_judged & (ratios > GOOD) & ~is_poor
+        is_poor = is_judged & (ratios < POOR)
+        is_good = is_judged & (ratios > GOOD)
         # The curvature along an undamped step is the lambda that would about halve it.
         halving = np.nan_to_num(2 * self._gains / lengths**2).clip(0, 1)
-        first = np.where(self._is_far_start(), _USUAL_START, halving)
+        first = _USUAL_START if self._is_first else halving
         raised = np.where(self._damping > 0, self._damping * self._rise, first)
         lowered = np.where(is_good, self._damping / _FALL, self._damping)
-        self._may_reuse = every(self._damping == 0) and every(is_good == is_judged)
+        is_undamped = self._damping == 0
+        self._may_reuse = every(is_undamped) and every(is_good == is_judged)
         self._damping = np.where(is_poor, raised, lowered)
+        self._understatement = np.where(is_undamped, np.maximum(self._understatement, ratios), 1.0)
         self._rise = np.where(is_poor, 2 * self._rise, np.where(is_judged, _RISE, self._rise))
-        self._last_lengths = np.where(ratios > POOR, lengths, self._last_lengths)
+        stretches = np.maximum(ratios, 1)  # A step stretched t times has about the ratio t.
+        self._last_lengths = np.where(ratios > POOR, stretches * lengths, self._last_lengths)
         self._is_first = False
         if some(is_poor):
             self._inverse = None

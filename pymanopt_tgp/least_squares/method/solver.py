@@ -18,8 +18,6 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 # A step is poor or good if the ratio of its gain to the predicted one is below or above these.
 POOR = 0.25
 GOOD = 0.75
-# A step with a ratio below this is rejected.
-ACCEPTABLE = 1e-4
 
 
 class Solver(abc.ABC):
@@ -49,9 +47,9 @@ class Solver(abc.ABC):
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Whether to correct steps with these ratios, which predict these shares of the cost."""
 
-    @abc.abstractmethod
-    def accepts(self, ratios: np.ndarray) -> np.ndarray:
-        """For each component, whether to take a step with this ratio."""
+    def overshoots(self, end: Model, ratios: np.ndarray) -> np.ndarray:
+        """For each component, whether the model at the end of its step shows it went too far."""
+        return np.zeros(len(ratios), bool)
 
     @abc.abstractmethod
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:

@@ -32,6 +32,8 @@ _FADING = 0.5
 _BOUND_ROUNDS = 4
 # A correction is trusted up to this share of the length of its step.
 _LONGEST_CORRECTION = 0.75
+# A step is stretched by at most this factor.
+_LONGEST_STRETCH = 100.0
 
 
 class Proposal(NamedTuple):
@@ -92,7 +94,8 @@ class Steps:
         step = -self.pairs.times(inverse, model.gradient)
         if some(self.pairs.is_used):
             longest = _total([solver.longest() for solver in self._solvers])
-            is_unfit = self._crosses_limits(step) | ~(self._lengths(step) <= longest)
+            lengths = self._lengths(step)
+            is_unfit = self._crosses_limits(step) | ~(lengths <= longest)
             if some(is_unfit & self.pairs.is_used):
                 self.pairs.drop(is_unfit)
                 step = -self.pairs.times(inverse, model.gradient)
@@ -150,29 +153,33 @@ class Steps:
         return _total([solver.wants_correction(ratios, shares) for solver in self._solvers])
 
     def corrected(
-        self, proposal: Proposal, residuals: np.ndarray, is_wanted: np.ndarray
+        self, proposal: Proposal, residuals: np.ndarray, ratios: np.ndarray, is_wanted: np.ndarray
     ) -> np.ndarray | None:
-        """The proposed step with a second-order correction, from the residuals at its end.
+        """The proposed step s, corrected by the residuals at its end and by its ratio: t s + t^2 c.
 
-        Their defect r(s) - r - J s is half their second derivative along s. The correction is the
-        step that removes it, as in Transtrum and Sethna's geodesic acceleration. None if it is too
-        long to be trusted in all components that want it.
+        The defect r(s) - r - J s is half the second derivative of r along s, and c is the step that
+        removes it, as in Transtrum and Sethna's geodesic acceleration. The stretch t is 1 unless
+        the ratio q is above 1. Then the cost along s is a parabola that is least at 1 / (2 - q).
+
+        Returns:
+            None if c is too long to be trusted in all components that want it.
         """
         model = self._model
+        spread = self._components.spread
         step = proposal.step
         defect = model.weighted(residuals) - model.residuals - model.jacobian.times(step)
         defect[~np.isfinite(defect)] = 0.0
-        correction = -proposal.inverse(model.jacobian.transposed_times(defect))
-        is_short = self._lengths(correction) <= _LONGEST_CORRECTION * self._lengths(step)
-        is_trusted = is_wanted & is_short
+        c = -proposal.inverse(model.jacobian.transposed_times(defect))
+        t = 1 / np.clip(2 - ratios, 1 / _LONGEST_STRETCH, 1)
+        is_trusted = is_wanted & (t * self._lengths(c) <= _LONGEST_CORRECTION * self._lengths(step))
         if not some(is_trusted):
             return None
-        corrected = np.where(self._components.spread(is_trusted), step + correction, step)
-        return self._within_limits(corrected)
+        corrected = spread(t) * step + spread(t * t) * c
+        return self._within_limits(np.where(spread(is_trusted), corrected, step))
 
-    def accepts(self, ratios: np.ndarray) -> np.ndarray:
-        """For each component, whether to take a step with this ratio."""
-        return _total([solver.accepts(ratios) for solver in self._solvers])
+    def overshoots(self, end: Model, ratios: np.ndarray) -> np.ndarray:
+        """For each component, whether the model at the end of its step shows it went too far."""
+        return _total([solver.overshoots(end, ratios) for solver in self._solvers])
 
     def adapt(self, proposal: Proposal, ratios: np.ndarray, is_active: np.ndarray) -> np.ndarray:
         """Learn from the ratios of actual to predicted gain. Returns where a plain step was poor.

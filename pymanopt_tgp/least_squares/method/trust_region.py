@@ -11,7 +11,7 @@ import numpy as np
 from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.algebra.spectra import Spectra, spectra_of
 from pymanopt_tgp.least_squares.linearization.model import Model
-from pymanopt_tgp.least_squares.method.solver import ACCEPTABLE, GOOD, POOR, Inverse, Solver
+from pymanopt_tgp.least_squares.method.solver import GOOD, POOR, Inverse, Solver
 from pymanopt_tgp.support.flags import every, some
 
 # The first radius is |D x|, but at least this share of |r|. At x = 0 it is |r|.
@@ -78,9 +78,6 @@ class TrustRegion(Solver):
 
     def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return self._components.is_small & (ratios < GOOD)
-
-    def accepts(self, ratios: np.ndarray) -> np.ndarray:
-        return self._components.is_small & (ratios > ACCEPTABLE)
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._components.is_small
