@@ -3,7 +3,8 @@
 Every solver gets the residuals alone, and takes differences. `TGP_LM` has its default options.
 SciPy's `least_squares` runs with its default method, trf, and with MINPACK's lm, both with
 tolerances of 1e-15 and no limit that matters. Each data set has two starts. The perturbed starts
-multiply each entry of those by a number drawn evenly from 0.8 to 1.2.
+multiply each entry of those by a number drawn evenly from 0.8 to 1.2. A second table has both
+starts of each data set as two rows of one `Terms`.
 """
 
 import time
@@ -17,7 +18,7 @@ from pymanopt.manifolds import Euclidean
 from benchmarks.measuring import options, output
 from benchmarks.measuring.resources import limit_threads
 from benchmarks.problems import nist
-from pymanopt_tgp import TGP_LM, covariance, least_squares_problem
+from pymanopt_tgp import TGP_LM, Terms, covariance, least_squares_problem
 
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 10_000}
 
@@ -83,6 +84,15 @@ def reaches_minimum(solve, regression, start):
     )
 
 
+def as_two_rows(regression):
+    """For each of the two starts in one `Terms`, the digits and whether it is called converged."""
+    terms = Terms(lambda rows: [regression.residuals(b) for b in rows], lambda rows: (rows,))
+    problem = least_squares_problem(Euclidean(*regression.starts.shape), terms)
+    result = TGP_LM(verbosity=0).run(problem, initial_point=regression.starts)
+    digits = [nist.digits(b, regression.certified) for b in result.point]
+    return np.column_stack([digits, result.converged_entries.all(axis=1)])
+
+
 def main():
     parser = options.parser(__doc__, "quick")
     parser.add_argument("--nist", type=Path, nargs="+", required=True, help=".dat files or folders")
@@ -90,7 +100,8 @@ def main():
     arguments = parser.parse_args()
     limit_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)
-    runs = [(each, start) for each in nist.read_all(arguments.nist) for start in each.starts]
+    regressions = nist.read_all(arguments.nist)
+    runs = [(each, start) for each in regressions for start in each.starts]
     rng, draws = np.random.default_rng(arguments.seed), 1 if arguments.quick else 5
     perturbed = [(each, x * rng.uniform(0.8, 1.2, len(x))) for each, x in runs * draws]
     times = np.array([seconds(*run, repeats=1 if arguments.quick else 3) for run in runs])
@@ -112,3 +123,7 @@ def main():
     header = ["Solver", "Six digits", "False success", "Deviations to four digits", "Calls", "ms"]
     header += ["Total ms", f"Minima from {len(perturbed)} perturbed starts"]
     output.print_table(f"{len(runs)} runs. Calls and ms are geometric means", header, rows)
+    digits, claims = np.concatenate([as_two_rows(each) for each in regressions]).T
+    row = [np.sum(digits >= 5), np.sum(digits >= 6), np.sum((claims > 0) & (digits < 4))]
+    header = ["Five digits", "Six digits", "False success"]
+    output.print_table("TGP_LM with both starts in one Terms", header, [row])

@@ -1,4 +1,4 @@
-"""Sparse least squares with `Terms`: pose graphs, bundles, growth with size, and independent fits.
+"""Sparse problems against GTSAM and SciPy: pose graphs, bundles, growth, and independent fits.
 
 `TGP_LM` gets the residuals alone, and has its default options. Its time includes making the
 problem, and all of its set-up. It runs with SciPy's factor, and with CHOLMOD if that is installed.
@@ -14,6 +14,12 @@ bundles  The time until the cost is within 1e-4 of its lowest. GTSAM drops point
          so again each solver is held to its own.
 growth   The time of a step, and the peak of memory, on a sequence of 200 and of 2,000 cameras.
 fits     2,000 independent fits of a peak, against a loop over SciPy's `lm`.
+
+Two more parts time `TGP_LBFGS`, which gets a cost and its gradient, and has its default options.
+They run only if they are named, or by the command `large`.
+
+lbfgs         The pose graphs. GTSAM's minimum lies slightly above ours in our cost.
+lbfgs_growth  Time and memory on larger pose graphs, and on the modes of a membrane.
 """
 
 import contextlib
@@ -24,15 +30,38 @@ from pathlib import Path
 import numpy as np
 import scipy.optimize
 
-from benchmarks.commands.large import GENERATED, describe, generated
 from benchmarks.measuring import options, output
 from benchmarks.measuring.resources import limit_threads, peak_megabytes
 from benchmarks.peers import gtsam_solver
-from benchmarks.problems import bundles, peaks, poses
+from benchmarks.problems import bundles, hard, peaks, poses
 from pymanopt_tgp import TGP_LBFGS, TGP_LM, covariance
 from pymanopt_tgp.support import sparse
 
 ROUTES = {"SciPy": None} | ({"CHOLMOD": sparse.CHOLMOD} if sparse.CHOLMOD else {})
+
+# Poses, dimension and loops.
+GENERATED = [(800, 2, 20), (1500, 2, 1500), (500, 3, 20), (800, 3, 800)]
+GROWING = [(10_000, 2, 2000), (100_000, 2, 20_000), (3000, 3, 600), (30_000, 3, 6000)]
+MEMBRANES = [(111, 90), (351, 285)]
+
+
+def generated(size, seed):
+    return poses.wander(np.random.default_rng(seed), *size)
+
+
+def describe(size):
+    return "{:,} poses in {}-d, {:,} loops".format(*size)
+
+
+def named_graphs(arguments):
+    named = {path.name.split(".")[0]: poses.read_g2o(path) for path in arguments.g2o}
+    return named | {describe(size): generated(size, arguments.seed) for size in GENERATED}
+
+
+def in_own_processes(function, sizes, seed):
+    """The function of each size. A process of its own shows the peak of its memory."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        return [pool.apply(function, (size, seed)) for size in sizes]
 
 
 @contextlib.contextmanager
@@ -56,6 +85,13 @@ def solve(make_problem, start, route="SciPy"):
     return result, time.perf_counter() - began, history
 
 
+def solve_by_lbfgs(instance):
+    result = TGP_LBFGS(verbosity=0, seed=0).run(instance.problem(), initial_point=instance.start)
+    if not result.converged:
+        raise RuntimeError(result.stopping_criterion)
+    return result
+
+
 def time_to(share, *histories):
     """The least time in which any of them came within this share of the lowest cost."""
     rows = [row for history in histories for row in history]
@@ -76,12 +112,11 @@ def race_on_graph(graph, repeats):
     return np.min(times, axis=0), max(costs)
 
 
-def print_graphs(graphs, repeats):
+def graphs(arguments):
     rows, ratios = [], []
-    for name, graph in graphs.items():
-        times, cost = race_on_graph(graph, repeats)
-        instance = poses.pose_graph(graph)
-        lowest = TGP_LBFGS(verbosity=0).run(instance.problem(), initial_point=instance.start).cost
+    for name, graph in named_graphs(arguments).items():
+        times, cost = race_on_graph(graph, repeats=1 if arguments.quick else 3)
+        lowest = solve_by_lbfgs(poses.pose_graph(graph)).cost
         ratios.append((times[0] / times[1:]).T.ravel())
         speeds = [f"{ratio:.2f}" for ratio in ratios[-1]]
         rows.append([name, f"{times[0, 0]:.3f}", *speeds, f"{cost / lowest - 1:.0e}"])
@@ -96,12 +131,6 @@ def print_graphs(graphs, repeats):
     output.print_table(
         "Our speed over GTSAM's", header, [*rows, ["Geometric mean", "", *means, ""]]
     )
-
-
-def graphs(arguments):
-    named = {path.name.split(".")[0]: poses.read_g2o(path) for path in arguments.g2o}
-    named |= {describe(size): generated(size, arguments.seed) for size in GENERATED}
-    print_graphs(named, repeats=1 if arguments.quick else 3)
 
 
 def large(arguments):
@@ -139,7 +168,7 @@ def bundle_files(arguments):
 
 
 def one_size(count, seed):
-    """Seconds for each step, and megabytes. It runs in a process of its own, for the peak."""
+    """Seconds for each step, and megabytes."""
     limit_threads(1)
     bundle = bundles.sequence(np.random.default_rng(seed), count)
     runs = [
@@ -152,8 +181,8 @@ def one_size(count, seed):
 
 
 def growth(arguments):
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        found = {count: pool.apply(one_size, (count, arguments.seed)) for count in (200, 2000)}
+    counts = 200, 2000
+    found = dict(zip(counts, in_own_processes(one_size, counts, arguments.seed), strict=True))
     rows = [[count, *row[:2], f"{row[2]:.3f}", f"{row[3]:.0f}"] for count, row in found.items()]
     rows.append(["Ratio", "", "", *(f"{found[2000][k] / found[200][k]:.1f}" for k in (2, 3))])
     output.print_table(
@@ -180,12 +209,53 @@ def fits(arguments):
     output.print_table("2,000 fits of peaks that are 0.5 to 3 high", header, rows)
 
 
-PARTS = {"graphs": graphs, "large": large, "bundles": bundle_files, "growth": growth, "fits": fits}
+def lbfgs(arguments):
+    rows, ratios = [], []
+    for name, graph in named_graphs(arguments).items():
+        instance, times = poses.pose_graph(graph), []
+        for _ in range(5):  # The solvers take turns, and the fastest time of each counts.
+            result = solve_by_lbfgs(instance)
+            seconds, point = gtsam_solver.solve_with_gtsam(graph, instance.start)
+            times.append([result.time, seconds])
+        ours, theirs = np.min(times, axis=0)
+        excess = instance.cost(*point) / result.cost - 1
+        ratios.append(theirs / ours)
+        rows.append([name, f"{ours:.3f}", f"{theirs:.3f}", f"{ratios[-1]:.2f}", f"{excess:.0e}"])
+    rows.append(["Geometric mean", "", "", f"{output.geometric_mean(ratios):.2f}", ""])
+    header = ["Graph", "TGP_LBFGS", "GTSAM", "Our speed", "GTSAM's excess cost"]
+    output.print_table("Seconds on pose graphs", header, rows)
 
 
-def main():
-    parser = options.parser(__doc__, "quick")
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+def one_size_by_lbfgs(size, seed):
+    """A row of the table, for a membrane or a pose graph."""
+    limit_threads(1)
+    if len(size) == 2:
+        name, graph = f"Membrane, {size[0] * size[1]:,} nodes", None
+        instance = hard.ordered_modes(hard.grid(*size), 4)
+    else:
+        name, graph = describe(size), generated(size, seed)
+        instance = poses.pose_graph(graph)
+    result, megabytes = peak_megabytes(lambda: solve_by_lbfgs(instance))
+    seconds = min(result.time, solve_by_lbfgs(instance).time) if result.time < 5 else result.time
+    peer = f"{gtsam_solver.solve_with_gtsam(graph, instance.start)[0]:.2f}" if graph else ""
+    return [name, f"{seconds:.2f}", f"{megabytes:.0f}", result.gradient_evaluations, peer]
+
+
+def lbfgs_growth(arguments):
+    if arguments.quick:
+        return
+    rows = in_own_processes(one_size_by_lbfgs, GROWING + MEMBRANES, arguments.seed)
+    header = ["Problem", "Seconds", "Megabytes", "Gradients", "GTSAM's seconds"]
+    output.print_table("Growth with size", header, rows)
+
+
+BY_LM = {"graphs": graphs, "large": large, "bundles": bundle_files, "growth": growth, "fits": fits}
+PARTS = BY_LM | {"lbfgs": lbfgs, "lbfgs_growth": lbfgs_growth}
+
+
+def main(description=__doc__, default_parts=tuple(BY_LM)):
+    parser = options.parser(description, "quick")
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=default_parts)
     parser.add_argument("--g2o", type=Path, nargs="+", default=[], help="more pose graphs")
     parser.add_argument("--bal", type=Path, nargs="+", default=[], help="bundles")
     parser.add_argument("--seed", type=int, default=100)

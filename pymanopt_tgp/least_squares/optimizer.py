@@ -11,6 +11,7 @@ from pymanopt import Problem
 from pymanopt_tgp.geometry.registry import geometry_of
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.linearizer import linearizer_at
+from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.method.loop import Loop, iterate_of
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.manifolds.stacking import has_like_factors
@@ -109,7 +110,7 @@ class _Fit:
         first = iterate_of(self._start, norm, self._evaluator.definition)
         self._recorder = Recorder(first, options, start_time, to_users)
         self._loop = model and Loop(linearizer, model, self._recorder, options)
-        self._components = linearizer.components
+        self._linearizer = linearizer
 
     def solve(self) -> Status:
         try:
@@ -119,29 +120,40 @@ class _Fit:
 
     def result(self, status: Status, header: dict[str, Any]) -> TGPResult:
         loop = self._loop
+        components = self._linearizer.components
         values = loop.model.values if loop else self._start
         at = loop.model.coordinates if loop else Coordinates(self._geometry, values.point)
-        has_converged = (
-            loop.has_converged(status) if loop else np.zeros(self._components.count, bool)
-        )
-        entries = at.flags_by_entry(has_converged[self._components.of_coordinate])
+        has_converged = loop.has_converged(status) if loop else np.zeros(components.count, bool)
+        entries = at.flags_by_entry(has_converged[components.of_coordinate])
         residuals = values.as_returned()
         return self._recorder.result(
             TGPResult,
             status,
             self._evaluator,
             header,
-            _remark(status, has_converged),
+            self._remark(status, has_converged),
             _CONVERGED,
             residuals=residuals if self._evaluator.definition.is_list else residuals[0],
             converged_entries=self._recorder.to_users(entries),
         )
 
+    def _remark(self, status: Status, has_converged: np.ndarray) -> str:
+        """What the message of the status should add."""
+        remark = ""
+        noise = self._linearizer.noise
+        if self._loop and noise is not None and _is_above_rounding(noise, self._loop.model):
+            size = arrays.norm(noise) / math.sqrt(np.count_nonzero(noise))
+            remark += f" The residuals have noise of about {size:.0e}, which limits the accuracy."
+        if status is Status.LINE_SEARCH_FAILED:
+            remark += " In a fit, the usual cause is a kink or a jump in the residuals."
+        if status is not Status.CONVERGED and has_converged.any():
+            remark += (
+                f" Of {len(has_converged):,} independent parts, {has_converged.sum():,} have "
+                "converged: see result.converged_entries."
+            )
+        return remark
 
-def _remark(status: Status, has_converged: np.ndarray) -> str:
-    if status is Status.CONVERGED or not has_converged.any():
-        return ""
-    return (
-        f" Of {len(has_converged):,} independent parts, {np.count_nonzero(has_converged):,} have "
-        "converged: see result.converged_entries."
-    )
+
+def _is_above_rounding(noise: np.ndarray, model: Model) -> bool:
+    """Whether noise makes up nearly all of the errors that the model allows for."""
+    return arrays.norm(model.weighted(noise)) > 0.99 * model.eps * arrays.norm(model.magnitudes)

@@ -17,6 +17,7 @@ from pymanopt_tgp import (
     least_squares_problem,
     multistart,
 )
+from pymanopt_tgp.support.arrays import leaves
 from tests.helpers import ray
 from tests.least_squares.cases import BEST, START, counted, misfit, solve
 
@@ -171,3 +172,38 @@ def test_a_large_dense_problem_is_refused_at_once(manifold, copies):
     with pytest.raises(ValueError, match=r"too large for a dense Jacobian.*Terms.*TGP_LBFGS"):
         solve(least_squares_problem(manifold, residuals))
     assert len(calls) == 1
+
+
+def test_the_residuals_of_a_result_have_the_form_that_the_functions_gave():
+    functions = [lambda b: misfit(b).reshape(5, 8), lambda b: (1j * b[:2]).astype(np.complex64)]
+    result = solve(least_squares_problem(SPACE, functions), START, max_iterations=2)
+    for found, function in zip(
+        pickle.loads(pickle.dumps(result)).residuals, functions, strict=True
+    ):
+        np.testing.assert_array_equal(found, function(result.point), strict=True)
+    assert solve(PROBLEM, START).residuals.shape == (40,)
+    assert len(solve(least_squares_problem(SPACE, [misfit]), START).residuals) == 1
+
+
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        m.ComplexCircle(3),
+        m.FixedRankEmbedded(3, 4, 1),
+        m.Product([m.Sphere(2), m.Euclidean(2, 2)]),
+        m.Product([m.Sphere(2), m.Euclidean(1)] * 4),
+    ],
+)
+@pytest.mark.parametrize("limit", [1, 3, None])
+def test_the_converged_entries_have_the_form_of_the_point(manifold, limit):
+    problem = least_squares_problem(manifold, lambda *x: x[0] @ x[0].T - 0.3)
+    result = solve(problem, seed=0, max_cost_evaluations=limit)
+    assert result.converged == (limit is None)
+    assert type(result.converged_entries) is type(result.point)
+    for flags, entries in zip(leaves(result.converged_entries), leaves(result.point), strict=True):
+        np.testing.assert_array_equal(flags, np.full(entries.shape, result.converged), strict=True)
+
+
+def test_a_result_prints_the_entries_of_a_small_point():
+    result = solve(least_squares_problem(m.Euclidean(8), lambda x: x - np.arange(8) - 0.5))
+    assert "point: [0.5 1.5 2.5 3.5 4.5 5.5 6.5 7.5]" in str(result)

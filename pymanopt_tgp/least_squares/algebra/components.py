@@ -26,6 +26,8 @@ MOST_DENSE_ENTRIES = 10**8
 # Up to these sizes, a dense Jacobian is about as fast as a sparse one, and gives better steps.
 _FEW_UNKNOWNS = 64
 _FEW_ENTRIES = 10**6
+# So is one in which this share of the entries is not zero.
+_FULL = 0.25
 
 
 def fits_densely(unknowns: Any, residuals: Any) -> Any:
@@ -33,14 +35,15 @@ def fits_densely(unknowns: Any, residuals: Any) -> Any:
     return (unknowns <= MOST_DENSE_UNKNOWNS) & (unknowns * residuals <= MOST_DENSE_ENTRIES)
 
 
-def is_small(unknowns: Any, residuals: Any, nonzeros: Any, products: Any) -> Any:
-    """Whether to store a Jacobian densely: if it has few unknowns, or that takes no more memory.
+def is_small(unknowns: Any, residuals: Any, nonzeros: Any, pairs: Any) -> Any:
+    """Whether to store a Jacobian densely: if it has few unknowns, or that costs little memory.
 
-    A term that sees k unknowns adds k^2 entries to a sparse J'J. Their total is `products`.
+    A term that sees k nodes of the graph of J'J adds k^2 pairs to it. Their total is `pairs`.
     """
     entries = unknowns * residuals
     has_few = (unknowns <= _FEW_UNKNOWNS) & (entries <= _FEW_ENTRIES)
-    return has_few | (fits_densely(unknowns, residuals) & (entries <= nonzeros + products))
+    is_full = entries <= np.maximum(nonzeros / _FULL, pairs)
+    return has_few | (is_full & fits_densely(unknowns, residuals))
 
 
 class Stack(NamedTuple):
@@ -123,26 +126,26 @@ class Components:
 
 class _Several(Components):
     def __init__(
-        self, groups: list[Group], of_coordinate: np.ndarray, is_observed: np.ndarray
+        self, groups: list[Group], graph: Graph, of_coordinate: np.ndarray, is_observed: np.ndarray
     ) -> None:
         self.count = int(of_coordinate.max()) + 1
         self.of_coordinate = of_coordinate
         self._of_residual = np.zeros(len(is_observed), np.intp)
         nonzeros = np.zeros(self.count)
-        products = np.zeros(self.count)
-        for rows, columns, values in groups:
+        pairs = np.zeros(self.count)
+        for (rows, columns, values), nodes in zip(groups, graph.term_nodes, strict=True):
             of_term = of_coordinate[columns[0]]
             self._of_residual[rows] = of_term.repeat(values.shape[2])
-            seen = len(columns) * np.bincount(of_term, minlength=self.count)
-            nonzeros += seen * values.shape[2]
-            products += seen * len(columns)
+            terms = np.bincount(of_term, minlength=self.count)
+            nonzeros += terms * len(columns) * values.shape[2]
+            pairs += terms * len(nodes) ** 2
         # Residuals in a row mostly share their component, and such runs are summed faster.
         self._run_starts = np.flatnonzero(np.diff(self._of_residual, prepend=-1))
         self._of_run = self._of_residual[self._run_starts]
         self.observations = self.sum_of_residuals(is_observed.astype(float)).astype(int)
         widths, self._column_ranks = _sizes_and_ranks(of_coordinate, self.count)
         heights, self._row_ranks = _sizes_and_ranks(self._of_residual, self.count)
-        self.is_small = is_small(widths, heights, nonzeros, products)
+        self.is_small = is_small(widths, heights, nonzeros, pairs)
         self.stacks = self._stacks(widths, np.maximum(heights, 1))
 
     def _stacks(self, widths: np.ndarray, heights: np.ndarray) -> list[Stack]:
@@ -200,13 +203,16 @@ def _sizes_and_ranks(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
 
 def components_of(groups: list[Group], graph: Graph, is_observed: np.ndarray) -> Components:
     """A coordinate that no term sees is a component of its own, without residuals."""
-    pointers = np.append(0, np.cumsum(np.bincount(graph.rows)))
-    links = scipy.sparse.csr_array((np.ones(len(graph.rows)), graph.columns, pointers))
-    count, labels = connected_components(links, connection="strong")  # The links are symmetric.
+    size = len(graph.widths)
+    # It is enough to link the first node of each term with its others.
+    links = [np.stack(np.broadcast_arrays(each[0], each[1:])) for each in graph.term_nodes]
+    ends = np.hstack([np.empty((2, 0), np.intp), *(each.reshape(2, -1) for each in links)])
+    matrix = scipy.sparse.csr_matrix((np.ones(ends.shape[1]), ends), shape=(size, size))
+    count, labels = connected_components(matrix, directed=False)
     if count > 1:
-        return _Several(groups, labels[graph.node].astype(np.intp), is_observed)
+        return _Several(groups, graph, labels[graph.node].astype(np.intp), is_observed)
     unknowns = len(graph.node)
     nonzeros = sum(group.values.size for group in groups)
-    products = sum(group.columns.size * len(group.columns) for group in groups)
-    is_dense = is_small(unknowns, len(is_observed), nonzeros, products)
+    pairs = sum(nodes.size * len(nodes) for nodes in graph.term_nodes)
+    is_dense = is_small(unknowns, len(is_observed), nonzeros, pairs)
     return Components(unknowns, is_observed, is_dense)

@@ -3,6 +3,7 @@
 Orders, patterns and eliminations are found on this graph, which is far smaller than the matrix.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,15 @@ class Places(NamedTuple):
     strides: np.ndarray
 
 
+class _Pairs(NamedTuple):
+    """The two nodes of each pair, the index of each node's own pair, and those of the terms."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    own: np.ndarray
+    of_terms: list[np.ndarray]
+
+
 class Graph:
     """The nodes, and the pairs of them that some term sees. Each node is paired with itself.
 
@@ -38,23 +48,36 @@ class Graph:
         node: The node of each coordinate.
         offset: The rank of each coordinate within its node.
         widths: The number of coordinates of each node.
-        rows, columns: The two nodes of each pair, in both orders, sorted by the first.
+        term_nodes: For each group, the nodes that its terms see, with a column for each term.
     """
 
     def __init__(self, groups: list[Group], size: int) -> None:
         self._term_columns = [group.columns for group in groups]
         self.node, self.offset = _nodes(groups, size)
         self.widths = np.bincount(self.node)
+        distinct = [_distinct_rows(self.node.take(group.columns)) for group in groups]
+        self.term_nodes = [nodes for nodes, _ in distinct]
+        self._slots = [slots for _, slots in distinct]
+
+    @functools.cached_property
+    def _pairs(self) -> _Pairs:
+        """They can take far more memory than J, and small components do without them."""
         count = len(self.widths)
         keys = [np.arange(count) * (count + 1)]
-        self._slots = []
-        for group in groups:
-            nodes, slots = _distinct_rows(self.node.take(group.columns))
-            keys.append((nodes.T[:, :, None] * count + nodes.T[:, None, :]).ravel())
-            self._slots.append(slots)
+        keys += [(each.T[:, :, None] * count + each.T[:, None]).ravel() for each in self.term_nodes]
         pairs, inverse = np.unique(np.concatenate(keys), return_inverse=True)
-        self.rows, self.columns = np.divmod(pairs, count)
-        self._own_pairs, *self._pairs = np.split(inverse, np.cumsum([*map(len, keys)])[:-1])
+        own, *of_terms = np.split(inverse, np.cumsum([*map(len, keys)])[:-1])
+        return _Pairs(pairs // count, pairs % count, own, of_terms)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The first node of each pair. Pairs are listed in both orders, and sorted."""
+        return self._pairs.rows
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The second node of each pair."""
+        return self._pairs.columns
 
     def fits(self, groups: list[Group]) -> bool:
         """Whether these groups have this graph's pattern. That of a user's Jacobian may change."""
@@ -64,7 +87,7 @@ class Graph:
 
     def diagonal_positions(self, places: Places) -> np.ndarray:
         """The positions of the diagonal of J'J, if the pairs' blocks are stored at these places."""
-        pairs = self._own_pairs[self.node]
+        pairs = self._pairs.own[self.node]
         return places.starts[pairs] + self.offset * (places.strides[pairs] + 1)
 
     def term_positions(self, places: Places, group: int, terms: slice) -> np.ndarray:
@@ -72,7 +95,7 @@ class Graph:
         columns = self._term_columns[group]
         slots = self._slots[group]
         offsets = self.offset.take(columns.T[terms])
-        pairs = self._pairs[group].reshape(columns.shape[1], slots.max() + 1, -1)[terms]
+        pairs = self._pairs.of_terms[group].reshape(columns.shape[1], slots.max() + 1, -1)[terms]
         pairs = pairs.take(slots, 1)
         firsts = places.starts.take(pairs) + offsets[:, :, None] * places.strides.take(pairs)
         positions = firsts.take(slots, 2)

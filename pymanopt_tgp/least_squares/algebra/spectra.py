@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.components import Components, Stack
-from pymanopt_tgp.least_squares.linearization.model import Model
+from pymanopt_tgp.least_squares.linearization.model import SIGNIFICANT, Model
 from pymanopt_tgp.support.flags import some
 
-# A singular value counts if it is this many times the error of J.
-SIGNIFICANT = 4.0
 # From this many multiplications on, the eigenvalues of J'J are tried first, which is faster. They
 # serve if the least is above the given share of the largest.
 _LARGE = 10**5
@@ -46,10 +44,13 @@ class Spectra(NamedTuple):
 
 def spectra_of(model: Model, components: Components, stack: Stack, is_free: np.ndarray) -> Spectra:
     """The decompositions of the columns that are free, among flags for all coordinates."""
-    errors = np.where(is_free, model.errors, 0.0).take(stack.columns)
-    scales = np.where(errors > 0, 1 / errors, 0.0)
+    is_zero = ~is_free.take(stack.columns)
+    errors = model.errors.take(stack.columns)
+    scales = 1 / errors
+    if some(is_zero):
+        errors[is_zero] = scales[is_zero] = 0.0
     transposed = components.stacked(model.jacobian, stack) * scales[:, :, None]
-    values, vectors = _right_svd(transposed, errors == 0)
+    values, vectors = _right_svd(transposed, is_zero)
     is_kept = values > SIGNIFICANT
     whitening = vectors * np.where(is_kept, 1 / values, 0.0)[:, :, None] * scales[:, None]
     return Spectra(stack, errors, values * is_kept, vectors, whitening)

@@ -108,13 +108,12 @@ class Assembly:
             base = group.take(values.flat)
             terms = self._terms[index]
             due = np.logical_or.reduce(is_due.take(group.columns), axis=1)
+            shape = -1, base.shape[1]
             is_whole = every(due)
             target = group.values if is_whole else np.zeros_like(group.values)
             for column, arguments in columns.moved(at, values.arguments[index], steps, due):
                 moved = None if arguments is None else self._evaluator.call(columns.part, arguments)
-                target[column] = (
-                    np.nan if moved is None else moved.reshape(-1, base.shape[1])[terms]
-                )
+                target[column] = np.nan if moved is None else moved.reshape(shape)[terms]
             target -= base
             target *= (1 / steps).take(group.columns)[..., None]
             if not is_whole:

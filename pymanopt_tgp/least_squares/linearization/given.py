@@ -12,9 +12,8 @@ from pymanopt_tgp.least_squares.linearization.jacobians import (
     Jacobian,
     from_sparse_matrix,
 )
-from pymanopt_tgp.least_squares.residuals.parts import Definition, Part
+from pymanopt_tgp.least_squares.residuals.parts import Definition, Part, copies_of
 from pymanopt_tgp.least_squares.residuals.selection import all_picks
-from pymanopt_tgp.support import arrays
 from pymanopt_tgp.support.arrays import Point
 from pymanopt_tgp.support.returned import to_array
 
@@ -37,7 +36,7 @@ class GivenJacobian:
         definition = self._definition
         part = self._part
         assert definition.jacobian
-        arguments = arrays.copied(list(definition.arguments(point)))  # It may edit them.
+        arguments = copies_of(definition.arguments(point))
         if definition.meter:
             returned = definition.meter.timed(definition.jacobian, *arguments)
         else:
@@ -78,5 +77,5 @@ class GivenJacobian:
 
 
 def _is_better_dense(matrix: Any) -> bool:
-    products = np.sum(np.diff(matrix.indptr) ** 2.0)
-    return bool(is_small(matrix.shape[1], matrix.shape[0], matrix.nnz, products))
+    pairs = np.sum(np.diff(matrix.indptr) ** 2.0)
+    return bool(is_small(matrix.shape[1], matrix.shape[0], matrix.nnz, pairs))

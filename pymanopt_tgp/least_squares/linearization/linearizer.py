@@ -148,9 +148,7 @@ class Linearizer:
         self.evaluator.gradient_evaluations += 1
         self._at = self._at.at(values.point)
         if accuracy is Accuracy.MEASURED and self.noise is None:
-            self.noise = probes.measured_noise(
-                self.evaluator, self._at, values, self.extents(), self.components
-            )
+            self.noise = probes.measured_noise(self.evaluator, self._at, values, self.extents())
             self._intervals.reset(self._at)
         # A sparse factor needs the same pattern each time, and a check of derivatives all terms.
         needs_all = self._has_derivatives or not every(self.components.is_small)

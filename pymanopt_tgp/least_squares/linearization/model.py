@@ -21,6 +21,8 @@ from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.jacobians import Jacobian
 from pymanopt_tgp.least_squares.residuals.parts import Values
 
+# A column or a singular value of J counts if it is this many times its error.
+SIGNIFICANT = 4.0
 # The error of a derivative that is no difference, in machine epsilons.
 _EXACT = 100.0
 
@@ -130,6 +132,10 @@ class Model:
     def is_finite(self) -> np.ndarray:
         """For each coordinate, whether its column and its entry of g are finite."""
         return np.isfinite(self.norms + self.gradient)
+
+    def is_significant(self) -> np.ndarray:
+        """For each coordinate, whether its column is more than the error in it."""
+        return self.norms > SIGNIFICANT * self.errors
 
     def is_held(self) -> np.ndarray:
         """For each coordinate, whether the gradient presses it on a bound, or it has no room."""

@@ -7,7 +7,6 @@ import numpy as np
 from pymanopt_tgp.evaluation.derivative_checks import compare_quotients
 from pymanopt_tgp.evaluation.differences import ProbeFailed
 from pymanopt_tgp.geometry.bases import real_entries
-from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
@@ -19,10 +18,10 @@ from pymanopt_tgp.support.flags import every
 _LENGTH = 1e-3
 # The relative error below which a Jacobian is right.
 _AGREEMENT = 1e-5
-# The spacings at which noise is measured, in lengths of the line, from coarse to fine.
-_SPACINGS = (1 / 2, 1 / 32, 1 / 512)
-# From one spacing to the next, a fourth difference falls 16 times or more unless it is noise.
-_NOISE_FALL = 5.0
+# The spacings at which noise is measured, as shares of the size of each coordinate.
+_SPACINGS = (3e-8, 5e-7, 8e-6, 1e-4, 2e-3, 3e-2)
+# A residual changes smoothly if its fourth difference is below this share of its change.
+_SMOOTH = 0.05
 # The weights of the fourth difference, scaled so that it keeps the size of independent errors.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 
@@ -115,39 +114,28 @@ def _error_along(line: np.ndarray, evaluator: Evaluator, model: Model) -> float:
 
 
 def measured_noise(
-    evaluator: Evaluator,
-    at: Coordinates,
-    values: Values,
-    extents: np.ndarray,
-    components: Components,
+    evaluator: Evaluator, at: Coordinates, values: Values, extents: np.ndarray
 ) -> np.ndarray:
-    """The size of each residual's noise. It is 0 in a component where none is found.
+    """The size of each residual's noise, or 0 where it cannot be told.
 
-    As in More and Wild, "Estimating computational noise" (2011), it is a high difference. What is
-    smooth in that falls with the spacing, and so does a kink, but noise does not. Each component
-    takes the first two spacings that agree.
+    As in More and Wild, "Estimating computational noise" (2011), it is a high difference. Each
+    residual takes the shortest spacing over which it changes smoothly: a longer one would take
+    narrow features for noise, and a shorter one shows nothing of a residual that is rounded.
     """
-
-    def norms(array: np.ndarray) -> np.ndarray:
-        return np.sqrt(components.dot_of_residuals(array, array))
-
-    line = _line(at, extents)
     noise = np.zeros(len(values.flat))
-    is_found = np.zeros(components.count, bool)
-    coarse = np.full_like(noise, np.inf)
+    is_found = ~evaluator.residuals.is_observed()
     for spacing in _SPACINGS:
+        step = _line(at, 2 * spacing / _LENGTH * extents) / 2
         try:
-            moved = [_residuals_after(evaluator, at, k * spacing * line) for k in range(1, 5)]
+            moved = [_residuals_after(evaluator, at, k * step) for k in range(1, 5)]
         except ProbeFailed:
-            continue
+            break
         changes = np.array(moved) - values.flat
-        fine = np.abs(_FOURTH_DIFFERENCE[1:] @ changes)
-        agrees = ~is_found & (norms(coarse) < _NOISE_FALL * norms(fine))
-        noise = np.where(components.spread_to_residuals(agrees), coarse + fine, noise)
-        is_found |= agrees
+        difference = np.abs(_FOURTH_DIFFERENCE[1:] @ changes)
+        is_straight = np.abs(changes[-1]) > 2 * np.abs(changes[0])
+        is_smooth = is_straight & (difference < _SMOOTH * np.abs(changes[-1]))
+        noise = np.where(is_smooth & ~is_found, difference, noise)
+        is_found |= is_smooth
         if every(is_found):
             break
-        # Where the line is far too long, as for an unknown with a large offset, all is rough.
-        is_straight = norms(changes[-1]) > 2 * norms(changes[0])
-        coarse = np.where(components.spread_to_residuals(is_straight), fine, np.inf)
-    return np.nan_to_num(noise, posinf=0.0)
+    return noise

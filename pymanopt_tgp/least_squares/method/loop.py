@@ -118,10 +118,15 @@ class Stopping:
         self._record = np.where(is_idle, self._record, gains)
         return self.is_active & ((gains <= self.negligible) | (self._idle_steps >= _PATIENCE))
 
-    def stops_after_failure(self, gains: np.ndarray, has_failed: np.ndarray) -> np.ndarray:
-        """Test the second case, with the gains that the next steps would have."""
-        matters = np.abs(gains) > np.maximum(self.negligible, self.noise)
-        return self.is_active & has_failed & ~matters
+    def stops_after_failure(self, gains: np.ndarray, is_rough: bool) -> np.ndarray:
+        """Test the second case, with the gains of the steps that follow failed ones.
+
+        If the model is rough, a better one is the remedy, so a minor gain is no reason to go on.
+        """
+        least = np.maximum(self.negligible, self.noise)
+        if is_rough:
+            least = np.maximum(least, self.is_strict * self._minor_shares * self.costs)
+        return self.is_active & ~(np.abs(gains) > least)
 
     def stop(
         self, is_stopped: np.ndarray, model: Model, extents: np.ndarray, D: np.ndarray
@@ -136,10 +141,10 @@ class Stopping:
         components = self._components
         slopes = np.abs(model.projected_gradient())
         minor = self._minor_shares * self.costs + 10 * self.noise + self._floor
-        effects = components.norms(D * extents) * np.sqrt(self.costs)
-        level = _LEVEL * np.minimum(self.costs, effects)
         can_gain = (slopes / model.norms) ** 2 / 2 > components.spread(minor)
-        is_steep = slopes * extents > components.spread(level)
+        effects = components.spread(components.norms(D * extents) * np.sqrt(self.costs))
+        effects = np.where(model.is_significant(), effects, math.inf)
+        is_steep = slopes * extents > _LEVEL * np.minimum(components.spread(self.costs), effects)
         self.is_stuck = self.is_stuck | (is_stopped & components.any(can_gain & is_steep))
         self.is_active = self.is_active & ~is_stopped
 
@@ -188,6 +193,11 @@ class Loop:
         self._has_failed = np.zeros(self._components.count, bool)  # Its latest step was poor.
         self._is_outside = np.zeros(self._components.count, bool)  # The last such was not finite.
 
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the model comes from forward differences."""
+        return self._accuracy is Accuracy.ROUGH and self._linearizer.takes_differences
+
     def run(self) -> Status:
         """Take steps until the run ends, and say why. The evaluator may raise `Halt` instead."""
         self._examine(has_moved=True)
@@ -216,7 +226,9 @@ class Loop:
         stopping = self._stopping
         proposal = self._steps.propose(stopping.is_active)
         if some(self._has_failed):
-            self._stop(stopping.stops_after_failure(proposal.gains, self._has_failed))
+            self._stop(
+                self._has_failed & stopping.stops_after_failure(proposal.gains, self._is_rough)
+            )
         is_moving = stopping.is_active & (proposal.gains > 0)  # An uphill step counts as failed.
         proposal = proposal._replace(step=self._only(proposal.step, is_moving))
         trial = self._evaluate(proposal.step, proposal.gains, is_moving)
@@ -329,7 +341,7 @@ class Loop:
     def _next_accuracy(self, predicted: np.ndarray) -> Accuracy:
         """Differences turn central once each active component is near its end, or needs them."""
         stopping = self._stopping
-        if self._accuracy is not Accuracy.ROUGH or not self._linearizer.takes_differences:
+        if not self._is_rough:
             return self._accuracy
         is_near = stopping.is_strict & (predicted <= _ROUGH_GAIN * stopping.costs)
         is_ready = is_near | self._steps.lacks_accuracy | ~stopping.is_active
@@ -341,9 +353,7 @@ class Loop:
         if some(stopping.is_stuck):
             return Accuracy.MEASURED
         needs_central = (stopping.is_strict | self._steps.lacks_accuracy) & ~stopping.is_exact
-        if some(needs_central) and self._linearizer.takes_differences:
-            return Accuracy.FINE
-        return Accuracy.ROUGH
+        return Accuracy.FINE if self._is_rough and some(needs_central) else self._accuracy
 
     def _improve_model(self) -> bool:
         """Before the run ends, make a better model if that may matter. Returns whether it has."""

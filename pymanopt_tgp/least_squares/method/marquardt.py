@@ -6,6 +6,9 @@ few undamped steps end the run. From a far start they can lead to a higher minim
 the points of a bundle towards infinity. So if the first step fails, or takes most of the effect
 from some unknown, the run begins again with the usual lambda of 1e-4.
 
+After a good undamped step, the factor serves the next model too if it shows that the run has
+converged, or still gives a good step.
+
 The error of J and rounding need some damping in any case: the "floor" times the squared norms of
 J's columns. A step with no more than that counts as undamped, and its lambda is 0.
 """
@@ -20,7 +23,7 @@ from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.method.solver import GOOD, POOR, Inverse, Solver
 from pymanopt_tgp.support.flags import every, some
 
-# The first step must leave each column of J this share of its norm, or have the second as its ratio.
+# The first step must leave each column of J this share of its norm, or have the second ratio.
 _LEAST_KEPT = 0.25
 _EXACT = 0.99
 _USUAL_START = 1e-4
@@ -34,6 +37,8 @@ _LONG = 1e-2
 # So is a step whose ratio is above this, since J'J then overstates the curvature, as under a robust
 # loss or in a pose graph whose residuals turn with it. The correction lengthens such a step.
 _TIMID = 1.25
+# A factor is kept while the gain that it predicts falls to this share with each step.
+_FAST = 0.3
 # The floor that rounding needs at first. It rises if a factorization turns out indefinite.
 _ROUNDING_FLOOR = 1e-14
 # Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
@@ -69,6 +74,7 @@ class Marquardt(Solver):
         self._rise = np.full(self._components.count, _RISE)
         self._inverse: Inverse | None = None
         self._may_reuse = False
+        self._is_outdated = False  # Whether M belongs to an earlier Jacobian.
 
     def update(
         self, model: Model, D: np.ndarray, is_active: np.ndarray, negligible: np.ndarray
@@ -82,10 +88,10 @@ class Marquardt(Solver):
         self._floor = np.maximum(np.minimum(for_error, error / 10), self._rounding_floor)
         negligible = negligible / self._understatement
         if may_reuse and self._inverse:
-            # After a good undamped step, the last factor can show that a run has converged.
             gains = self._predicted(self._inverse)
-            if every(np.abs(gains) <= negligible):
-                self._inverse = None
+            if every(np.abs(gains) <= negligible) or self._gives_good_step(self._inverse, gains):
+                self._gains = gains
+                self._is_outdated = True
                 return gains * self._understatement
         self._refactor()
         is_idle = (self._damping > 0) & (self._gains <= negligible)
@@ -96,6 +102,14 @@ class Marquardt(Solver):
         by_floor = self._floor * self._components.dot(step, step) / 2
         self.lacks_accuracy = by_floor > np.maximum(self._gains / 2, negligible / 10)
         return self._gains * self._understatement
+
+    def _gives_good_step(self, earlier: Inverse, gains: np.ndarray) -> bool:
+        """Whether an earlier M converges fast, and the new J bears out its predicted gains."""
+        if not every((gains >= 0) & (gains <= _FAST * self._gains)):
+            return False
+        image = self._model.jacobian.times(earlier(self._model.gradient))
+        by_model = 2 * gains - self._components.dot_of_residuals(image, image) / 2
+        return every(by_model >= GOOD * gains)
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverse = self._current()
@@ -113,6 +127,7 @@ class Marquardt(Solver):
 
     def _refactor(self) -> Inverse:
         """Make M. Where rounding turns its step uphill, the floor rises."""
+        self._is_outdated = False
         while True:
             self._inverse = None  # This frees the old factor before the new one is made.
             self._inverse = self._factor(self._model.is_free)
@@ -165,6 +180,9 @@ class Marquardt(Solver):
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._is_large
+        if self._is_outdated and some(is_judged & (ratios < POOR)):
+            self._inverse = None  # The old factor is the likely cause, and not lambda.
+            return
         is_poor = is_judged & (ratios < POOR)
         is_good = is_judged & (ratios > GOOD)
         # The curvature along an undamped step is the lambda that would about halve it.

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_tgp.least_squares.algebra.components import Components
-from pymanopt_tgp.least_squares.algebra.spectra import SIGNIFICANT
 from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
 from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.method.limits import Limits
@@ -201,7 +200,7 @@ def _first_scales(model: Model, components: Components, extents: np.ndarray) -> 
     misfits = np.sqrt(components.dot_of_residuals(model.residuals, model.residuals))
     typical = np.minimum(components.norms(model.norms * extents), misfits)
     of_zeros = _SCALE_OF_ZERO * components.spread(typical) / np.maximum(extents, 1.0)
-    return np.where(model.norms > SIGNIFICANT * model.errors, model.norms, of_zeros)
+    return np.where(model.is_significant(), model.norms, of_zeros)
 
 
 def _total(arrays: list[np.ndarray]) -> np.ndarray:

@@ -92,7 +92,7 @@ class Part:
 
     def __call__(self, arguments: Sequence[Any]) -> np.ndarray:
         """The real residuals, flat. The array may be the user's own buffer."""
-        returned = self.function(*arrays.copied(list(arguments)))  # It may edit its arguments.
+        returned = self.function(*copies_of(arguments))
         if self.shape is None:
             self._note_form(self._as_array(returned))
         return self.read(returned)
@@ -125,10 +125,9 @@ class Part:
             raise ValueError(
                 f"The values of {self.name} changed shape, from {self.shape} to {values.shape}"
             )
-        flat = np.asarray(values).ravel().view(float)
         if self.is_masked is None and type(values) is np.ndarray:
-            return flat
-        return self._without_masked(flat, self._flat_mask(values))
+            return values.ravel().view(float)
+        return self._without_masked(np.asarray(values).ravel().view(float), self._flat_mask(values))
 
     def _flat_mask(self, values: np.ndarray) -> np.ndarray:
         return np.ma.getmaskarray(values).ravel().repeat(self._dtype.itemsize // 8)
@@ -180,6 +179,11 @@ class Part:
         """The squared norm of each row."""
         rows = values.reshape(-1, self.width)
         return np.einsum("ij,ij->i", rows, rows)
+
+
+def copies_of(arguments: Sequence[Any]) -> list:
+    """What a user's function is called with, since it may edit its arguments."""
+    return [each.copy() if type(each) is np.ndarray else arrays.copied(each) for each in arguments]
 
 
 def _has_mask(returned: Any) -> bool:

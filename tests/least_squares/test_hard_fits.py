@@ -1,0 +1,233 @@
+"""Whole runs on hard starts, noisy models and awkward functions, with generous limits on calls."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.sparse
+from numpy.testing import assert_allclose
+from pymanopt import manifolds as m
+
+from benchmarks.problems import poses
+from pymanopt_tgp import Box, Terms, covariance, least_squares_problem
+from tests.least_squares.cases import (
+    BEST,
+    DATA,
+    START,
+    TIMES,
+    by_scipy,
+    counted,
+    decay,
+    fit,
+    misfit,
+    solve,
+)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-23])
+@pytest.mark.parametrize("answer", [6e23, -1e30])
+def test_an_answer_so_far_away_that_rounding_hides_the_slope(answer, unit):
+    assert_allclose(fit(lambda b: unit * (b - answer) * TIMES, np.ones(1)).point, answer)
+
+
+def test_an_unknown_without_effect_gets_no_huge_values():
+    function, calls = counted(lambda b: misfit(b[:3]))
+    fit(function, np.append(START, 1))
+    assert np.abs(calls).max() < 10
+
+
+def heart(x):
+    """The dipole equations of Dennis, Gay and Vu, with two of eight unknowns eliminated."""
+    first, second, third = x[0] + 1j * x[1], x[2] + 1j * x[4], x[3] + 1j * x[5]
+    powers = np.arange(1, 4)
+    moments = first * second**powers + (-0.816 - 0.017j - first) * third**powers
+    return moments - [-1.826 - 0.754j, -4.839 - 3.259j, -14.023 + 15.467j]
+
+
+@pytest.mark.parametrize("size", [1, 1.1, 1.2])
+def test_unknowns_without_effect_at_the_start_are_not_thrown_far(size):
+    assert fit(heart, size * np.array([0.0, 0, 1, 1, 1, 1])).cost < 1e-20
+
+
+def test_an_amplitude_is_not_clipped_to_zero(rng):
+    """From a phase that is far off, the first step would make the amplitude negative."""
+    right = 0
+    for phase in rng.uniform(2.6, 3.6, 10):
+        data = 2 * np.sin(3 * TIMES + phase)
+        start, box = np.array([1.0, 3, 0]), Box([0, -np.inf, -np.inf], np.inf)
+        result = fit(lambda b, y=data: b[0] * np.sin(b[1] * TIMES + b[2]) - y, start, box)
+        assert result.point[0] > 0
+        right += result.cost < 1e-20
+    assert right >= 3
+
+
+def test_an_amplitude_whose_best_value_is_zero_ends_there():
+    result = fit(lambda b: b[0] * np.exp(-b[1] * TIMES) + 1, np.ones(2), Box(0, 2, 2))
+    assert result.point[0] == 0
+    assert result.cost_evaluations < 100
+
+
+def test_a_curved_valley_takes_few_calls():
+    """Without the second-order correction, or with its sign wrong, it takes over 1,000."""
+    x = np.linspace(7, 12, 30)
+    data = -2500 * (47 + x) ** (-1 / 0.93)
+    result = fit(lambda b: b[0] * (b[1] + x) ** (-1 / b[2]) - data, np.array([-2000, 50, 0.8]))
+    assert_allclose(result.point, [-2500, 47, 0.93], rtol=1e-5)
+    assert result.cost_evaluations < 400
+
+
+@pytest.mark.parametrize("decimals", [2, 4, 6])
+def test_a_model_that_is_rounded(decimals):
+    result = fit(lambda b: np.round(decay(b), decimals) - DATA, START)
+    assert_allclose(result.point, BEST, atol=3 * 10.0**-decimals + 1e-4)
+    assert result.cost_evaluations < 400
+    assert decimals > 4 or "have noise of about" in result.stopping_criterion
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_model_that_is_solved_with_adaptive_steps(seed):
+    def matrix(b):
+        return np.array([[-b[0], b[1]], [b[0], -b[1] - b[2]]])
+
+    def exact(b):
+        return scipy.linalg.expm(TIMES[:, None, None] * matrix(b))[:, :, 0].T
+
+    def solved(b):
+        A = matrix(b)
+        return scipy.integrate.solve_ivp(lambda t, y: A @ y, (0, 4), [1, 0], "LSODA", TIMES).y
+
+    data = exact([1.5, 4, 2]) + 0.02 * np.random.default_rng(seed).standard_normal((2, 40))
+    result = fit(lambda b: solved(b) - data, np.array([1, 5, 1.5]))
+    lowest = by_scipy(lambda b: np.ravel(exact(b) - data), [1.5, 4, 2], ftol=1e-8).cost
+    assert np.sum((exact(result.point) - data) ** 2) / 2 < lowest + 0.1 * 0.02**2
+
+
+def test_one_adaptive_solve_for_all_rows_is_named_as_a_cause():
+    def function(k):
+        return scipy.integrate.solve_ivp(lambda t, y: -k * y, (0, 4), np.ones(6), t_eval=TIMES).y
+
+    problem = least_squares_problem(m.Euclidean(6), Terms(function, lambda k: k))
+    with pytest.raises(ValueError, match=r"mixes its terms.*adaptive steps.*solve_ivp"):
+        solve(problem, np.linspace(1, 3, 6))
+
+
+@pytest.mark.parametrize("editor", ["residuals", "jacobian", "terms"])
+def test_a_function_that_edits_its_argument_but_not_at_the_start(editor):
+    def residuals(b):
+        b[1] **= 2
+        return misfit(b)
+
+    def jacobian(b):
+        root, b[1] = b[1], b[1] ** 2
+        falling = np.exp(-b[1] * TIMES)
+        return np.column_stack([falling, -2 * root * b[0] * TIMES * falling, np.ones(40)])
+
+    terms = Terms(lambda rows: [residuals(rows[0])], lambda b: b[None])
+    options = {"jacobian": jacobian} if editor == "jacobian" else {}
+    result = fit(terms if editor == "terms" else residuals, START, **options)
+    assert_allclose(result.point ** [1, 2, 1], BEST, rtol=1e-6)
+
+
+IS_MISSING = np.arange(40) % 3 == 1
+MASKED = np.ma.masked_invalid(np.where(IS_MISSING, np.nan, DATA))
+
+
+def nan_jacobian(b):
+    falling = np.where(IS_MISSING, np.nan, np.exp(-b[1] * TIMES))
+    return np.column_stack([falling, -b[0] * TIMES * falling, np.ones(40)])
+
+
+WITH_MASKS = {
+    "array": (lambda b: decay(b) - MASKED, None),
+    "complex": (lambda b: (decay(b) - MASKED) * 1j, None),
+    "list of arrays": (lambda b: list((decay(b) - MASKED).reshape(4, 10)), None),
+    "list of numbers": (lambda b: list(decay(b) - MASKED), None),
+    "terms": (Terms(lambda b: decay(b.T) - MASKED, lambda b: np.broadcast_to(b, (40, 3))), None),
+    "jacobian": (lambda b: decay(b) - MASKED, nan_jacobian),
+    "sparse": (lambda b: decay(b) - MASKED, lambda b: scipy.sparse.csr_array(nan_jacobian(b))),
+}
+
+
+@pytest.mark.parametrize("kind", WITH_MASKS)
+def test_masked_residuals_are_left_out(kind):
+    residuals, jacobian = WITH_MASKS[kind]
+    problem = least_squares_problem(m.Euclidean(3), residuals, jacobian=jacobian)
+    result, expected = solve(problem, START), by_scipy(lambda b: misfit(b)[~IS_MISSING], START)
+    assert result.converged
+    assert_allclose(result.point, expected.x, rtol=1e-6)
+    assert_allclose([result.cost, problem.cost(result.point)], expected.cost)
+    assert result.residuals.mask.ravel().tolist() == IS_MISSING.tolist()
+    count = len(expected.fun) * (2 if kind == "complex" else 1)
+    spread = np.linalg.inv(expected.jac.T @ expected.jac) * 2 * expected.cost / (count - 3)
+    assert_allclose(covariance(problem, result), spread, rtol=1e-3)
+
+
+def test_a_mask_that_depends_on_the_point_is_no_way_to_lower_the_cost():
+    assert_allclose(fit(lambda x: np.ma.log(x) + 9, np.array([50.0])).point, np.exp(-9))
+    problem = least_squares_problem(m.Euclidean(1), lambda x: np.ma.log(x - [0, 2]) - 3)
+    with pytest.raises(ValueError, match="mask of residuals changed"):
+        solve(problem, np.ones(1))
+
+
+def test_a_fit_without_data_stays_at_its_start_beside_the_others():
+    data = np.ma.array([DATA, DATA], mask=[[True] * 40, [False] * 40])
+    result = fit(Terms(lambda b: decay(b.T[..., None]) - data, lambda b: b), np.array([START] * 2))
+    assert_allclose(result.point, [START, BEST], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["shared", "shared and own", "scattered", "one curved block"])
+def test_terms_that_each_see_many_unknowns_take_memory_like_their_jacobian(kind, rng):
+    """The products of each term's columns would take 100 MB or more."""
+    A, y = rng.standard_normal((1500, 99)), rng.standard_normal(1500)
+    i, j = rng.integers(34, size=(2, 1500))
+    picked = np.argsort(rng.random((1500, 500)))[:, :99]
+
+    def shared(x):
+        return np.broadcast_to(x[:99], A.shape)
+
+    manifold, terms = {
+        "shared": (m.Euclidean(99), Terms(lambda b: (A * b).sum(1) - y, shared)),
+        "shared and own": (
+            m.Euclidean(1599),
+            Terms(lambda b, c: np.c_[(A * b).sum(1) + c - y, c], lambda x: (shared(x), x[99:])),
+        ),
+        "scattered": (m.Euclidean(500), Terms(lambda b: (A * b).sum(1) - y, lambda x: x[picked])),
+        "one curved block": (
+            m.Stiefel(34, 3),
+            Terms(lambda a, b: (a * b).sum(1) - y, lambda X: (X[i], X[j])),
+        ),
+    }[kind]
+    tracemalloc.start()
+    try:
+        result = solve(least_squares_problem(manifold, terms), max_iterations=1, seed=0)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert result.iterations == 1
+    assert peak < 50e6
+
+
+def test_a_term_that_sees_too_many_unknowns_is_refused_at_once():
+    function, calls = counted(lambda x: x - 1)
+    with pytest.raises(ValueError, match="sees over 10,000 unknowns"):
+        solve(least_squares_problem(m.Euclidean(30_000), Terms(function, lambda x: x[None])))
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed):
+    """Its residuals turn with the graph, so J'J overstates the curvature of a turn many times."""
+    graph = poses.wander(np.random.default_rng(seed), 1000, 2, 400)
+    start, in_poses_frame = poses.chordal_start(graph), poses.pose_terms(graph)
+
+    def between(Ri, ti, Rj, tj):
+        moves = (tj - ti)[:, :, None] - Ri @ graph.t[:, :, None]
+        return np.dstack([graph.kappa[0] ** 0.5 * (Rj - Ri @ graph.R), graph.tau[0] ** 0.5 * moves])
+
+    edges = Terms(between, in_poses_frame.tgp_residuals.sources[0].select)
+    anchor = Terms(lambda R: 10 * (R - np.eye(2)), lambda R, t: R[:1])
+    result = fit([edges, anchor], start, in_poses_frame.manifold)
+    assert result.cost < solve(in_poses_frame, start).cost * (1 + 1e-6)
+    assert result.gradient_evaluations <= 12
