@@ -95,7 +95,7 @@ class Subproblem(Backend):
         total = 0.0
         of_terms = []
         for part in self._parts:
-            term, finish, _ = part.term(point)
+            term, finish = part.term(point)
             total += _real(term)
             of_terms.append(finish)
         if not (total <= self._ceiling and math.isfinite(self.cost)):

@@ -77,7 +77,7 @@ def _for_jax(
         if count < size:
             padded = np.arange(size) % count
             points = arrays.map_leaves(lambda stack: stack[padded], points)
-        values, gradient, _ = many(points)
+        values, gradient = many(points)
         found = arrays.map_leaves(lambda stack: stack[:count], gradient())
         return Evaluation(np.ravel(values)[:count], lambda: found)
 
