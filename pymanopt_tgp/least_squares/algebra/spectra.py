@@ -52,7 +52,7 @@ def spectra_of(model: Model, components: Components, stack: Stack, is_free: np.n
     transposed = components.stacked(model.jacobian, stack) * scales[:, :, None]
     values, vectors = _right_svd(transposed, is_zero)
     is_kept = values > SIGNIFICANT
-    whitening = vectors * np.where(is_kept, 1 / values, 0.0)[:, :, None] * scales[:, None]
+    whitening = vectors * (is_kept / np.maximum(values, 1.0))[:, :, None] * scales[:, None]
     return Spectra(stack, errors, values * is_kept, vectors, whitening)
 
 

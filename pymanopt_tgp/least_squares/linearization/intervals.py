@@ -56,6 +56,8 @@ class Intervals:
         self._typical = _first_lengths(at)
         self._reach = self._typical
         self._visits = 0
+        self._is_central = False
+        self._all = np.ones(at.count, bool)
         self.reset(at)
 
     def reset(self, at: Coordinates) -> None:
@@ -80,11 +82,11 @@ class Intervals:
     def move_to(self, at: Coordinates, is_central: bool, is_wanted: np.ndarray | None) -> None:
         """Prepare for a Jacobian at this point: for the coordinates that are wanted, or for all."""
         self._at = at
-        self._is_central = is_central
         self._visits += 1
-        if self._searches:
+        if self._searches or is_central != self._is_central:
             self._is_idle = np.zeros(at.count, bool)
-        self._is_wanted = np.ones(at.count, bool) if is_wanted is None else is_wanted
+        self._is_central = is_central
+        self._is_wanted = self._all if is_wanted is None else is_wanted
         self.largest = np.maximum(self.largest, at.sizes)
         travelled = np.abs(at.values - self._origin)
         self._lengths = np.maximum(self._lengths, travelled)

@@ -255,11 +255,11 @@ class Loop:
     def _evaluate(self, step: np.ndarray, predicted: np.ndarray, is_moving: np.ndarray) -> _Trial:
         """Where the residuals are not finite, or a component does not move, it gains -infinity."""
         values = self._linearizer.values_after(self.model, step) if some(is_moving) else None
-        gains = np.full(self._components.count, -math.inf)
-        if values is not None:
-            falls = self._components.sum_of_residuals(self.model.values.costs - values.costs)
-            gains = np.where(is_moving & np.isfinite(falls), falls, gains)
-        ratios = np.where(is_moving, gains / predicted, gains)
+        costs = math.inf if values is None else values.costs
+        gains = self._components.sum_of_residuals(self.model.values.costs - costs)
+        ratios = gains / predicted
+        if not every(is_valid := is_moving & np.isfinite(gains)):
+            gains[~is_valid] = ratios[~is_valid] = -math.inf
         # Where noise would hide the predicted gain, and the cost has not risen, it is believed.
         noise = self._stopping.noise
         if some(is_hidden := predicted <= noise):
@@ -304,15 +304,15 @@ class Loop:
         while some(is_taken):
             step = self._only(trial.step, is_taken)
             values = trial.values
-            if values is None or not every(step == trial.step):
+            if values is None or some(step != trial.step):
                 values = self._linearizer.values_after(self.model, step)
             model = None if values is None else self._linearizer.model(values, accuracy, is_wanted)
             if model is not None and every(model.is_finite()):
-                overshoots = is_taken & self._steps.overshoots(model, ratios)
-                ratios = np.where(overshoots, 0.0, ratios)
+                overshoots = self._steps.overshoots(model, ratios)
                 is_refused = overshoots | self._steps.limits.refuse_landings(self.model, model)
-                if not some(is_refused):
+                if not some(is_refused & is_taken):
                     return ratios, is_taken, model
+                ratios = np.where(overshoots & is_taken, 0.0, ratios)
             else:
                 is_known = is_taken & (
                     model is not None and self._components.any(~model.is_finite())
@@ -334,7 +334,7 @@ class Loop:
         """Make this the current model. Components that have stopped keep their last gradient."""
         self.model = model
         is_active = self._components.spread(self._stopping.is_active)
-        self._gradient = np.where(is_active, model.projected_gradient(), self._gradient)
+        np.copyto(self._gradient, model.projected_gradient(), where=is_active)
         definition = self._linearizer.evaluator.definition
         return iterate_of(model.values, arrays.norm(self._gradient), definition)
 

@@ -104,13 +104,17 @@ class Steps:
         if some(is_cut):
             step, inverse = self._solve_within_limits(step, inverse, is_cut)
         falls = -components.dot(model.gradient, step)
-        image = model.jacobian.times(step)
-        # With pairs, the step minimizes a model whose curvature along it equals its fall.
-        curvatures = np.where(self.pairs.is_used, falls, components.dot_of_residuals(image, image))
+        curvatures = falls  # With pairs, the step minimizes a model for which this holds.
+        if not every(self.pairs.is_used):
+            image = model.jacobian.times(step)
+            squares = components.dot_of_residuals(image, image)
+            curvatures = np.where(self.pairs.is_used, falls, squares)
         return Proposal(step, falls - curvatures / 2, inverse)
 
     def _inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverses = [solver.inverse(is_free, gradient, is_wanted) for solver in self._solvers]
+        if len(inverses) == 1:
+            return inverses[0]
         return lambda vector: _total([inverse(vector) for inverse in inverses])
 
     def _solve_within_limits(

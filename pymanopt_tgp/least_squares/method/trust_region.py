@@ -29,7 +29,7 @@ class TrustRegion(Solver):
         self.restart()
 
     def restart(self) -> None:
-        self._radii = np.zeros(self._components.count)  # The next model replaces each 0.
+        self._is_restarted = True  # The next model sets the radii.
 
     def update(
         self, model: Model, D: np.ndarray, is_active: np.ndarray, negligible: np.ndarray
@@ -37,9 +37,9 @@ class TrustRegion(Solver):
         self._model = model
         self._D = D
         self._batches = self._decomposed(model.is_free, is_active)
-        is_unset = self._components.is_small & (self._radii == 0)
-        if some(is_unset):
-            self._radii = np.where(is_unset, self._first_radii(), self._radii)
+        if self._is_restarted:
+            self._radii = self._first_radii() * self._components.is_small
+            self._is_restarted = False
         gains = np.zeros(self._components.count)
         for batch in self._batches:
             gains[batch.members] = _squares(batch.whitened(model.gradient)) / 2
@@ -83,10 +83,10 @@ class TrustRegion(Solver):
         is_judged = is_judged & self._components.is_small
         radii = self._radii
         is_poor = is_judged & (ratios < POOR)
-        self._radii = np.where(is_judged & (ratios > GOOD), np.maximum(radii, 2 * lengths), radii)
+        np.maximum(radii, 2 * lengths, out=radii, where=is_judged & (ratios > GOOD))
         if some(is_poor):
             used = np.where(lengths > 0, np.minimum(radii, lengths), radii)
-            self._radii[is_poor] = (used * np.where(ratios > -1, 0.5, 0.25))[is_poor]
+            radii[is_poor] = (used * np.where(ratios > -1, 0.5, 0.25))[is_poor]
 
     def longest(self) -> np.ndarray:
         return 2 * self._radii
@@ -99,12 +99,13 @@ class _Batch:
         self.members = spectra.stack.members
         self.columns = spectra.stack.columns
         self._spectra = spectra
+        self._transposed_whitening = spectra.whitening.swapaxes(1, 2)
         self._D = D.take(self.columns)
         self._scaled_svds: dict[bytes, tuple] = {}
 
     def whitened(self, gradient: np.ndarray) -> np.ndarray:
         """q for each member, from the gradient of the whole problem."""
-        return (self._spectra.whitening @ gradient.take(self.columns)[:, :, None])[:, :, 0]
+        return _rows_times(gradient.take(self.columns), self._transposed_whitening)
 
     def step_maps(self, gradient: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """For each member, the matrix that takes q to -s, with the lambda for this gradient."""
@@ -156,4 +157,6 @@ def _squares(rows: np.ndarray) -> np.ndarray:
 
 def _rows_times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """Each row times its matrix."""
+    if len(rows) == 1:  # For one fit, the overhead of a stacked product would be felt.
+        return rows.dot(matrices[0])
     return (rows[:, None] @ matrices)[:, 0]
