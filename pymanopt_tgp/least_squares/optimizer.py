@@ -156,4 +156,4 @@ class _Fit:
 
 def _is_above_rounding(noise: np.ndarray, model: Model) -> bool:
     """Whether noise makes up nearly all of the errors that the model allows for."""
-    return arrays.norm(model.weighted(noise)) > 0.99 * model.eps * arrays.norm(model.magnitudes)
+    return arrays.norm(model.weighted(noise)) > 0.999 * model.eps * arrays.norm(model.magnitudes)

@@ -18,7 +18,7 @@ from pymanopt_tgp.least_squares.method.marquardt import Marquardt
 from pymanopt_tgp.least_squares.method.steps import Steps
 from pymanopt_tgp.least_squares.method.trust_region import TrustRegion
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
-from tests.least_squares.cases import START, TIMES, misfit, ring
+from tests.least_squares.cases import START, TIMES, misfit, ring, solve
 
 ONE, NOTHING = np.ones(1, bool), np.zeros(1)
 
@@ -196,12 +196,11 @@ def test_the_variance_of_a_sparse_fit_allows_for_its_unknowns(rng):
     assert_allclose(found, squares / (len(b) - 80) * np.linalg.inv(A.T @ A)[:3, :3], rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("rate", "ratio", "expected"), [(3, 0.9, True), (3, 0.999, False), (0.5, 0.9, False)]
-)
-def test_a_first_step_overshoots_if_an_unknown_loses_its_effect(rate, ratio, expected):
-    terms = Terms(lambda a, b: np.exp(-a) + np.exp(-b), lambda k: (k[1:], k[:-1]))
-    linearizer, model = linearized(m.Euclidean(70), terms, np.zeros(70))
-    steps, _ = first_proposal(linearizer, model)
-    values = linearizer.values_after(model, rate * np.eye(70)[7])
-    assert steps.overshoots(linearizer.model(values, Accuracy.FINE), np.array([ratio])) == expected
+@pytest.mark.parametrize(("goal", "jacobians"), [(0.5, 2), (-2, 3)])
+def test_a_first_step_that_takes_the_effect_from_an_unknown_is_taken_back(goal, jacobians):
+    """Both steps gain well, but the second shrinks the first rate's column 20 times or more."""
+    goals = np.append(goal, np.full(69, 0.9))
+    rates = Terms(lambda k: np.exp(-k) - goals, lambda k: k)
+    links = Terms(lambda a, b: 1e-3 * (a - b), lambda k: (k[1:], k[:-1]))
+    problem = least_squares_problem(m.Euclidean(70), [rates, links])
+    assert solve(problem, np.zeros(70), max_iterations=1).gradient_evaluations == jacobians

@@ -15,14 +15,13 @@ from pymanopt_tgp.least_squares.algebra.components import (
     Components,
     fits_densely,
 )
-from pymanopt_tgp.least_squares.algebra.nodes import Graph
 from pymanopt_tgp.least_squares.linearization import probes
 from pymanopt_tgp.least_squares.linearization.assembly import Assembly
 from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.given import GivenJacobian
 from pymanopt_tgp.least_squares.linearization.intervals import Intervals
 from pymanopt_tgp.least_squares.linearization.jacobians import Group, Jacobian
-from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model, Quotients, Rounding
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model, Rounding
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.least_squares.residuals.parts import Values
 from pymanopt_tgp.support import arrays, checks
@@ -60,7 +59,7 @@ class Linearizer:
         if definition.jacobian:
             self._given = GivenJacobian(definition, parts[0], start.point)
         self._checked: Values | None = None
-        self.graph: Graph | None = self._assembly.graph
+        self.graph = self._assembly.graph
         self.components = self._assembly.components
         self.noise: np.ndarray | None = None
         self.has_wrong_jacobian = False
@@ -167,12 +166,12 @@ class Linearizer:
             return self._by_differences(groups, values, accuracy)
         return self._model(values, self._assembly.jacobian(groups))
 
-    def _model(
-        self, values: Values, jacobian: Jacobian, quotients: Quotients | None = None
-    ) -> Model:
+    def _model(self, values: Values, jacobian: Jacobian, *differences: Any) -> Model:
         # The least size lets an exact fit end whose answer is x = 0.
         sizes = np.maximum(self._at.sizes, self.eps**2 * self._intervals.largest)
-        return Model(self._at, values, jacobian, Rounding(self.eps, sizes, self.noise), quotients)
+        return Model(
+            self._at, values, jacobian, Rounding(self.eps, sizes, self.noise), *differences
+        )
 
     def _by_differences(self, groups: list[Group], values: Values, accuracy: Accuracy) -> Model:
         """The model, with differences in the groups that autodiff has not filled."""
@@ -207,7 +206,7 @@ class Linearizer:
         jacobian = self._assembly.jacobian
         steps = self._intervals.steps
         if len(sides) == 1:
-            return self._model(values, jacobian(sides[0]), Quotients(steps, None))
+            return self._model(values, jacobian(sides[0]), steps)
         shares = nodes[0] / (nodes[1] - nodes[0])
         centrals = []
         gaps = []
@@ -215,7 +214,7 @@ class Linearizer:
             gap = p.values - q.values
             gaps.append(p._replace(values=gap))
             centrals.append(p._replace(values=p.values + gap * shares.take(p.columns)[..., None]))
-        return self._model(values, jacobian(centrals), Quotients(steps, jacobian(gaps)))
+        return self._model(values, jacobian(centrals), steps, jacobian(gaps))
 
 
 def _is_finite(model: Model | None) -> bool:

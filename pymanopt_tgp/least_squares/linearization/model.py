@@ -49,18 +49,6 @@ class Rounding(NamedTuple):
     noise: np.ndarray | None
 
 
-class Quotients(NamedTuple):
-    """The differences that a Jacobian comes from.
-
-    Attributes:
-        steps: The step h of each coordinate.
-        gaps: For central differences, the quotients on one side less those on the other.
-    """
-
-    steps: np.ndarray
-    gaps: Jacobian | None
-
-
 class Model:
     """The model, from the Jacobian of the residuals without their weights.
 
@@ -69,7 +57,8 @@ class Model:
         values: The residuals there.
         jacobian: Their Jacobian.
         rounding: What their errors are computed from.
-        quotients: None unless the Jacobian comes from differences.
+        steps: If the Jacobian comes from differences, the step h of each coordinate.
+        gaps: For central differences, the quotients on one side less those on the other.
 
     Attributes:
         weights: The weight of each residual, or None.
@@ -90,7 +79,8 @@ class Model:
         values: Values,
         jacobian: Jacobian,
         rounding: Rounding,
-        quotients: Quotients | None = None,
+        steps: np.ndarray | None = None,
+        gaps: Jacobian | None = None,
     ) -> None:
         self.coordinates = coordinates
         self.values = values
@@ -109,18 +99,18 @@ class Model:
         self.is_free = self.norms > 0
         if coordinates.has_bounds:
             self.is_free &= ~self.is_held()
-        self._estimate_errors(quotients)
+        self._estimate_errors(steps, gaps)
 
-    def _estimate_errors(self, quotients: Quotients | None) -> None:
+    def _estimate_errors(self, steps: np.ndarray | None, gaps: Jacobian | None) -> None:
         self.bends = None
-        if quotients is None:
+        if steps is None:
             self.least_error = _EXACT * self.eps
             self.errors = self.least_error * self.norms
             return
         self.least_error = self.eps ** (1 / 2)
-        shares = self.eps * self.reach / quotients.steps  # From rounding.
-        if quotients.gaps is not None:
-            squares = self._with_weights(quotients.gaps).squared_norms()
+        shares = self.eps * self.reach / steps  # From rounding.
+        if gaps is not None:
+            squares = self._with_weights(gaps).squared_norms()
             self.bends = np.sqrt(self.coordinates.pooled(squares))
             self.least_error = self.eps ** (2 / 3)
             shares = np.fmax(shares, (self.bends / self.norms) ** 2 / 6)  # From truncation.

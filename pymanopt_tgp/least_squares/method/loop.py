@@ -10,6 +10,9 @@ one that the model predicts. Each pass of the loop does this:
 4. Raise the damping lambda if the ratio is below 1/4, which shortens the next step. Lower it if the
    ratio is above 3/4.
 
+`Steps` does the algebra of 1, 2 and 4. Where the cost falls slowly, it adds the curvature that J'J
+lacks from L-BFGS pairs: the latest steps, and the changes of the gradient along them.
+
 A problem may consist of "components" that share no term, such as many separate fits. Each has its
 own steps and stops on its own, as it would alone, so the arrays here have an entry for each. A
 component is "small" if it is solved as a dense matrix, and "large" if by a sparse factor.
@@ -28,7 +31,7 @@ from pymanopt_tgp.evaluation.iterate import Iterate
 from pymanopt_tgp.least_squares.algebra.components import Components
 from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer
 from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
-from pymanopt_tgp.least_squares.method.solver import POOR
+from pymanopt_tgp.least_squares.method.solver import GOOD, POOR
 from pymanopt_tgp.least_squares.method.steps import Proposal, Steps
 from pymanopt_tgp.least_squares.residuals.parts import Definition, Values
 from pymanopt_tgp.solver.recorder import Recorder
@@ -56,7 +59,17 @@ _LEVEL = 1e-5
 _ROUGH_GAIN = 1e-7
 # A step is accepted if its ratio is above this.
 _ACCEPTABLE = 1e-4
-# A step that gains less than this share gives an L-BFGS pair, with the curvature that J'J lacks.
+# A step is corrected if its ratio is below `GOOD`. For a large component, that one call often saves
+# a Jacobian and its factor. So its step is also corrected if the ratio is above `_TIMID`, as under
+# a robust loss, or if it is not limited by lambda and gains the share `_LONG`.
+_TIMID = 1.25
+_LONG = 1e-2
+# An unlimited first step from a far start can lead to a higher minimum, as by throwing the points
+# of a bundle towards infinity. It needs this ratio, or must leave each column of J this share
+# of its norm.
+_EXACT = 0.99
+_LEAST_KEPT = 0.25
+# A step that gains less than this share gives an L-BFGS pair.
 _SLOW = 0.2
 
 
@@ -103,7 +116,7 @@ class Stopping:
     def measure(self, model: Model) -> None:
         """Go on to a new model."""
         dot = self._components.dot_of_residuals
-        errors = model.eps * model.magnitudes  # The error of each residual.
+        errors = model.eps * model.magnitudes  # The rounding error or noise of each residual.
         self.costs = self._components.sum_of_residuals(model.values.costs)
         self.noise = 2 * dot(errors, np.abs(model.residuals))
         self._floor = dot(errors, errors) / 2  # The cost of residuals that are only errors.
@@ -131,7 +144,9 @@ class Stopping:
     def stop(
         self, is_stopped: np.ndarray, model: Model, extents: np.ndarray, D: np.ndarray
     ) -> None:
-        """Stop these components, and find which are stuck. `extents` are the unknowns' sizes.
+        """Stop these components, and find which are stuck.
+
+        `extents` are the unknowns' typical sizes, and D holds the largest norms of their columns.
 
         By the model, an unknown with the slope g and the column J_j can gain g^2 / (2 |J_j|^2).
         That is wrong where the column vanishes at the minimum, as for the residual x^2 + 1, so a
@@ -234,7 +249,7 @@ class Loop:
         trial = self._evaluate(proposal.step, proposal.gains, is_moving)
         trial = self._correct(trial, proposal, is_moving)
         accuracy = self._next_accuracy(proposal.gains)
-        ratios, is_taken, model = self._accept(trial, accuracy)
+        ratios, is_taken, model = self._accept(trial, proposal, accuracy)
         self._has_failed = self._steps.adapt(proposal, ratios, stopping.is_active)
         if some(is_tried := self._has_failed & is_moving):
             self._is_outside = np.where(is_tried, ratios == -math.inf, self._is_outside)
@@ -270,8 +285,9 @@ class Loop:
 
     def _correct(self, trial: _Trial, proposal: Proposal, is_moving: np.ndarray) -> _Trial:
         """In each component the trial, or its correction if that is wanted and gains more."""
-        shares = proposal.gains / self._stopping.costs
-        is_wanted = self._steps.wants_correction(trial.ratios, shares) & (trial.gains > -math.inf)
+        is_timid = (trial.ratios > _TIMID) & ~self._components.is_small
+        is_long = proposal.is_unlimited & (proposal.gains > _LONG * self._stopping.costs)
+        is_wanted = ((trial.ratios < GOOD) | is_timid | is_long) & (trial.gains > -math.inf)
         if trial.values is None or not some(is_wanted):
             return trial
         step = self._steps.corrected(proposal, trial.values.flat, trial.ratios, is_wanted)
@@ -289,7 +305,7 @@ class Loop:
         return _Trial(step, None, gains, np.where(is_worse, trial.ratios, other.ratios))
 
     def _accept(
-        self, trial: _Trial, accuracy: Accuracy
+        self, trial: _Trial, proposal: Proposal, accuracy: Accuracy
     ) -> tuple[np.ndarray, np.ndarray, Model | None]:
         """The final ratios, the components that take their step, and the model at its end.
 
@@ -308,19 +324,25 @@ class Loop:
                 values = self._linearizer.values_after(self.model, step)
             model = None if values is None else self._linearizer.model(values, accuracy, is_wanted)
             if model is not None and every(model.is_finite()):
-                overshoots = self._steps.overshoots(model, ratios)
+                overshoots = self._overshoots(model, proposal.is_unlimited & (ratios < _EXACT))
                 is_refused = overshoots | self._steps.limits.refuse_landings(self.model, model)
                 if not some(is_refused & is_taken):
                     return ratios, is_taken, model
                 ratios = np.where(overshoots & is_taken, 0.0, ratios)
             else:
-                is_known = is_taken & (
-                    model is not None and self._components.any(~model.is_finite())
-                )
-                is_refused = is_known if some(is_known) else is_taken
+                is_refused = is_taken
+                if model is not None:
+                    is_to_blame = is_taken & self._components.any(~model.is_finite())
+                    is_refused = is_to_blame if some(is_to_blame) else is_taken
                 ratios = np.where(is_refused, -math.inf, ratios)
             is_taken = is_taken & ~is_refused
         return ratios, is_taken, None
+
+    def _overshoots(self, end: Model, is_doubtful: np.ndarray) -> np.ndarray:
+        """Where a doubtful first step has taken most of the effect from some unknown."""
+        if self._recorder.iterations:
+            return np.zeros_like(is_doubtful)
+        return is_doubtful & self._components.any(end.norms < _LEAST_KEPT * self.model.norms)
 
     def _move(self, step: np.ndarray, model: Model) -> None:
         """Go on to the end of a step, and record it."""

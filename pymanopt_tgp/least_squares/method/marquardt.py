@@ -2,9 +2,7 @@
 
 Each lambda takes a factorization, so it is set directly, as by Marquardt. It falls after a good
 step, and rises after a poor one. It starts at 0, since from a good start, as of most pose graphs, a
-few undamped steps end the run. From a far start they can lead to a higher minimum, as by throwing
-the points of a bundle towards infinity. So if the first step fails, or takes most of the effect
-from some unknown, the run begins again with the usual lambda of 1e-4.
+few undamped steps end the run. If the first step is poor, lambda starts from the usual 1e-4.
 
 After a good undamped step, the factor serves the next model too if it shows that the run has
 converged, or still gives a good step.
@@ -23,20 +21,11 @@ from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.method.solver import GOOD, POOR, Inverse, Solver
 from pymanopt_tgp.support.flags import every, some
 
-# The first step must leave each column of J this share of its norm, or have the second ratio.
-_LEAST_KEPT = 0.25
-_EXACT = 0.99
 _USUAL_START = 1e-4
 # Lambda is divided by `_FALL` after a good step. After a poor one it is multiplied by `_RISE`,
 # which doubles with each poor step in a row, as in Nielsen's rule.
 _FALL = 3.0
 _RISE = 4.0
-# An undamped step that gains this share of the cost is always corrected. That takes one call, and
-# often saves a Jacobian and its factor.
-_LONG = 1e-2
-# So is a step whose ratio is above this, since J'J then overstates the curvature, as under a robust
-# loss or in a pose graph whose residuals turn with it. The correction lengthens such a step.
-_TIMID = 1.25
 # A factor is kept while the gain that it predicts falls to this share with each step.
 _FAST = 0.3
 # The floor that rounding needs at first. It rises if a factorization turns out indefinite.
@@ -68,6 +57,10 @@ class Marquardt(Solver):
         self._understatement = np.ones(components.count)
         self.lacks_accuracy = np.zeros(components.count, bool)
         self.restart()
+
+    @property
+    def is_unlimited(self) -> np.ndarray:
+        return self._is_large & (self._damping == 0)
 
     def restart(self) -> None:
         self._damping = np.zeros(self._components.count)
@@ -167,16 +160,6 @@ class Marquardt(Solver):
             return known[1]
 
         return inverse
-
-    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        is_long = (shares > _LONG) & (self._damping == 0)
-        return self._is_large & ((ratios < GOOD) | is_long | (ratios > _TIMID))
-
-    def overshoots(self, end: Model, ratios: np.ndarray) -> np.ndarray:
-        is_doubtful = self._is_large & (ratios < _EXACT) & self._is_first
-        if not some(is_doubtful):
-            return is_doubtful
-        return is_doubtful & self._components.any(end.norms < _LEAST_KEPT * self._model.norms)
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._is_large

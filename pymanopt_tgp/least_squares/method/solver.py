@@ -29,6 +29,11 @@ class Solver(abc.ABC):
 
     lacks_accuracy: np.ndarray
 
+    @property
+    def is_unlimited(self) -> np.ndarray:
+        """For each component, whether neither lambda nor a radius limits its next step."""
+        return np.zeros(len(self.lacks_accuracy), bool)
+
     @abc.abstractmethod
     def update(
         self, model: Model, D: np.ndarray, is_active: np.ndarray, negligible: np.ndarray
@@ -42,14 +47,6 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         """M for the step -M gradient in the free coordinates, at least in the wanted components."""
-
-    @abc.abstractmethod
-    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Whether to correct steps with these ratios, which predict these shares of the cost."""
-
-    def overshoots(self, end: Model, ratios: np.ndarray) -> np.ndarray:
-        """For each component, whether the model at the end of its step shows it went too far."""
-        return np.zeros(len(ratios), bool)
 
     @abc.abstractmethod
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:

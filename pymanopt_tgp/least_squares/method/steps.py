@@ -36,11 +36,15 @@ _LONGEST_STRETCH = 100.0
 
 
 class Proposal(NamedTuple):
-    """A step in coordinates, the gain that it predicts in each component, and the M behind it."""
+    """A step in coordinates, the gain that it predicts in each component, and the M behind it.
+
+    A component's step `is_unlimited` if neither lambda nor a trust region has held it back.
+    """
 
     step: np.ndarray
     gains: np.ndarray
     inverse: Inverse
+    is_unlimited: np.ndarray
 
 
 class Steps:
@@ -109,7 +113,8 @@ class Steps:
             image = model.jacobian.times(step)
             squares = components.dot_of_residuals(image, image)
             curvatures = np.where(self.pairs.is_used, falls, squares)
-        return Proposal(step, falls - curvatures / 2, inverse)
+        is_unlimited = _total([solver.is_unlimited for solver in self._solvers])
+        return Proposal(step, falls - curvatures / 2, inverse, is_unlimited)
 
     def _inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverses = [solver.inverse(is_free, gradient, is_wanted) for solver in self._solvers]
@@ -151,10 +156,6 @@ class Steps:
         """|D s| for each component."""
         return self._components.norms(self.D * step)
 
-    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Whether to correct steps with these ratios, which predict these shares of the cost."""
-        return _total([solver.wants_correction(ratios, shares) for solver in self._solvers])
-
     def corrected(
         self, proposal: Proposal, residuals: np.ndarray, ratios: np.ndarray, is_wanted: np.ndarray
     ) -> np.ndarray | None:
@@ -179,10 +180,6 @@ class Steps:
             return None
         corrected = spread(t) * step + spread(t * t) * c
         return self._within_limits(np.where(spread(is_trusted), corrected, step))
-
-    def overshoots(self, end: Model, ratios: np.ndarray) -> np.ndarray:
-        """For each component, whether the model at the end of its step shows it went too far."""
-        return _total([solver.overshoots(end, ratios) for solver in self._solvers])
 
     def adapt(self, proposal: Proposal, ratios: np.ndarray, is_active: np.ndarray) -> np.ndarray:
         """Learn from the ratios of actual to predicted gain. Returns where a plain step was poor.

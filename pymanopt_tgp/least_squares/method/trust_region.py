@@ -76,9 +76,6 @@ class TrustRegion(Solver):
 
         return inverse
 
-    def wants_correction(self, ratios: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return self._components.is_small & (ratios < GOOD)
-
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._components.is_small
         radii = self._radii
