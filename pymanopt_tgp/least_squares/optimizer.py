@@ -30,8 +30,14 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack  # `typing` has it from Python 3.11 on.
 
 _START = "the initial point"
-_CONVERGED = MappingProxyType(
-    {Status.CONVERGED: "converged (no step is predicted to lower the cost noticeably)"}
+_REASONS = MappingProxyType(
+    {
+        Status.CONVERGED: "converged (no step is predicted to lower the cost noticeably)",
+        Status.PRECISION_LIMIT: (
+            "noise or small jumps in the residuals stop the steps, a fraction of a standard "
+            "deviation from the predicted minimum"
+        ),
+    }
 )
 
 
@@ -132,7 +138,7 @@ class _Fit:
             self._evaluator,
             header,
             self._remark(status, has_converged),
-            _CONVERGED,
+            _REASONS,
             residuals=residuals if self._evaluator.definition.is_list else residuals[0],
             converged_entries=self._recorder.to_users(entries),
         )

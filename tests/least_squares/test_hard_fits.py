@@ -1,6 +1,7 @@
 """Whole runs on hard starts, noisy models and awkward functions, with generous limits on calls."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from pymanopt import manifolds as m
 
 from benchmarks.problems import poses
-from pymanopt_tgp import Box, Terms, covariance, least_squares_problem
+from pymanopt_tgp import Box, Status, Terms, covariance, least_squares_problem
 from tests.least_squares.cases import (
     BEST,
     DATA,
@@ -99,9 +100,25 @@ def test_a_model_that_is_solved_with_adaptive_steps(seed):
         return scipy.integrate.solve_ivp(lambda t, y: A @ y, (0, 4), [1, 0], "LSODA", TIMES).y
 
     data = exact([1.5, 4, 2]) + 0.02 * np.random.default_rng(seed).standard_normal((2, 40))
-    result = fit(lambda b: solved(b) - data, np.array([1, 5, 1.5]))
+    result = solve(least_squares_problem(m.Euclidean(3), lambda b: solved(b) - data), [1, 5, 1.5])
+    assert result.converged or result.status is Status.PRECISION_LIMIT
     lowest = by_scipy(lambda b: np.ravel(exact(b) - data), [1.5, 4, 2], ftol=1e-8).cost
     assert np.sum((exact(result.point) - data) ** 2) / 2 < lowest + 0.1 * 0.02**2
+
+
+@pytest.mark.parametrize("gap", [0.01, 0.5])
+def test_a_jump_that_stops_the_steps_near_the_minimum_or_far_from_it(gap):
+    """The mean has a standard deviation of 0.1."""
+
+    def residuals(b):
+        return b[0] - DATA + 3 * gap * (b[0] > DATA.mean() - gap)
+
+    problem = least_squares_problem(m.Euclidean(1), residuals, jacobian=lambda b: np.ones(40))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The last check of the Jacobian may cross the jump.
+        result = solve(problem, np.zeros(1))
+    assert (result.status is Status.LINE_SEARCH_FAILED) == (gap > 0.1)
+    assert abs(result.point[0] - DATA.mean()) < 1.1 * gap
 
 
 def test_one_adaptive_solve_for_all_rows_is_named_as_a_cause():

@@ -55,6 +55,8 @@ _MINOR_IF_LARGE = 1e-6
 _PATIENCE = 5
 # A slope is level if, over the typical size of its unknown, it changes the cost by this share.
 _LEVEL = 1e-5
+# A gain of this share of one residual's mean cost is left a third of a standard deviation away.
+_NEAR = 0.1
 # Below this share, forward differences are too rough for a small component.
 _ROUGH_GAIN = 1e-7
 # A step is accepted if its ratio is above this.
@@ -156,7 +158,8 @@ class Stopping:
         components = self._components
         slopes = np.abs(model.projected_gradient())
         minor = self._minor_shares * self.costs + 10 * self.noise + self._floor
-        can_gain = (slopes / model.norms) ** 2 / 2 > components.spread(minor)
+        gains = (slopes / model.norms) ** 2 / 2
+        can_gain = gains > components.spread(minor)
         effects = components.spread(components.norms(D * extents) * np.sqrt(self.costs))
         effects = np.where(model.is_significant(), effects, math.inf)
         is_steep = slopes * extents > _LEVEL * np.minimum(components.spread(self.costs), effects)
@@ -199,6 +202,9 @@ class Loop:
         self._gradient = model.projected_gradient()
         # What the user's function raised at the latest poor trial, if it did.
         self._error: Exception | None = None
+        self._near_shares = _NEAR * self._components.is_small / self._components.observations
+        # The cost at the latest point that a sound model has found to be near the minimum.
+        self._near_costs = np.full(self._components.count, math.inf)
         self._activate_all(Accuracy.ROUGH)
 
     def _activate_all(self, accuracy: Accuracy) -> None:
@@ -230,6 +236,9 @@ class Loop:
         stopping = self._stopping
         stopping.measure(self.model)
         gains = self._steps.update(self.model, stopping.is_active, stopping.negligible)
+        if some(is_near := stopping.is_active & (gains < self._near_shares * stopping.costs)):
+            is_near &= ~self._components.any(self.model.is_free & ~self.model.is_significant())
+            self._near_costs[is_near] = stopping.costs[is_near]
         self._stop(stopping.stops_at(gains, has_moved))
 
     def _stop(self, is_stopped: np.ndarray) -> None:
@@ -365,8 +374,8 @@ class Loop:
         stopping = self._stopping
         if not self._is_rough:
             return self._accuracy
-        is_near = stopping.is_strict & (predicted <= _ROUGH_GAIN * stopping.costs)
-        is_ready = is_near | self._steps.lacks_accuracy | ~stopping.is_active
+        is_ending = stopping.is_strict & (predicted <= _ROUGH_GAIN * stopping.costs)
+        is_ready = is_ending | self._steps.lacks_accuracy | ~stopping.is_active
         return Accuracy.FINE if every(is_ready) else Accuracy.ROUGH
 
     def _final_accuracy(self) -> Accuracy:
@@ -421,8 +430,12 @@ class Loop:
             return Status.CONVERGED if self._tolerance is None else Status.PRECISION_LIMIT
         if self._error:  # Even the shortest step has left the function's domain.
             raise self._error
-        is_outside = every(self._is_outside | ~is_stuck)
-        return Status.NON_FINITE if is_outside else Status.LINE_SEARCH_FAILED
+        if every(self._is_outside[is_stuck]):
+            return Status.NON_FINITE
+        # An ODE that is solved with adaptive steps has small jumps. A run can end on one, where
+        # differences are useless, so an earlier model must tell whether the minimum is near.
+        is_near = self._near_costs <= (1 + self._near_shares) * self._stopping.costs
+        return Status.PRECISION_LIMIT if every(is_near[is_stuck]) else Status.LINE_SEARCH_FAILED
 
     def has_converged(self, status: Status) -> np.ndarray:
         """For each component, whether it has converged, in a run that ended with this status."""
