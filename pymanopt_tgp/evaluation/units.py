@@ -5,8 +5,8 @@ determine them: an entry of 0.01 may be a rate, or a small random number in a ma
 will all grow to 1. So the Hessian H decides. The *imbalance* of some units is the largest row norm
 of diag(u) H diag(u) over the least, and three gradients estimate it. The rule is:
 
-1. Take u = |x| if that divides the imbalance by a clear factor. The likelier it is that the sizes
-   differ by chance, the larger that factor must be: see `_needed_cut`.
+1. Take u = |x| if that cuts the imbalance. The likelier it is that the sizes differ by chance,
+   the larger the cut must be: see `_needed_cut`.
 2. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
    gradient.
 
@@ -37,9 +37,13 @@ _TOLERABLE_IMBALANCE = 1e3
 # A start of up to this many entries is usually written by hand. A longer one is often random or
 # computed, and then its entries differ in size by chance.
 _FEW = 10
-# Units that differ by chance slow down steepest descent, even where they balance two factors of a
-# product. So the sizes of a longer start must cut the imbalance by this much.
-_CUT_BEYOND_CHANCE = 1e4
+# The common logarithms of one draw of Gaussian or uniform numbers have a lower standard deviation.
+_SPREAD_OF_A_DRAW = 0.75
+# The factors by which the sizes must cut the imbalance. Units that differ by chance slow down
+# steepest descent, even where they balance the two factors of a product.
+_CUT_IF_FEW = 1.0
+_CUT_IF_MANY = 50.0
+_CUT_IF_ONE_DRAW = 1e4
 # The slopes, which are the sizes of the gradient's entries, span many decades if their common
 # logarithms have this standard deviation. Those of a Gaussian vector have 0.5.
 _WIDE_SPREAD = 1.5
@@ -146,11 +150,12 @@ def _needed_cut(sizes: np.ndarray) -> float:
     if not sizes.any():
         return math.inf
     if sizes.size > _FEW:
-        return _CUT_BEYOND_CHANCE
+        may_be_one_draw = _spread(sizes) < _SPREAD_OF_A_DRAW
+        return _CUT_IF_ONE_DRAW if may_be_one_draw else _CUT_IF_MANY
     # People write 0.01 for an unknown of any size, but not 500. Without small entries the sizes are
     # trusted as they are, since a far start may lie on a plateau, whose Hessian misleads.
     is_deliberate = sizes.min() >= 1 and sizes.max() > _ALIKE
-    return 0.0 if is_deliberate else _ALIKE
+    return 0.0 if is_deliberate else _CUT_IF_FEW
 
 
 def _without_zeros(sizes: np.ndarray) -> np.ndarray:

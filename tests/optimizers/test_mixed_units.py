@@ -329,3 +329,26 @@ def test_a_start_of_a_few_large_numbers_gives_their_units(seed):
     problem = squares(lambda b: growth(b) - growth(truth), 4)
     result = TGP_LBFGS(verbosity=0).run(problem, initial_point=start)
     np.testing.assert_allclose(result.point, truth, rtol=1e-3)
+
+
+def test_a_regression_on_many_raw_features_takes_its_units_from_a_good_start():
+    """The Hessian is too even to be equilibrated, but far too uneven for steepest descent."""
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        sizes = np.logspace(-2, 2.5, 14)
+        X = rng.standard_normal((200, 14)) * sizes
+        truth = rng.uniform(0.5, 2, 14) / sizes
+        y = X @ truth + rng.standard_normal(200)
+        problem = squares(lambda w, X=X, y=y: X @ w - y, 14)
+        result = TGP_A(verbosity=0).run(problem, initial_point=truth * rng.normal(1, 0.1, 14))
+        assert result.converged and result.cost_evaluations < 150
+        np.testing.assert_allclose(result.point, np.linalg.lstsq(X, y, rcond=None)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("exponent", [3, 3.5, 4])
+def test_a_power_law_with_a_small_factor(exponent):
+    t = np.logspace(1, 4, 30)
+    problem = squares(lambda b: b[0] * t ** b[1] - 3e-4 * t**1.5, 2)
+    result = TGP_LBFGS(verbosity=0).run(problem, initial_point=[1e-3, exponent])
+    np.testing.assert_allclose(result.point, [3e-4, 1.5], rtol=1e-4)
+    assert result.cost_evaluations < 500
