@@ -37,20 +37,21 @@ _TOLERABLE_IMBALANCE = 1e3
 # A start of up to this many entries is usually written by hand. A longer one is often random or
 # computed, and then its entries differ in size by chance.
 _FEW = 10
-# The common logarithms of one draw of Gaussian or uniform numbers have a lower standard deviation.
+# The spread of some numbers is the standard deviation of their common logarithms. This is that of
+# Gaussian numbers, and one draw of such numbers, or of uniform ones, rarely exceeds the second.
+_GAUSSIAN_SPREAD = 0.5
 _SPREAD_OF_A_DRAW = 0.75
 # The factors by which the sizes must cut the imbalance. Units that differ by chance slow down
 # steepest descent, even where they balance the two factors of a product.
 _CUT_IF_FEW = 1.0
 _CUT_IF_MANY = 50.0
 _CUT_IF_ONE_DRAW = 1e4
-# The slopes, which are the sizes of the gradient's entries, span many decades if their common
-# logarithms have this standard deviation. Those of a Gaussian vector have 0.5.
+# The slopes, which are the sizes of the gradient's entries, span many decades beyond this spread.
 _WIDE_SPREAD = 1.5
-# Weights even out the slopes if multiplying by them cuts that deviation below this share. The share
-# is below 1/2 to reject the weights from a plateau, which would be far too large. There, slope and
-# curvature are small by the same factor e, and the weight is 1 / sqrt(e). So the weighted slope is
-# sqrt(e), which only halves its logarithm.
+# Weights even out the slopes if multiplying by them leaves this share of their spread, besides the
+# spread of Gaussian numbers. The share is below 1/2 to reject the weights from a plateau, which
+# would be far too large. There, slope and curvature are small by the same factor e, and the weight
+# is 1 / sqrt(e). So the weighted slope is sqrt(e), which only halves its logarithm.
 _EVENED_OUT = 0.4
 
 
@@ -104,7 +105,8 @@ def _choose_for_linear_factors(
     if imbalance > _TOLERABLE_IMBALANCE:
         weights = _equilibrate(objective, at, units)
         slopes = _entries(geometry, at).slopes
-        if may_be_stationary or _spread(slopes * weights) < _EVENED_OUT * _spread(slopes):
+        even_enough = math.hypot(_EVENED_OUT * _spread(slopes), _GAUSSIAN_SPREAD)
+        if may_be_stationary or _spread(slopes * weights) < even_enough:
             units = weights
     if (units == 1).all():
         return None
