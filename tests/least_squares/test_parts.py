@@ -130,6 +130,17 @@ def test_marquardts_lambda_and_its_steps(route, rng):
         solver.adapt(np.array([ratio]), np.linalg.norm(D * step)[None], ONE)
 
 
+def test_the_gain_that_is_left_allows_for_how_far_the_model_has_understated_it(rng):
+    terms, A, b = linear_terms(rng, 80)
+    linearizer, model = linearized(m.Euclidean(80), terms, np.zeros(80))
+    solver = Marquardt(linearizer.components, linearizer.graph)
+    gain = np.sum((A @ np.linalg.lstsq(A, b, rcond=None)[0]) ** 2) / 2
+    for ratio in (1, 5):
+        assert_allclose(solver.update(model, model.norms, ONE, NOTHING), gain, rtol=1e-6)
+        solver.adapt(np.array([ratio]), np.ones(1), ONE)
+    assert_allclose(solver.update(model, model.norms, ONE, NOTHING), 5 * gain, rtol=1e-6)
+
+
 @pytest.mark.parametrize("size", [12, 80])
 def test_a_step_within_bounds_allows_for_the_part_that_is_fixed(size, rng):
     terms, A, b = linear_terms(rng, size)

@@ -4,7 +4,8 @@ Near a point, the cost |r|^2 / 2 of the residuals r is modelled by |r + J s|^2 /
 Jacobian and s a step. A "gain" is a fall of the cost. A step's "ratio" is its actual gain over the
 one that the model predicts. Each pass of the loop does this:
 
-1. Propose the step s = -(J'J + lambda D^2)^-1 J'r, within any bounds. D scales the unknowns.
+1. Propose the step s = -(J'J + lambda D^2)^-1 J'r, within any bounds. D is a diagonal of J's
+   column norms. For a small component, lambda is the least that keeps s within a trust region.
 2. If its ratio is far from 1, correct it once for the curvature of r, and keep the better one.
 3. Accept it if it gains, and make the model at its end.
 4. Raise the damping lambda if the ratio is below 1/4, which shortens the next step. Lower it if the
@@ -18,7 +19,9 @@ own steps and stops on its own, as it would alone, so the arrays here have an en
 component is "small" if it is solved as a dense matrix, and "large" if by a sparse factor.
 
 `Stopping` says when a component stops. Once all have stopped, the model is made more accurate if
-that may matter, and they go on from there. Otherwise the run ends.
+that may matter, and they go on from there: J is at first "rough", from forward differences, then
+comes from central ones, and at last allows for the measured noise of r. Otherwise the run ends. It
+has converged unless some component is stuck.
 """
 
 import math
@@ -158,8 +161,7 @@ class Stopping:
         components = self._components
         slopes = np.abs(model.projected_gradient())
         minor = self._minor_shares * self.costs + 10 * self.noise + self._floor
-        gains = (slopes / model.norms) ** 2 / 2
-        can_gain = gains > components.spread(minor)
+        can_gain = (slopes / model.norms) ** 2 / 2 > components.spread(minor)
         effects = components.spread(components.norms(D * extents) * np.sqrt(self.costs))
         effects = np.where(model.is_significant(), effects, math.inf)
         is_steep = slopes * extents > _LEVEL * np.minimum(components.spread(self.costs), effects)
@@ -200,10 +202,8 @@ class Loop:
         self._components = linearizer.components
         self._steps = Steps(linearizer, model)
         self._gradient = model.projected_gradient()
-        # What the user's function raised at the latest poor trial, if it did.
-        self._error: Exception | None = None
         self._near_shares = _NEAR * self._components.is_small / self._components.observations
-        # The cost at the latest point that a sound model has found to be near the minimum.
+        # The cost at the latest point that was near the minimum, by a J without a lost column.
         self._near_costs = np.full(self._components.count, math.inf)
         self._activate_all(Accuracy.ROUGH)
 
@@ -213,6 +213,8 @@ class Loop:
         self._stopping = Stopping(self._components, self._tolerance is not None)
         self._has_failed = np.zeros(self._components.count, bool)  # Its latest step was poor.
         self._is_outside = np.zeros(self._components.count, bool)  # The last such was not finite.
+        # What the user's function raised at the latest poor trial, if it did.
+        self._error: Exception | None = None
 
     @property
     def _is_rough(self) -> bool:
@@ -237,7 +239,7 @@ class Loop:
         stopping.measure(self.model)
         gains = self._steps.update(self.model, stopping.is_active, stopping.negligible)
         if some(is_near := stopping.is_active & (gains < self._near_shares * stopping.costs)):
-            is_near &= ~self._components.any(self.model.is_free & ~self.model.is_significant())
+            is_near &= ~self._components.any(~self.model.is_significant())
             self._near_costs[is_near] = stopping.costs[is_near]
         self._stop(stopping.stops_at(gains, has_moved))
 
