@@ -24,6 +24,7 @@ COMMANDS = {
     "terms": Command(
         "Sparse least squares against GTSAM and SciPy", "gtsam", "3 min", "--g2o --bal"
     ),
+    "covariance": Command("Error bars of many fits, and against GTSAM", "gtsam", "2 min", "--g2o"),
     "cutest": Command("Unconstrained CUTEst against SciPy and pymanopt", "cutest", "10 min"),
     "bounds": Command("CUTEst with bounds against L-BFGS-B, and growth", "cutest", "1 min"),
     "verdicts": Command("False convergence on small CUTEst problems", "cutest", "2 min"),

@@ -87,6 +87,7 @@ class TGP_LM(TGPOptimizer):
             )
         options = self.options()
         header = self._log_header(options)
+        header["optimizer_parameters"]["jit"] = options.jit  # `covariance` follows it.
         start = first_point(problem, initial_point, options.seed)
         # A trial outside the function's domain is a rejected step, and nothing to warn about.
         with np.errstate(all="ignore"):

@@ -50,13 +50,13 @@ def spectra_of(model: Model, components: Components, stack: Stack, is_free: np.n
     if some(is_zero):
         errors[is_zero] = scales[is_zero] = 0.0
     transposed = components.stacked(model.jacobian, stack) * scales[:, :, None]
-    values, vectors = _right_svd(transposed, is_zero)
+    values, vectors = right_svd(transposed, is_zero)
     is_kept = values > SIGNIFICANT
     whitening = vectors * (is_kept / np.maximum(values, 1.0))[:, :, None] * scales[:, None]
     return Spectra(stack, errors, values * is_kept, vectors, whitening)
 
 
-def _right_svd(transposed: np.ndarray, is_zero: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def right_svd(transposed: np.ndarray, is_zero: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """S and V' for each matrix, from its transpose. A zero column may get any singular value."""
     _, columns, rows = transposed.shape
     matrices = transposed.swapaxes(1, 2)

@@ -80,6 +80,15 @@ class Linearizer:
         """The residuals after a step in the model's coordinates. None outside the domain."""
         return self.evaluator.values_at(model.coordinates.moved(step))
 
+    def quotients(self, values: Values, steps: np.ndarray) -> Jacobian:
+        """Unweighted forward differences over these signed steps, or else autodiff's columns."""
+        at = self._at = self._at.at(values.point)
+        groups = self._assembly.begin()
+        if any(self._assembly.by_autodiff):
+            self._assembly.fill_by_autodiff(groups, at, values)
+        self._assembly.fill_quotients(groups, at, values, steps, np.ones(at.count, bool))
+        return self._assembly.jacobian(groups)
+
     def refuse_mixed_terms(self, start: Values) -> None:
         """Raise an error if the residuals of some term change with the arguments of another."""
         probes.refuse_mixed_terms(self.evaluator, self._at, start, self.extents(), self.eps)

@@ -1,198 +1,270 @@
-"""E (J'J)^-1 E' for a least-squares problem, and the rows of E that J does not determine.
+"""The covariance E C E' of some quantities, where E is their derivative along the coordinates.
 
-A dense J has an SVD. A sparse one has a factor of J'J plus a tiny shift, which preconditions
-conjugate gradients, one row of E at a time. Either way, a direction is free if J changes no more
-along it than J's own error.
-
-Under a robust loss, a row of residuals r counts with its curvature rho' I + 2 rho'' r r', where
-that is positive. SciPy's `curve_fit` does the same.
+C is the inverse of a curvature G, which is J'J or a Hessian. This module has the interface, the
+inverse for small components, and the rule for bounds. `connected` has the one for large components.
 """
 
+import abc
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymanopt import Problem
+import scipy.sparse
 
-from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.least_squares.algebra.components import Components
-from pymanopt_tgp.least_squares.algebra.matrices import Solve
-from pymanopt_tgp.least_squares.algebra.nodes import Graph
-from pymanopt_tgp.least_squares.algebra.normal import NormalEquations
-from pymanopt_tgp.least_squares.algebra.spectra import SIGNIFICANT, spectra_of
-from pymanopt_tgp.least_squares.linearization.jacobians import (
-    DenseJacobian,
-    Jacobian,
-    SparseJacobian,
-)
-from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer, linearizer_at
-from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
-from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
-from pymanopt_tgp.least_squares.residuals.parts import Part, Values
-from pymanopt_tgp.least_squares.uncertainty.symmetries import flat_direction
-from pymanopt_tgp.support.arrays import Point
+from pymanopt_tgp.least_squares.algebra.spectra import SIGNIFICANT
+from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
+from pymanopt_tgp.least_squares.uncertainty.axes import FIRST_STEP, Axes, Derivative
 
-# The shifts to try, as shares of the diagonal of J'J.
-_SHIFTS = (1e-14, 1e-12, 1e-10)
-# Conjugate gradients end when the next step would add this share to the variance.
-_TOLERANCE = 1e-6
-_MOST_STEPS = 100
+# Beyond this relative error of the derivatives, a standard deviation counts as unreliable.
+UNRELIABLE = 0.1
+# A slope holds an entry on its bound if it would move it by this share of its standard deviation.
+_PRESSED = 0.01
+# A matrix with at least this share of nonzero entries is multiplied as a dense one.
+_FULL = 0.05
 
 
-class _Inverted(NamedTuple):
-    """E (J'J)^-1 E', its undetermined rows, the rank of J, and a product with about (J'J)^-1."""
+class Rates(NamedTuple):
+    """The derivative E of the quantities.
 
-    matrix: np.ndarray
+    Attributes:
+        matrix: E in CSR format, with a row for each quantity.
+        size: The number d of consecutive quantities that share a block of the result.
+        error: The relative error of a row.
+    """
+
+    matrix: Any
+    size: int
+    error: float
+
+
+class Estimate(NamedTuple):
+    """The blocks of E C E', of shape (n, d, d), and flags for each of the n d quantities.
+
+    Attributes:
+        blocks: They mean nothing where a quantity is undetermined.
+        is_undetermined: Whether a direction moves it that the data leave free.
+        is_noisy: Whether the error of the derivatives matters to its variance.
+        is_curved: Whether most of its variance comes from axes along which the model is not linear.
+    """
+
+    blocks: np.ndarray
     is_undetermined: np.ndarray
-    rank: int
-    solve: Solve
+    is_noisy: np.ndarray
+    is_curved: np.ndarray
+
+    def variances(self) -> np.ndarray:
+        return np.einsum("nii->ni", self.blocks).ravel()
+
+    def plus(self, other: "Estimate") -> "Estimate":
+        """The sum of two independent contributions. Flags add up as in a logical or."""
+        return Estimate(*map(np.add, self, other))
 
 
-class Inversion(NamedTuple):
-    """The covariance of some entries, and for each whether the data leave it free."""
+class Part(abc.ABC):
+    """C on some of the components, for sigma = 1, and 0 on all others."""
 
-    matrix: np.ndarray
-    is_undetermined: np.ndarray
+    @abc.abstractmethod
+    def estimate(self, rates: Rates, sigmas: np.ndarray) -> Estimate:
+        """Its contribution, with the sigma of each coordinate's component."""
+
+    @abc.abstractmethod
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """About C times a vector."""
 
 
-def invert_least_squares(
-    problem: Problem, point: Point, numbers: np.ndarray, absolute_sigma: bool
-) -> Inversion:
-    """The covariance of the real entries with these numbers."""
-    evaluator = Evaluator(problem.tgp_residuals)
-    linearizer, values = linearizer_at(evaluator, geometry_of(problem.manifold), point, "the point")
-    model = linearizer.first_model(values, "the point")
-    if linearizer.takes_differences:
-        measured = linearizer.model(values, Accuracy.MEASURED)
-        model = measured if measured and measured.is_finite().all() else model
-    if model.weights is not None:
-        model.jacobian = _with_curvature(model.jacobian, evaluator.residuals.parts, values)
-    rates = model.coordinates.embedding()[numbers].multiply(~model.is_held()).tocsr()
-    if isinstance(model.jacobian, DenseJacobian):
-        matrix, is_undetermined, rank, solve = _invert_dense(model, linearizer.components, rates)
-    else:
-        matrix, is_undetermined, rank, solve = _invert_sparse(model, rates)
-    is_undetermined |= abs(rates) @ ~model.is_free > 0
-    if not is_undetermined.any():
-        is_undetermined = _moved_by_symmetry(linearizer, model, solve, rates, matrix)
-    if absolute_sigma or is_undetermined.any():
-        return Inversion(matrix, is_undetermined)
-    count = int(linearizer.components.observations.sum())
-    if count <= rank:
-        raise ValueError(
-            f"The variance of the residuals cannot be estimated from {count} of them, "
-            f"with {rank} unknowns. Divide each by its standard deviation, and set "
-            "absolute_sigma=True"
+class Spectral(Part):
+    """C for B small components, as the sum of p p' / (p'G p) over conjugate directions p.
+
+    A direction is free unless its "significance", which is the size of the derivative along it over
+    the error of that, is at least `SIGNIFICANT`.
+
+    Args:
+        count: The number of all coordinates.
+        derivative: What G comes from.
+        directions: The p, as rows: (B, n, n). A row of zeros counts for nothing.
+        curvatures: p'G p, (B, n).
+        significances: Theirs, (B, n).
+        deviations: The standard deviation along each of the derivative's axes. It is 0 if held.
+
+    Attributes:
+        is_kept: For each direction, whether it is not free.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        derivative: Derivative,
+        directions: np.ndarray,
+        curvatures: np.ndarray,
+        significances: np.ndarray,
+        deviations: np.ndarray,
+    ) -> None:
+        axes, slopes = derivative
+        self.is_kept = significances > SIGNIFICANT
+        self._axes = axes
+        self._directions = _as_columns(directions, axes.columns, count)
+        self._lengths = np.linalg.norm(directions * axes.scales[:, None], axis=2).ravel()
+        self._variances = np.where(self.is_kept, 1 / curvatures, 0.0).ravel()
+        self._turns = np.where(self.is_kept, 1 / significances, 0.0).ravel()
+        self._has_noise = slopes.noise.any(axis=1).repeat(directions.shape[1])
+        # A free direction has no standard deviation that the model could be linear over.
+        is_regular = self.is_kept.sum(axis=1) >= np.count_nonzero(deviations, axis=1)
+        self._deviations = np.where(is_regular[:, None], deviations, 0.0)
+        self._radii = slopes.radii
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._directions @ (self._variances * (right @ self._directions))
+
+    def estimate(self, rates: Rates, sigmas: np.ndarray) -> Estimate:
+        along = rates.matrix @ self._directions
+        squares = along.power(2)
+        variances = squares @ self._variances
+        is_undetermined = self._moves_freely(rates, squares)
+        noise = squares @ (self._variances * self._turns**2 * self._has_noise)
+        is_hidden = is_undetermined & (squares @ self._has_noise > 0)
+        columns = self._axes.columns
+        own_sigmas = sigmas[columns].max(axis=1, keepdims=True)
+        roots = np.sqrt(self._variances) * own_sigmas.repeat(columns.shape[1])
+        return Estimate(
+            _products(with_columns_scaled(along, roots), rates.size),
+            is_undetermined,
+            (noise > UNRELIABLE**2 * variances) | is_hidden,
+            self._curved_variances(rates, own_sigmas) > variances / 2,
         )
-    return Inversion(matrix * (2 * values.cost / (count - rank)), is_undetermined)
+
+    def _curved_variances(self, rates: Rates, sigmas: np.ndarray) -> np.ndarray:
+        """For each quantity, the variance from axes that are curved within the first step."""
+        is_curved = self._radii < FIRST_STEP * sigmas * self._deviations
+        if not is_curved.any():
+            return np.zeros(rates.matrix.shape[0])
+        axes = _as_columns(self._axes.directions(), self._axes.columns, rates.matrix.shape[1])
+        return (rates.matrix @ axes).power(2) @ np.where(is_curved, self._deviations**2, 0).ravel()
+
+    def _moves_freely(self, rates: Rates, squares: Any) -> np.ndarray:
+        """For each quantity, whether the free directions move it by more than errors explain."""
+        is_free = ~self.is_kept.ravel()
+        # The error of G turns a free direction towards each other one, by 1 over its significance.
+        from_curvature = SIGNIFICANT**2 * (squares @ self._turns**2)
+        weights = np.zeros(rates.matrix.shape[1])
+        lengths = (is_free * self._lengths**2).reshape(self.is_kept.shape).sum(axis=1)
+        weights[self._axes.columns] = lengths[:, None] / self._axes.scales**2
+        from_rates = rates.error**2 * (rates.matrix.power(2) @ weights)
+        return squares @ is_free > from_curvature + from_rates
 
 
-def _moved_by_symmetry(
-    linearizer: Linearizer, model: Model, solve: Solve, rates: Any, matrix: np.ndarray
-) -> np.ndarray:
-    """For each row, whether a direction moves it along which only the cost is constant."""
-    weights = np.where(matrix.diagonal() > 0, matrix.diagonal() ** -0.5, 0.0)
-    mixture = weights * np.random.default_rng(0).standard_normal(len(weights))
-    direction = flat_direction(linearizer, model, solve, rates.T @ mixture)
-    if direction is None:
-        return np.zeros(len(weights), bool)
-    moves = np.abs(rates @ direction) * weights
-    return moves >= moves.max() / 10
+def _as_columns(rows: np.ndarray, columns: np.ndarray, count: int) -> Any:
+    """Vectors (B, n, n) on the coordinates (B, n), as the B n columns of a sparse matrix."""
+    width = columns.shape[1]
+    indices = np.broadcast_to(columns[:, None], rows.shape).ravel()
+    layout = rows.ravel(), indices, width * np.arange(columns.size + 1)
+    return scipy.sparse.csc_array(layout, (count, columns.size)).tocsr()
 
 
-def _with_curvature(jacobian: Jacobian, parts: list[Part], values: Values) -> Jacobian:
-    """The weighted J, with each row's part along r scaled from rho' to the loss's curvature."""
-    shrinks = []
-    for part, residuals in zip(parts, values.by_part, strict=True):
-        squares = part.squares(residuals)
-        kept = np.sqrt(part.loss.radial_curvatures(squares).clip(0) / part.loss.slopes(squares))
-        shrinks.append(np.nan_to_num((1 - kept) / squares))
-    shrink = np.concatenate(shrinks)
-    widths = np.concatenate(
-        [np.full(len(s), part.width) for s, part in zip(shrinks, parts, strict=True)]
-    )
-    rows = np.repeat(np.arange(len(widths)), widths)
-    r = values.flat
-
-    def scaled(column: np.ndarray) -> np.ndarray:
-        return column - r * (shrink * np.bincount(rows, r * column))[rows]
-
-    if isinstance(jacobian, DenseJacobian):
-        return DenseJacobian(np.array([*map(scaled, jacobian.transposed)]))
-    assert isinstance(jacobian, SparseJacobian)
-    groups = [group._replace(values=group.values.copy()) for group in jacobian.groups]
-    for group in groups:
-        for derivatives in group.values:
-            column = np.zeros(len(r))
-            column[group.rows] = derivatives.ravel()
-            derivatives[:] = group.take(scaled(column))
-    return SparseJacobian(groups, jacobian.shape)
+def with_columns_scaled(matrix: Any, factors: np.ndarray) -> Any:
+    """A copy of a matrix in CSR format, with each column times its factor, and no stored zeros."""
+    scaled = matrix.copy()
+    scaled.data *= factors[scaled.indices]
+    scaled.eliminate_zeros()
+    return scaled
 
 
-def _invert_dense(model: Model, components: Components, rates: Any) -> _Inverted:
-    spectra = spectra_of(model, components, components.stacks[0], model.is_free)
-    free = np.flatnonzero(model.is_free)
-    errors = spectra.errors[0, free]
-    is_kept = spectra.values[0] > 0
-    values = spectra.values[0, is_kept]
-    vectors = spectra.vectors[0, is_kept][:, free]
-    whitening = spectra.whitening[0]
-    rank = int(spectra.ranks()[0])
+def by_block(matrix: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A CSR matrix as n dense blocks of `size` rows, each with the k columns that it uses.
 
-    def solve(right: np.ndarray) -> np.ndarray:
-        return whitening.dot(right).dot(whitening)
-
-    scaled = rates.toarray()[:, free] / errors
-    along = scaled @ vectors.T
-    root = along / values
-    # The error of J turns the free directions, by which a determined row gets this much of them.
-    allowed = SIGNIFICANT * np.linalg.norm(root, axis=1)
-    is_undetermined = np.linalg.norm(scaled - along @ vectors, axis=1) > allowed
-    return _Inverted(root @ root.T, is_undetermined & (rank < len(free)), rank, solve)
+    Returns the columns (n, k) and the blocks (n, size, k). A block that uses fewer is padded with
+    zeros, in the column -1.
+    """
+    count = matrix.shape[0] // size
+    block, row = np.divmod(np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr)), size)
+    keys, which = np.unique(block * matrix.shape[1] + matrix.indices, return_inverse=True)
+    owners, used = np.divmod(keys, matrix.shape[1])
+    ranks = np.arange(len(keys)) - np.searchsorted(owners, owners)
+    columns = np.full((count, ranks.max(initial=0) + 1), -1)
+    columns[owners, ranks] = used
+    blocks = np.zeros((count, size, columns.shape[1]))
+    blocks[block, row, ranks[which]] = matrix.data
+    return columns, blocks
 
 
-def _invert_sparse(model: Model, rates: Any) -> _Inverted:
-    """The number of free unknowns stands for the rank."""
-    assert isinstance(model.jacobian, SparseJacobian)
-    jacobian = model.jacobian.restricted(model.is_free)
-    equations = NormalEquations(Graph(jacobian.groups, jacobian.shape[1]))
-    gram = equations.gram(jacobian)
-    for shift in _SHIFTS:
-        solve = equations.factor(gram, np.where(model.is_free, shift * model.norms**2, 1.0))
-        if solve:
-            break
-    if solve is None:
-        raise np.linalg.LinAlgError("J'J has no Cholesky factor, even with a shift")
-    count = rates.shape[0]
-    matrix = np.zeros((count, count))
-    is_undetermined = np.ones(count, bool)
-    errors = np.where(model.is_free, model.errors, 0.0)
-    for row in range(count):
-        right = rates[[row]].toarray()[0] * model.is_free
-        solution = _conjugate_gradients(jacobian, errors, solve, right)
-        if solution is not None:
-            matrix[row] = rates @ solution
-            is_undetermined[row] = False
-    return _Inverted(matrix, is_undetermined, int(model.is_free.sum()), solve)
+def _products(matrix: Any, size: int) -> np.ndarray:
+    """X X' for each block X of `size` rows."""
+    if size < matrix.shape[0]:
+        _, blocks = by_block(matrix, size)
+        return blocks @ blocks.swapaxes(1, 2)
+    if matrix.nnz < _FULL * matrix.shape[0] * matrix.shape[1]:
+        return (matrix @ matrix.T).toarray()[None]
+    dense = matrix.toarray()
+    return (dense @ dense.T)[None]
 
 
-def _conjugate_gradients(
-    jacobian: Jacobian, errors: np.ndarray, solve: Solve, right: np.ndarray
-) -> np.ndarray | None:
-    """The x with J'J x = right, or None if it runs off along a free direction."""
-    x = np.zeros_like(right)
-    residual = right
-    direction = solve(residual)
-    product = residual.dot(direction)
-    for _ in range(_MOST_STEPS):
-        if abs(product) <= _TOLERANCE * right.dot(x):
-            return x
-        image = jacobian.times(direction)
-        curvature = image.dot(image)
-        if not curvature > np.sum((SIGNIFICANT * errors * direction) ** 2):
-            return None
-        x = x + product / curvature * direction
-        residual = residual - product / curvature * jacobian.transposed_times(image)
-        preconditioned = solve(residual)
-        earlier, product = product, residual.dot(preconditioned)
-        direction = preconditioned + product / earlier * direction
-    return None
+class Inverse(NamedTuple):
+    """C on all components.
+
+    Attributes:
+        parts: Its parts.
+        is_idle: For each coordinate, whether it is not held, and has no effect at all.
+        sigmas: For each coordinate, the sigma of its component, or 0 if held, or NaN if unknown.
+    """
+
+    parts: list[Part]
+    is_idle: np.ndarray
+    sigmas: np.ndarray
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """About C times a vector, for sigma = 1."""
+        return np.sum([part.solve(right) for part in self.parts], axis=0)
+
+    def estimate(self, rates: Rates) -> Estimate:
+        first, *others = (part.estimate(rates, np.nan_to_num(self.sigmas)) for part in self.parts)
+        for other in others:
+            first = first.plus(other)
+        is_undetermined = first.is_undetermined | (abs(rates.matrix) @ self.is_idle > 0)
+        return first._replace(is_undetermined=is_undetermined)
+
+
+class Curvature(abc.ABC):
+    """G and the gradient of a cost, on all coordinates, whether they are held or not.
+
+    Attributes:
+        at: The coordinates at the point.
+        axes: Bases that span them all. Other functions can be differenced along these too.
+        gradient: The slope of the cost along each coordinate.
+        scales: The root of the diagonal of G.
+        sigmas: For each coordinate, about the sigma of its component.
+    """
+
+    at: Coordinates
+    axes: list[Axes]
+    gradient: np.ndarray
+    scales: np.ndarray
+    sigmas: np.ndarray
+
+    @abc.abstractmethod
+    def inverse(self, is_held: np.ndarray) -> Inverse:
+        """C, given that these coordinates are known."""
+
+    @abc.abstractmethod
+    def checked(self, inverse: Inverse, rates: Rates, estimate: Estimate) -> Estimate:
+        """The estimate after the checks of this kind of cost, which may raise an error."""
+
+
+def inverse_within_bounds(curvature: Curvature) -> Inverse:
+    """C, given the coordinates that are held at a bound.
+
+    Without its bound, a coordinate with the slope g would move by g C_ii, which is g sqrt(C_ii) / s
+    standard deviations. C_ii is at least 1 / G_ii, which settles most cases without a second look.
+    """
+    at = curvature.at
+    is_lower = at.below <= 0
+    is_upper = at.above <= 0
+    is_fixed = is_lower & is_upper
+    pressures = np.where(is_lower, 1.0, -1.0 * is_upper) * curvature.gradient / curvature.sigmas
+    is_held = is_fixed | (pressures > _PRESSED * curvature.scales)
+    inverse = curvature.inverse(is_held)
+    doubtful = np.flatnonzero((pressures > 0) & ~is_held)
+    if not len(doubtful):
+        return inverse
+    units = scipy.sparse.csr_array(scipy.sparse.identity(at.count))[doubtful]
+    found = inverse._replace(sigmas=np.ones(at.count)).estimate(Rates(units, 1, 0.0))
+    is_pressed = pressures[doubtful] * np.sqrt(found.variances()) > _PRESSED
+    is_held[doubtful] = is_pressed | found.is_undetermined
+    return curvature.inverse(is_held) if is_held[doubtful].any() else inverse
