@@ -17,8 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.commands.large import GENERATED, describe, generated
-from benchmarks.commands.terms import ROUTES, factors_by
+from benchmarks.commands.terms import GENERATED, ROUTES, describe, factors_by, generated
 from benchmarks.measuring import options, output
 from benchmarks.measuring.resources import limit_threads, peak_megabytes
 from benchmarks.peers import gtsam_marginals
