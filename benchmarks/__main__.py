@@ -19,7 +19,6 @@ COMMANDS = {
     "speed": Command("All families against pymanopt", "benchmark", "20 min", "--g2o"),
     "step": Command("One step: small, large, or on many factors", "benchmark", "10 s"),
     "specialists": Command("Stiefel families against pystop and smopt", "specialists", "1 min"),
-    "large": Command("Pose graphs against GTSAM, and growth", "gtsam", "3 min", "--g2o"),
     "nist": Command("NIST's regressions against SciPy", "benchmark", "1 min", "--nist"),
     "terms": Command(
         "Sparse least squares against GTSAM and SciPy", "gtsam", "3 min", "--g2o --bal"
@@ -46,6 +45,7 @@ COMMANDS = {
 # The names of earlier releases, and the command lines that they stand for.
 ALIASES = {
     "overhead": ["unscaled", "--kinds", "unfactorable", "--solvers", "TGP_LBFGS", "--starts", "1"],
+    "large": ["terms", "--parts", "lbfgs", "lbfgs_growth"],
     "scaling": ["step", "--cases", "large"],
     "factors": ["step", "--cases", "factors"],
 }

@@ -253,9 +253,9 @@ BY_LM = {"graphs": graphs, "large": large, "bundles": bundle_files, "growth": gr
 PARTS = BY_LM | {"lbfgs": lbfgs, "lbfgs_growth": lbfgs_growth}
 
 
-def main(description=__doc__, default_parts=tuple(BY_LM)):
-    parser = options.parser(description, "quick")
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=default_parts)
+def main():
+    parser = options.parser(__doc__, "quick")
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(BY_LM))
     parser.add_argument("--g2o", type=Path, nargs="+", default=[], help="more pose graphs")
     parser.add_argument("--bal", type=Path, nargs="+", default=[], help="bundles")
     parser.add_argument("--seed", type=int, default=100)
