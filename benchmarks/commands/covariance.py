@@ -4,8 +4,9 @@ fits    Fits of a peak, at two sizes. The time of all blocks is set against that
         Each size runs in a process of its own, for the peak of memory.
 graphs  The blocks of all poses, against GTSAM's `Marginals` with one `marginalCovariance` for each
         pose. Each solver works at its own minimum, with the same prior on the first pose. Our time
-        includes the Jacobian, by differences. The gap is the largest difference between two entries
-        of a pose's covariance in GTSAM's local coordinates, over their standard deviations.
+        includes the Jacobian, by differences. The gaps are the largest over all poses, in GTSAM's
+        local coordinates: of a standard deviation, and of any entry over its two deviations. Our
+        residuals are chords where GTSAM's are logarithms, so large residuals widen the gaps.
 
 Everything runs on one thread. The part `graphs` needs the `gtsam` extra.
 """
@@ -55,13 +56,14 @@ def fits(arguments):
     output.print_table(f"Peaks that are 0.5 to 3 high, with noise {arguments.noise}", header, rows)
 
 
-def largest_gap(found, expected):
-    deviations = np.sqrt(np.einsum("nii->ni", expected))
-    return np.max(np.abs(found - expected) / deviations[:, :, None] / deviations[:, None])
+def largest_gaps(found, expected):
+    ours, theirs = (np.sqrt(np.einsum("nii->ni", each)) for each in (found, expected))
+    of_entries = np.abs(found - expected) / theirs[:, :, None] / theirs[:, None]
+    return np.abs(ours / theirs - 1).max(), of_entries.max()
 
 
 def race_on_graph(graph, repeats):
-    """GTSAM's least seconds, ours by each route, and the largest gap."""
+    """GTSAM's least seconds, ours by each route, and the largest gaps."""
     start = poses.chordal_start(graph)
     problem = gtsam_marginals.same_problem(graph, start)
     result = TGP_LM(verbosity=0).run(problem, initial_point=start)
@@ -76,8 +78,8 @@ def race_on_graph(graph, repeats):
                     lambda: covariance(problem, result, absolute_sigma=True, by_row=True)
                 )
             times[-1].append(seconds)
-            gaps.append(largest_gap(gtsam_marginals.to_local(blocks, result.point[0]), theirs))
-    return np.min(times, axis=0), np.max(gaps)
+            gaps.append(largest_gaps(gtsam_marginals.to_local(blocks, result.point[0]), theirs))
+    return np.min(times, axis=0), np.max(gaps, axis=0)
 
 
 def graphs(arguments):
@@ -85,9 +87,11 @@ def graphs(arguments):
     named = named or {describe(size): generated(size, arguments.seed) for size in GENERATED}
     rows = []
     for name, graph in named.items():
-        (theirs, *ours), gap = race_on_graph(graph, repeats=1 if arguments.quick else 3)
-        rows.append([name, f"{theirs:.3f}", *(f"{s / theirs:.2f}" for s in ours), f"{gap:.1e}"])
-    output.print_table("Our time over GTSAM's", ["Graph", "GTSAM's seconds", *ROUTES, "Gap"], rows)
+        (theirs, *ours), gaps = race_on_graph(graph, repeats=1 if arguments.quick else 3)
+        ratios = [f"{seconds / theirs:.2f}" for seconds in ours]
+        rows.append([name, f"{theirs:.3f}", *ratios, *(f"{gap:.2%}" for gap in gaps)])
+    header = ["Graph", "GTSAM's seconds", *ROUTES, "Gap in deviations", "In entries"]
+    output.print_table("Our time over GTSAM's", header, rows)
 
 
 PARTS = {"fits": fits, "graphs": graphs}

@@ -221,8 +221,10 @@ class Fit(Curvature):
             for column in slopes.values.swapaxes(0, 1):
                 flat[rows] = column
                 column[:] = _gathered(self._with_loss(flat[:-1]), rows)
-        errors = slopes.errors * np.where(slopes.errors > np.cbrt(model.eps), _NOISE_WEIGHT, 1.0)
+        is_coarse = slopes.errors > np.cbrt(model.eps)
+        errors = slopes.errors * np.where(is_coarse, _NOISE_WEIGHT, 1.0)
         slopes = slopes._replace(
+            noise=slopes.noise * is_coarse,
             errors=np.maximum(errors, _LEAST_ERROR * model.eps),
             radii=np.where(self._is_to_scale[stack.members, None], slopes.radii, np.inf),
         )

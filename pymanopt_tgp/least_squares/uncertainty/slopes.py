@@ -31,7 +31,7 @@ _CENTRAL_GAIN = 0.114
 _ONE_SIDED_GAIN = 0.667
 
 # A slope with at most this relative error is "resolved". Otherwise it may be anything.
-_RESOLVED = 0.2
+_RESOLVED = 0.3
 # A smooth function with at most this relative error needs no check by longer steps.
 _NEEDS_NO_CHECK = 1e-3
 # A difference is not explained by rounding if it is this many times as large.
@@ -182,6 +182,7 @@ def _shortened(
 ) -> _Trial:
     """The best after trials with shorter steps too, unless a longer step has helped."""
     trial = first
+    radii = first.radii  # The longest step that shows a radius shows it best.
     is_due = (best.excess > 1) & ~(best.is_trusted & (best.steps > first.steps))
     for _ in range(_MOST_SHORTER):
         is_lost = (trial.excess == np.inf) & (trial.errors < np.inf)
@@ -193,8 +194,9 @@ def _shortened(
         trial = _trial(lines, steps, trial.steps * factors * is_due)
         is_better = trial.beats(best) & ~(holds_farther & _contradict(lines, trial, best))
         best = _merged(lines, is_due & is_better, trial, best)
+        radii = np.where(radii == np.inf, trial.radii, radii)
         is_due &= is_better | ~best.is_trusted
-    return best
+    return best._replace(radii=radii)
 
 
 def _contradict(lines: Lines, a: _Trial, b: _Trial) -> np.ndarray:
