@@ -2,12 +2,8 @@
 
 J comes from autodiff or from the user, or else from differences that are sized by the standard
 deviations: along the principal axes in a small component, and the coordinates in a large one.
-
-Under a robust loss, a row of residuals r counts with its curvature rho' I + 2 rho'' r r', where
-that is positive. SciPy's `curve_fit` does the same.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,24 +11,19 @@ import scipy.sparse
 from pymanopt import Problem
 
 from pymanopt_tgp.geometry.registry import geometry_of
-from pymanopt_tgp.least_squares.algebra.components import Components, Stack, components_of
-from pymanopt_tgp.least_squares.algebra.nodes import Graph, starts_of
+from pymanopt_tgp.least_squares.algebra.components import Stack, components_of
+from pymanopt_tgp.least_squares.algebra.nodes import Graph
 from pymanopt_tgp.least_squares.algebra.spectra import right_svd
 from pymanopt_tgp.least_squares.linearization.given import GivenJacobian
 from pymanopt_tgp.least_squares.linearization.jacobians import SparseJacobian
-from pymanopt_tgp.least_squares.linearization.linearizer import Linearizer, linearizer_at
-from pymanopt_tgp.least_squares.linearization.model import Model
-from pymanopt_tgp.least_squares.residuals import parts
+from pymanopt_tgp.least_squares.linearization.linearizer import linearizer_at
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.least_squares.uncertainty.axes import (
     FIRST_STEP,
     MOST_PASSES,
     RESOLUTION,
-    Axes,
     Derivative,
-    Function,
     Sizing,
-    beyond_domain,
     differentiate,
     principal_axes,
 )
@@ -45,7 +36,14 @@ from pymanopt_tgp.least_squares.uncertainty.inverses import (
     Rates,
     Spectral,
 )
-from pymanopt_tgp.least_squares.uncertainty.slopes import Lines, Slopes, slopes_along
+from pymanopt_tgp.least_squares.uncertainty.residuals import (
+    StackedResiduals,
+    by_coordinates,
+    gathered,
+    rows_of,
+)
+from pymanopt_tgp.least_squares.uncertainty.robust import loss_curvature, mapped
+from pymanopt_tgp.least_squares.uncertainty.slopes import Slopes
 from pymanopt_tgp.least_squares.uncertainty.symmetries import moved_by_symmetry
 from pymanopt_tgp.support.arrays import Point
 
@@ -56,8 +54,6 @@ _LEAST_ERROR = 100.0
 _NOISE_WEIGHT = 0.5
 # Noise in the function above this share of sigma adds to the cost, and moves the minimum.
 _MOST_NOISE = 0.2
-# The columns of a large component need this relative error, since its condition magnifies that.
-_LARGE_TOLERANCE = 1e-9
 # A user may set `absolute_sigma` on residuals that are far below 1, and scale the result later. So
 # steps are sized by at most this many times their scatter. Beyond that, no curvature is reported.
 _MOST_OVER_SCATTER = 30.0
@@ -69,53 +65,6 @@ class Options(NamedTuple):
     absolute_sigma: bool
     by_row: bool
     jit: bool
-
-
-class _Residuals(Function):
-    """The weighted residuals of a stack of small components.
-
-    Attributes:
-        rows: The index of each member's residuals, (B, height). Padding has the index -1.
-    """
-
-    def __init__(
-        self,
-        linearizer: Linearizer,
-        model: Model,
-        stack: Stack,
-        rows: np.ndarray,
-        sizing: Sizing,
-    ) -> None:
-        self._linearizer = linearizer
-        self._model = model
-        self.at = model.coordinates
-        self.columns = stack.columns
-        self.rows = rows
-        self.sizing = sizing
-
-    def curvatures(self, rates: np.ndarray) -> np.ndarray:
-        return rates @ rates.swapaxes(1, 2)
-
-    def lines(self, members: np.ndarray, axes: Axes) -> Callable[[np.ndarray], Lines]:
-        model = self._model
-        rows = self.rows[members]
-        rounding = model.eps * np.linalg.norm(_gathered(model.magnitudes, rows), axis=1)
-
-        def changes(steps: np.ndarray) -> np.ndarray:
-            step = np.zeros(self.at.count)
-            step[axes.columns] = steps
-            values = beyond_domain(self._linearizer.values_after, model, step)
-            if values is None:
-                return np.full(rows.shape, np.nan)
-            return _gathered(model.weighted(values.flat - model.values.flat), rows)
-
-        sigmas = self.sizing.sigmas[axes.columns[:, 0]]
-        return lambda along: Lines(lambda t: changes(t[:, None] * along), rounding, sigmas)
-
-
-def _gathered(flat: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The entries with these indices, and 0 for the index -1."""
-    return (np.append(flat, 0.0) if rows[:, -1].min() < 0 else flat).take(rows)
 
 
 class Fit(Curvature):
@@ -131,13 +80,14 @@ class Fit(Curvature):
         self._graph = linearizer.graph
         self._components = linearizer.components
         self._costs = values.costs
-        self._with_loss = _loss_curvature(evaluator.residuals.parts, values)
+        self._with_loss = loss_curvature(evaluator.residuals.parts, values)
         self.at = model.coordinates
         if options.by_row and evaluator.definition.jacobian and not linearizer.takes_differences:
             self._split_given_jacobian()
         self.axes = []
         self.gradient = model.gradient.copy()
         self.scales = model.norms.copy()
+        # For each coordinate, whether noise was found at all, and whether it is large beside sigma.
         self._is_noisy = np.zeros(self.at.count, bool)
         self._is_swamped = np.zeros(self.at.count, bool)
         self._sizing = self._choose_sizing()
@@ -198,8 +148,8 @@ class Fit(Curvature):
     def _measure_small(self, stack: Stack) -> tuple[Stack, Derivative]:
         """J along the principal axes. It also sets this stack's axes, gradient and scales."""
         model = self._model
-        rows = _rows_of(self._components, stack, len(model.residuals))
-        function = _Residuals(self._linearizer, model, stack, rows, self._sizing)
+        rows = rows_of(self._components, stack, len(model.residuals))
+        function = StackedResiduals(self._linearizer, model, stack, rows, self._sizing)
         guess = self._components.stacked(model.jacobian, stack)
         if self._linearizer.takes_differences:
             axes, slopes = differentiate(function, guess)
@@ -214,13 +164,13 @@ class Fit(Curvature):
         counts = self._components.observations[stack.members, None]
         allowed = _MOST_NOISE * self.sigmas[stack.columns] * np.sqrt(counts)
         self._is_swamped[stack.columns] = (slopes.noise > allowed).any(axis=1, keepdims=True)
-        pulls = slopes.values @ _gathered(model.residuals, rows)[:, :, None]
+        pulls = slopes.values @ gathered(model.residuals, rows)[:, :, None]
         self.gradient[stack.columns] = axes.to_coordinates(pulls)[:, :, 0]
         if model.weights is not None:
             flat = np.zeros(len(model.residuals) + 1)
             for column in slopes.values.swapaxes(0, 1):
                 flat[rows] = column
-                column[:] = _gathered(self._with_loss(flat[:-1]), rows)
+                column[:] = gathered(self._with_loss(flat[:-1]), rows)
         is_coarse = slopes.errors > np.cbrt(model.eps)
         errors = slopes.errors * np.where(is_coarse, _NOISE_WEIGHT, 1.0)
         slopes = slopes._replace(
@@ -243,7 +193,7 @@ class Fit(Curvature):
             axes = principal_axes(self.at, columns, scales[:, :, None] ** 2, scales, self._sizing)
             if not self._linearizer.takes_differences:
                 break
-            jacobian, errors = _by_coordinates(self._linearizer, model, axes, self._sizing.sigmas)
+            jacobian, errors = by_coordinates(self._linearizer, model, axes, self._sizing.sigmas)
             norms = np.sqrt(self.at.pooled(jacobian.squared_norms()))
             if not (2 * norms[columns] < scales).any():  # Noise inflates the first guess.
                 break
@@ -253,7 +203,7 @@ class Fit(Curvature):
         self.scales[columns] = norms[columns]
         self.gradient[columns] = jacobian.transposed_times(model.residuals)[columns]
         if model.weights is not None:
-            jacobian = _mapped(self._with_loss, jacobian)
+            jacobian = mapped(self._with_loss, jacobian)
         return jacobian, errors
 
     def inverse(self, is_held: np.ndarray) -> Inverse:
@@ -306,15 +256,6 @@ class Fit(Curvature):
         )
 
 
-def _rows_of(components: Components, stack: Stack, count: int) -> np.ndarray:
-    """The indices of each member's residuals among all `count`, as in `Components.stacked`."""
-    owners = np.broadcast_to(components.spread_to_residuals(np.arange(components.count)), count)
-    heights = np.bincount(owners, minlength=components.count)
-    places = starts_of(heights)[stack.members, None] + np.arange(stack.height)
-    rows = np.argsort(owners, kind="stable").take(places, mode="clip")
-    return np.where(np.arange(stack.height) < heights[stack.members, None], rows, -1)
-
-
 def _spectral(derivative: Derivative, is_free: np.ndarray) -> Spectral:
     """From the SVD of J along the axes, after each column is divided by its error."""
     axes, slopes = derivative
@@ -329,79 +270,3 @@ def _spectral(derivative: Derivative, is_free: np.ndarray) -> Spectral:
     norms = np.sqrt(np.einsum("bnm,bnm->bn", slopes.values, slopes.values))
     deviations = np.where(is_used, 1 / norms, 0.0)
     return Spectral(len(is_free), derivative, directions, values**2, values, deviations)
-
-
-def _by_coordinates(
-    linearizer: Linearizer, model: Model, axes: Axes, sigmas: np.ndarray
-) -> tuple[SparseJacobian, np.ndarray]:
-    """J, with a line for each coordinate of these axes, and the errors of its columns."""
-    guess = model.jacobian
-    assert isinstance(guess, SparseJacobian)
-    count = guess.shape[1]
-    shapes = [group.values.shape for group in guess.groups]
-    ends = np.cumsum([group.values.size for group in guess.groups])[:-1]
-
-    def flat(jacobian: SparseJacobian) -> np.ndarray:
-        return np.concatenate([group.values.ravel() for group in jacobian.groups])
-
-    def matrix(values: np.ndarray) -> SparseJacobian:
-        pieces = map(np.reshape, np.split(values, ends), shapes)
-        groups = [each._replace(values=v) for each, v in zip(guess.groups, pieces, strict=True)]
-        return SparseJacobian(groups, guess.shape)
-
-    owners = np.concatenate([each.columns.repeat(each.values.shape[2]) for each in guess.groups])
-
-    def changes(t: np.ndarray) -> np.ndarray:
-        found = beyond_domain(linearizer.quotients, model.values, t)
-        if found is None:
-            return np.full(len(owners), np.nan)
-        return flat(found if model.weights is None else found.weighted(model.weights)) * t[owners]
-
-    def norms(values: np.ndarray) -> np.ndarray:
-        return np.sqrt(model.coordinates.pooled(np.bincount(owners, values**2, count)))
-
-    def on_all(lengths: np.ndarray) -> np.ndarray:
-        spread = np.zeros(count)
-        spread[axes.columns] = lengths / axes.scales
-        return spread
-
-    steps = type(axes.steps)(*map(on_all, axes.steps))
-    steps = steps._replace(first=steps.first * (model.norms > 0))
-    rounding = model.eps * np.fmax(model.reach * model.norms, 0)
-    lines = Lines(changes, rounding, sigmas, _LARGE_TOLERANCE, norms, lambda each: each[owners])
-    slopes = slopes_along(lines, steps)
-    has_failed = slopes.errors == np.inf
-    values = np.where(has_failed[owners], flat(guess), slopes.values)
-    return matrix(values), np.where(has_failed, model.errors, slopes.errors)
-
-
-def _loss_curvature(
-    all_parts: list[parts.Part], values: parts.Values
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Scales each row's part along r from rho' to the loss's curvature, in a column of J."""
-    if all(part.loss.is_linear for part in all_parts):
-        return np.asarray
-    shrinks = []
-    widths = []
-    for part, residuals in zip(all_parts, values.by_part, strict=True):
-        squares = part.squares(residuals)
-        kept = np.sqrt(part.loss.radial_curvatures(squares).clip(0) / part.loss.slopes(squares))
-        shrinks.append(np.nan_to_num((1 - kept) / squares))
-        widths.append(np.full(len(squares), part.width))
-    shrink = np.concatenate(shrinks)
-    rows = np.repeat(np.arange(len(shrink)), np.concatenate(widths))
-    r = values.flat
-    return lambda column: column - r * (shrink * np.bincount(rows, r * column))[rows]
-
-
-def _mapped(
-    function: Callable[[np.ndarray], np.ndarray], jacobian: SparseJacobian
-) -> SparseJacobian:
-    """The matrix after a map of its columns that acts within each term."""
-    groups = [group._replace(values=group.values.copy()) for group in jacobian.groups]
-    for group in groups:
-        for derivatives in group.values:
-            column = np.zeros(jacobian.shape[0])
-            column[group.rows] = derivatives.ravel()
-            derivatives[:] = group.take(function(column))
-    return SparseJacobian(groups, jacobian.shape)
