@@ -54,25 +54,37 @@ def test_the_search_finds_slopes_at_any_scale(ahead):
     assert not found.noise.any()
 
 
+def reactions(times, method=None):
+    """A <-> B -> C as a function of its rates: by `solve_ivp`, or by the matrix exponential."""
+
+    def amounts(k):
+        K = np.array([[-k[0], k[1], 0], [k[0], -k[1] - k[2], 0], [0, k[2], 0]])
+        if method:
+            return solve_ivp(lambda _, c: K @ c, (0, times[-1]), [1.0, 0, 0], method, times).y
+        return scipy.linalg.expm(K * times[:, None, None])[:, :, 0].T
+
+    return amounts
+
+
 @pytest.mark.parametrize("method", ["RK45", "LSODA"])
 @pytest.mark.parametrize("seed", range(3))
 def test_an_ode_at_the_solvers_defaults(method, seed):
-    """A <-> B -> C, against the matrix exponential."""
     times = np.linspace(0.1, 5, 40)
-
-    def matrix(k):
-        return np.array([[-k[0], k[1], 0], [k[0], -k[1] - k[2], 0], [0, k[2], 0]])
-
-    def exact(k):
-        return scipy.linalg.expm(matrix(k) * times[:, None, None])[:, :, 0].T
-
-    def solved(k):
-        K = matrix(k)
-        return solve_ivp(lambda _, c: K @ c, (0, 5), [1.0, 0, 0], method, times).y
-
+    exact = reactions(times)
     data = exact([1.5, 10, 2]) + 0.02 * np.random.default_rng(seed).standard_normal((3, 40))
     point, expected = exact_fit(exact, data, [1.5, 10, 2])
-    assert_allclose(deviations(solved, data, point), expected, rtol=0.05)
+    assert_allclose(deviations(reactions(times, method), data, point), expected, rtol=0.05)
+
+
+def test_an_ode_with_exact_data_and_known_noise():
+    """As in the design of an experiment. The residuals say nothing of the standard deviations."""
+    times = np.linspace(0.1, 5, 40)
+    point = np.array([1.5, 10, 2])
+    exact, solved = reactions(times), reactions(times, "RK45")
+    rates = np.array([(exact(point + h) - exact(point - h)).ravel() for h in 1e-6 * np.eye(3)])
+    expected = 0.02 * 2e-6 * np.sqrt(np.linalg.inv(rates @ rates.T).diagonal())
+    found = deviations(lambda k: solved(k) / 0.02, solved(point) / 0.02, point, absolute_sigma=True)
+    assert_allclose(found, expected, rtol=0.05)
 
 
 @given(st.sampled_from([15, 100, 2000]), st.integers(4, 8), st.booleans(), st.integers(0, 999))
