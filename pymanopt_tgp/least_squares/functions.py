@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pymanopt
 
 from pymanopt_tgp.geometry.bases import with_real_entries
 from pymanopt_tgp.geometry.bounds import bounds_of
@@ -23,23 +24,27 @@ from pymanopt_tgp.support import arrays, bridge
 from pymanopt_tgp.support.arrays import Point, Vector
 
 
-class PlainFunctions:
-    """The cost and derivatives of a problem whose cost is computed in numpy.
-
-    Attributes:
-        is_euclidean: Whether the Euclidean gradient is known.
-    """
+class PlainProblem(pymanopt.Problem):
+    """A problem in numpy. Its gradient is Euclidean where that is known, and else Riemannian."""
 
     def __init__(self, definition: Definition) -> None:
+        manifold = definition.manifold
         self._definition = definition
-        geometry = geometry_of(definition.manifold)
+        self._known: dict[tuple, Residuals] = {}
+        self._is_checked = False
+        geometry = geometry_of(manifold)
         is_flat = all(factor.has_linear_factor for factor in geometry.factors)
         # Constraints on a box need the slopes at its bounds, which a Riemannian gradient lacks. On
         # an embedded factor, the tangent part stands for the Euclidean gradient.
         needs_all_slopes = geometry.is_ambient and bounds_of(geometry) is not None
-        self.is_euclidean = bool(definition.jacobian) or is_flat or needs_all_slopes
-        self._known: dict[tuple, Residuals] = {}
-        self._is_checked = False
+        self._is_euclidean = bool(definition.jacobian) or is_flat or needs_all_slopes
+        decorate = pymanopt.function.numpy(manifold)
+
+        def of_arguments(function: Callable[[Point], Any]) -> Callable:
+            return decorate(lambda *arguments: function(bridge.from_arguments(manifold, arguments)))
+
+        gradient = of_arguments(self._euclidean_gradient_at) if self._is_euclidean else None
+        super().__init__(manifold, of_arguments(self._cost_at), euclidean_gradient=gradient)
 
     def _residuals(self, point: Point) -> Residuals:
         key = tuple((leaf.shape, leaf.dtype) for leaf in arrays.leaves(point))
@@ -47,7 +52,7 @@ class PlainFunctions:
             self._known[key] = Residuals(self._definition, point)
         return self._known[key]
 
-    def cost(self, point: Point) -> Any:
+    def _cost_at(self, point: Point) -> Any:
         point = _floating(point)
         residuals = self._residuals(point)
         cost = residuals(point).cost
@@ -58,7 +63,7 @@ class PlainFunctions:
         evaluator = Evaluator(self._definition)
         evaluator.residuals = self._residuals(point)
         values = evaluator.residuals(point)
-        linearizer = Linearizer(evaluator, geometry_of(self._definition.manifold), values)
+        linearizer = Linearizer(evaluator, geometry_of(self.manifold), values)
         with np.errstate(all="ignore"):
             if not self._is_checked:
                 linearizer.refuse_mixed_terms(values)
@@ -68,7 +73,7 @@ class PlainFunctions:
             raise evaluator.domain_error or FloatingPointError("The Jacobian is not finite")
         return model
 
-    def euclidean_gradient(self, point: Point) -> Any:
+    def _euclidean_gradient_at(self, point: Point) -> Any:
         """As the list of arrays that pymanopt expects, if the point has several."""
         point = _floating(point)
         if self._definition.jacobian:
@@ -81,11 +86,15 @@ class PlainFunctions:
         else:
             model = self._model(point)
             gradient = model.coordinates.vector(model.gradient)
-        if self._definition.manifold.point_layout == 1:
+        if self.manifold.point_layout == 1:
             return gradient
-        return list(bridge.to_arguments(self._definition.manifold, gradient))
+        return list(bridge.to_arguments(self.manifold, gradient))
 
-    def riemannian_gradient(self, point: Point) -> Vector:
+    @property
+    def riemannian_gradient(self) -> Callable[[Point], Vector]:
+        return super().riemannian_gradient if self._is_euclidean else self._riemannian_gradient_at
+
+    def _riemannian_gradient_at(self, point: Point) -> Vector:
         model = self._model(_floating(point))
         at = model.coordinates
         return at.geometry.to_native(at.point, at.vector(model.gradient * ~model.is_held()))
@@ -94,7 +103,7 @@ class PlainFunctions:
         """By a difference of gradients, over a step that is short for each coordinate."""
         model = self._model(_floating(point))
         at = model.coordinates
-        geometry = model.coordinates.geometry
+        geometry = at.geometry
         is_free = ~model.is_held()
         direction = is_free * at.of(geometry.from_native(at.point, tangent_vector, "The vector"))
         lengths = np.fmin(model.reach, np.maximum(at.sizes, 1))
@@ -121,9 +130,9 @@ def _floating(point: Point) -> Point:
     """The point, with floating-point numpy arrays in place of other arrays."""
 
     def convert(leaf: Any) -> Any:
-        return (
-            np.asarray(leaf, np.result_type(leaf, np.float32)) if arrays.is_numeric(leaf) else leaf
-        )
+        if not arrays.is_numeric(leaf):
+            return leaf
+        return np.asarray(leaf, np.result_type(leaf, np.float32))
 
     return arrays.map_leaves(convert, point)
 

@@ -8,11 +8,10 @@ the derivatives. Otherwise the gradient is J'r, from the user's Jacobian or by c
 from collections.abc import Callable
 from typing import Any
 
-import pymanopt
 from pymanopt import Problem
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_tgp.least_squares.functions import PlainFunctions, traceable_cost
+from pymanopt_tgp.least_squares.functions import PlainProblem, traceable_cost
 from pymanopt_tgp.least_squares.residuals import losses
 from pymanopt_tgp.least_squares.residuals.libraries import library_of
 from pymanopt_tgp.least_squares.residuals.parts import Definition, Source
@@ -59,7 +58,7 @@ def least_squares_problem(
             manifold, library.decorator(manifold)(traceable_cost(definition, library))
         )
     else:
-        problem = _PlainProblem(definition)
+        problem = PlainProblem(definition)
     problem.tgp_residuals = definition
     return problem
 
@@ -83,28 +82,3 @@ def _source(name: str, given: Any, default: losses.Loss) -> Source:
     if not callable(function):
         raise TypeError(f"{name} must be a function or a Terms, got {given!r}")
     return Source(name, bridge.undecorated(function), select, library_of(function), loss)
-
-
-class _PlainProblem(Problem):
-    """A problem whose gradient is Euclidean where that is known, and otherwise Riemannian."""
-
-    def __init__(self, definition: Definition) -> None:
-        manifold = definition.manifold
-        functions = self._functions = PlainFunctions(definition)
-        decorate = pymanopt.function.numpy(manifold)
-
-        def of_arguments(function: Callable[[Any], Any]) -> Callable:
-            return decorate(lambda *arguments: function(bridge.from_arguments(manifold, arguments)))
-
-        gradient = of_arguments(functions.euclidean_gradient) if functions.is_euclidean else None
-        super().__init__(manifold, of_arguments(functions.cost), euclidean_gradient=gradient)
-
-    @property
-    def riemannian_gradient(self) -> Callable:
-        if self._functions.is_euclidean:
-            return super().riemannian_gradient
-        return self._functions.riemannian_gradient
-
-    @property
-    def riemannian_hessian(self) -> Callable:
-        return self._functions.riemannian_hessian

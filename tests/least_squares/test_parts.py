@@ -32,7 +32,7 @@ def _as_within_a_run():
 def linearized(manifold, residuals, point, accuracy=Accuracy.FINE):
     evaluator = Evaluator(least_squares_problem(manifold, residuals).tgp_residuals)
     linearizer, values = linearizer_at(evaluator, geometry_of(manifold), point, "the point")
-    return linearizer, linearizer.first_model(values, "the point", accuracy)
+    return linearizer, linearizer.model(values, accuracy)
 
 
 def linear_terms(rng, size):

@@ -3,9 +3,11 @@
 A plain function is called once for each coordinate. A function of `Terms` is called once for each
 coordinate that one term sees, since all its terms can change at the same time. The blocks that a
 term sees are its "slots", such as the two ends of an edge.
+
+Both kinds have the attribute `indices`, of shape (K, T), with the coordinate of each of K columns
+in each of T terms. A plain function is one term.
 """
 
-import abc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,29 +25,7 @@ _MOST_IN_A_TERM = 10_000
 Variant = tuple[int, Sequence[Any] | None]
 
 
-class Columns(abc.ABC):
-    """The columns of one part's Jacobian.
-
-    Attributes:
-        part: The part.
-        indices: The coordinate of each column and term: (K, T). A plain function is one term.
-    """
-
-    part: Part
-    indices: np.ndarray
-
-    @abc.abstractmethod
-    def moved(
-        self, at: Coordinates, arguments: Sequence[Any], steps: np.ndarray, is_due: np.ndarray
-    ) -> Iterator[Variant]:
-        """For each column that `is_due`, the arguments after the step in its coordinate alone."""
-
-    @abc.abstractmethod
-    def directions(self, embedding: Any, arguments: Sequence[Any]) -> Iterator[Variant]:
-        """For each column, the rate at which the arguments change with its coordinate."""
-
-
-class FunctionColumns(Columns):
+class FunctionColumns:
     """The columns of a plain function: one for each coordinate."""
 
     def __init__(self, part: Part, definition: Definition, at: Coordinates) -> None:
@@ -57,6 +37,7 @@ class FunctionColumns(Columns):
     def moved(
         self, at: Coordinates, arguments: Sequence[Any], steps: np.ndarray, is_due: np.ndarray
     ) -> Iterator[Variant]:
+        """For each column that `is_due`, the arguments after the step in its coordinate alone."""
         is_product = at.geometry.factors[0] is not at.geometry
         for factor, (basis, span) in enumerate(zip(at.bases, at.spans, strict=True)):
             for axis in range(basis.dimension):
@@ -73,6 +54,7 @@ class FunctionColumns(Columns):
                     yield column, self._definition.arguments(point)
 
     def directions(self, embedding: Any, arguments: Sequence[Any]) -> Iterator[Variant]:
+        """For each column, the rate at which the arguments change with its coordinate."""
         picks = all_picks(self._point, self._definition.arguments)
         by_column = embedding.tocsc()
         for column in range(by_column.shape[1]):
@@ -110,7 +92,7 @@ class _Slot(NamedTuple):
     places: dict[int, tuple[list[int], Pick]]
 
 
-class TermsColumns(Columns):
+class TermsColumns:
     """The columns of `Terms`: one for each coordinate of each slot."""
 
     def __init__(self, part: Part, picks: list[Pick], at: Coordinates) -> None:
@@ -208,7 +190,9 @@ def _with_slot(arguments: Sequence[np.ndarray], slot: _Slot, entries: np.ndarray
     return changed
 
 
-def columns_of(part: Part, definition: Definition, at: Coordinates) -> Columns:
+def columns_of(
+    part: Part, definition: Definition, at: Coordinates
+) -> FunctionColumns | TermsColumns:
     if part.picks:
         return TermsColumns(part, part.picks, at)
     return FunctionColumns(part, definition, at)

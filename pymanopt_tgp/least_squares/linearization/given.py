@@ -58,9 +58,9 @@ class GivenJacobian:
             both = scipy.sparse.vstack(halves, "csr") if is_sparse else np.vstack(halves)
             matrix = both[np.arange(2 * rows).reshape(2, -1).T.ravel()]
         matrix = matrix.real.astype(float)
-        if part.is_masked is not None and is_sparse:
+        if is_sparse:
             matrix.data[part.is_masked.repeat(np.diff(matrix.indptr))] = 0.0
-        elif part.is_masked is not None:
+        else:
             matrix[part.is_masked] = 0.0
         return matrix
 

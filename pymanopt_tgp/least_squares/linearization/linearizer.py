@@ -21,7 +21,7 @@ from pymanopt_tgp.least_squares.linearization.coordinates import Coordinates
 from pymanopt_tgp.least_squares.linearization.given import GivenJacobian
 from pymanopt_tgp.least_squares.linearization.intervals import Intervals
 from pymanopt_tgp.least_squares.linearization.jacobians import Group, Jacobian
-from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model, Rounding
+from pymanopt_tgp.least_squares.linearization.model import Accuracy, Model
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
 from pymanopt_tgp.least_squares.residuals.parts import Values
 from pymanopt_tgp.support import arrays, checks
@@ -58,7 +58,6 @@ class Linearizer:
         self._given = None
         if definition.jacobian:
             self._given = GivenJacobian(definition, parts[0], start.point)
-        self._checked: Values | None = None
         self.graph = self._assembly.graph
         self.components = self._assembly.components
         self.noise: np.ndarray | None = None
@@ -93,17 +92,17 @@ class Linearizer:
         """Raise an error if the residuals of some term change with the arguments of another."""
         probes.refuse_mixed_terms(self.evaluator, self._at, start, self.extents(), self.eps)
 
-    def first_model(self, start: Values, name: str, accuracy: Accuracy = Accuracy.ROUGH) -> Model:
+    def first_model(self, start: Values, name: str) -> Model:
         """The model at the first point, with all checks of the user's functions.
 
         Errors call the point `name`.
         """
         self.refuse_mixed_terms(start)
-        model = self.model(start, accuracy)
+        model = self.model(start, Accuracy.ROUGH)
         source = self._source_of_derivatives()
         if not _is_finite(model) and self._has_derivatives and self._turn_to_differences():
             checks.warn(f"{source} is not finite at {name}. Differences are used in its place")
-            model = self.model(start, accuracy)
+            model = self.model(start, Accuracy.ROUGH)
         if not (model and _is_finite(model)):
             raise ValueError(
                 f"The Jacobian is not finite at {name}. Start where the residuals have derivatives"
@@ -113,13 +112,12 @@ class Linearizer:
         elif self._given:  # Its pattern may change, so it counts as one component.
             is_observed = self.evaluator.residuals.is_observed()
             self.components = Components(self._at.count, is_observed, is_dense=False)
-        return self.replace_if_wrong(model, accuracy) or model
+        return self.replace_if_wrong(model, Accuracy.ROUGH) or model
 
     def replace_if_wrong(self, model: Model, accuracy: Accuracy) -> Model | None:
         """Check the user's derivatives. If they are wrong, warn and give a model by differences."""
-        if not self._has_derivatives or self.has_wrong_jacobian or model.values is self._checked:
+        if not self._has_derivatives or self.has_wrong_jacobian:
             return None
-        self._checked = model.values
         error = probes.error_of_jacobian(self.evaluator, model, self.extents())
         if not error:
             return None
@@ -178,9 +176,7 @@ class Linearizer:
     def _model(self, values: Values, jacobian: Jacobian, *differences: Any) -> Model:
         # The least size lets an exact fit end whose answer is x = 0.
         sizes = np.maximum(self._at.sizes, self.eps**2 * self._intervals.largest)
-        return Model(
-            self._at, values, jacobian, Rounding(self.eps, sizes, self.noise), *differences
-        )
+        return Model(self._at, values, jacobian, self.eps, sizes, self.noise, *differences)
 
     def _by_differences(self, groups: list[Group], values: Values, accuracy: Accuracy) -> Model:
         """The model, with differences in the groups that autodiff has not filled."""

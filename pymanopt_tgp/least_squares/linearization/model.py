@@ -13,7 +13,6 @@ is the size of the quantities that it was computed from. That holds in any units
 """
 
 import enum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,20 +34,6 @@ class Accuracy(enum.IntEnum):
     MEASURED = 2  # The same, with an allowance for the measured noise of the residuals.
 
 
-class Rounding(NamedTuple):
-    """What the error eps R is computed from.
-
-    Attributes:
-        eps: The machine epsilon of the least precise type among point and residuals.
-        sizes: The |x| in R.
-        noise: The measured noise of each residual, if any. It is added to eps R.
-    """
-
-    eps: float
-    sizes: np.ndarray
-    noise: np.ndarray | None
-
-
 class Model:
     """The model, from the Jacobian of the residuals without their weights.
 
@@ -56,7 +41,9 @@ class Model:
         coordinates: The coordinates at the point.
         values: The residuals there.
         jacobian: Their Jacobian.
-        rounding: What their errors are computed from.
+        eps: The machine epsilon of the least precise type among point and residuals.
+        sizes: The |x| in R.
+        noise: The measured noise of each residual, if any. It is added to eps R.
         steps: If the Jacobian comes from differences, the step h of each coordinate.
         gaps: For central differences, the quotients on one side less those on the other.
 
@@ -78,21 +65,23 @@ class Model:
         coordinates: Coordinates,
         values: Values,
         jacobian: Jacobian,
-        rounding: Rounding,
+        eps: float,
+        sizes: np.ndarray,
+        noise: np.ndarray | None,
         steps: np.ndarray | None = None,
         gaps: Jacobian | None = None,
     ) -> None:
         self.coordinates = coordinates
         self.values = values
-        self.eps = rounding.eps
+        self.eps = eps
         self.weights = values.weights()
         self.residuals = self.weighted(values.flat)
         self.jacobian = self._with_weights(jacobian)
         self.gradient = self.jacobian.transposed_times(self.residuals)
         absolute = self.jacobian.absolute()
-        self.magnitudes = np.abs(self.residuals) + absolute.times(rounding.sizes)
-        if rounding.noise is not None:
-            self.magnitudes += self.weighted(rounding.noise / self.eps)
+        self.magnitudes = np.abs(self.residuals) + absolute.times(sizes)
+        if noise is not None:
+            self.magnitudes += self.weighted(noise / self.eps)
         squares = coordinates.pooled(self.jacobian.squared_norms())
         self.norms = np.sqrt(squares)
         self.reach = coordinates.pooled(absolute.transposed_times(self.magnitudes)) / squares

@@ -67,7 +67,7 @@ class Part:
         eps: The machine epsilon of those values.
         size: The number of its real residuals.
         width: The number of them in a row.
-        is_masked: For each of them, whether it is masked. None unless the values have a mask.
+        is_masked: For each of them, whether it is masked.
     """
 
     def __init__(self, source: Source, definition: Definition, point: Point, jit: bool) -> None:
@@ -77,7 +77,6 @@ class Part:
         self.function = source.library.for_numpy(source.function, jit)
         self.picks: list[Pick] | None = None
         self.shape: tuple[int, ...] | None = None
-        self.is_masked: np.ndarray | None = None
         if source.select:
             self.picks = picks(source.select, f"select of {self.name}", point, definition.arguments)
             self._check_rows(self.picks)
@@ -106,55 +105,53 @@ class Part:
             )
         self._dtype = np.dtype(complex if values.dtype.kind == "c" else float)
         self.eps = arrays.epsilon_of(values.dtype)
-        self.size = values.size * self._dtype.itemsize // 8
+        self._reals_per_entry = self._dtype.itemsize // 8
+        self.size = values.size * self._reals_per_entry
         self.width = self.size // rows if self.size else 1
         self.shape = values.shape
         self._given_dtype = values.dtype if values.dtype.kind in "fc" else self._dtype
-        if isinstance(values, np.ma.MaskedArray):
-            self.is_masked = self._flat_mask(values)
+        self._has_mask = isinstance(values, np.ma.MaskedArray)
+        self.is_masked = self._flat_mask(values)
 
     def read(self, returned: Any) -> np.ndarray:
         """Residuals or their derivatives, as a flat real array in double precision."""
-        values = returned
-        if type(values) is not np.ndarray or values.dtype != self._dtype:
-            values = self._as_array(values)
-            if values.dtype.kind == "c" and self._dtype.kind != "c":
-                raise ValueError(f"The values of {self.name} were real at first, and now complex")
-            values = values.astype(self._dtype)
+        values = self._as_array(returned)
+        if values.dtype.kind == "c" and self._dtype.kind != "c":
+            raise ValueError(f"The values of {self.name} were real at first, and now complex")
         if values.shape != self.shape:
             raise ValueError(
                 f"The values of {self.name} changed shape, from {self.shape} to {values.shape}"
             )
-        if self.is_masked is None and type(values) is np.ndarray:
-            return values.ravel().view(float)
-        return self._without_masked(np.asarray(values).ravel().view(float), self._flat_mask(values))
+        flat = np.asarray(values, self._dtype).ravel().view(float)
+        if self._has_mask or isinstance(values, np.ma.MaskedArray):
+            return self._without_masked(flat, self._flat_mask(values))
+        return flat
 
     def _flat_mask(self, values: np.ndarray) -> np.ndarray:
-        return np.ma.getmaskarray(values).ravel().repeat(self._dtype.itemsize // 8)
+        return np.ma.getmaskarray(values).ravel().repeat(self._reals_per_entry)
 
     def _without_masked(self, flat: np.ndarray, is_masked: np.ndarray) -> np.ndarray:
         """Zeros for the masked entries of the first call, and NaN for any further ones.
 
         numpy masks results such as x / 0. To leave those out would reward leaving the domain.
         """
-        was_masked = np.zeros_like(is_masked) if self.is_masked is None else self.is_masked
-        if (was_masked & ~is_masked).any():
+        if (self.is_masked & ~is_masked).any():
             raise ValueError(
                 f"The mask of {self.name} changed: an entry that was masked at the start no longer "
                 "is. The mask may depend only on the data, so start where the model is finite"
             )
-        return np.where(was_masked, 0.0, np.where(is_masked, np.nan, flat))
+        return np.where(self.is_masked, 0.0, np.where(is_masked, np.nan, flat))
 
     def as_returned(self, flat: np.ndarray) -> np.ndarray:
         """The inverse of `read`: a new array with the function's own shape, type and mask."""
         values = flat.view(self._dtype).reshape(self.shape or ()).astype(self._given_dtype)
-        if self.is_masked is None:
+        if not self._has_mask:
             return values
-        return np.ma.array(values, mask=self.is_masked[:: self._dtype.itemsize // 8], copy=True)
+        return np.ma.array(values, mask=self.is_masked[:: self._reals_per_entry], copy=True)
 
     def _as_array(self, returned: Any) -> np.ndarray:
         try:
-            values = _with_masks(returned) if _has_mask(returned) else to_array(returned)
+            values = _with_masks(returned) if _holds_mask(returned) else to_array(returned)
         except ValueError:
             raise ValueError(
                 f"{self.name} must return one array, but its parts differ in shape. Concatenate "
@@ -186,9 +183,9 @@ def copies_of(arguments: Sequence[Any]) -> list:
     return [each.copy() if type(each) is np.ndarray else arrays.copied(each) for each in arguments]
 
 
-def _has_mask(returned: Any) -> bool:
+def _holds_mask(returned: Any) -> bool:
     if isinstance(returned, list | tuple):
-        return any(map(_has_mask, returned))
+        return any(map(_holds_mask, returned))
     return isinstance(returned, np.ma.MaskedArray)
 
 
@@ -278,9 +275,7 @@ class Residuals:
 
     def is_observed(self) -> np.ndarray:
         """For each real residual, whether it is not masked. It is known after the first call."""
-        return np.concatenate(
-            [np.ones(p.size, bool) if p.is_masked is None else ~p.is_masked for p in self.parts]
-        )
+        return ~np.concatenate([part.is_masked for part in self.parts])
 
     def require_finite(self, values: Values, where: str) -> None:
         """Raise an error unless there are residuals, and all are finite."""
