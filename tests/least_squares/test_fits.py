@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt import manifolds as m
 
-from pymanopt_tgp import Box, Status, covariance, least_squares_problem
+from pymanopt_tgp import Box, Status, Terms, covariance, least_squares_problem
 from tests.least_squares.cases import (
     BEST,
     DATA,
@@ -255,3 +255,28 @@ def test_two_sets_of_data_whose_sizes_are_far_apart(weak, unit):
 
     found = fit(residuals, np.array([1, 1, 0, 1.5, 0.2 * unit]))
     assert_allclose(found.point, [2.5, 1.3, 0.5, 2, 0.3 * unit], rtol=1e-2)
+
+
+def test_an_effect_that_appears_during_the_run_is_found_in_any_unit():
+    """The rates have no effect while the amplitudes are 0, and then only over a step of 1e12."""
+    rates = np.linspace(0.5, 2, 100)[:, None]
+    curves = 2 * np.exp(-rates * TIMES) + 0.5
+    terms = Terms(
+        lambda b, c: b[:, :1] * np.exp(-(1 + b[:, 1:] / 1e12) * TIMES) + c - curves,
+        lambda b, c: (b, np.broadcast_to(c, (100, 1))),
+    )
+    manifold = m.Product([m.Euclidean(100, 2), m.Euclidean(1)])
+    b, _ = fit(terms, [np.zeros((100, 2)), np.zeros(1)], manifold).point
+    assert_allclose(1 + b[:, 1:] / 1e12, rates, rtol=1e-5)
+
+
+def test_differences_are_shortened_to_stay_in_a_narrow_domain():
+    found = fit(lambda b: (np.arcsin(b / 1e-10) - 0.5) * TIMES, np.zeros(1))
+    assert_allclose(found.point, 1e-10 * np.sin(0.5))
+
+
+def test_an_exact_fit_whose_answer_is_zero_ends_long_before_underflow():
+    A = np.random.default_rng(0).standard_normal((9, 3))
+    found = fit(lambda b: A @ b + (A @ b) ** 2, np.array([0.3, 0.2, -0.1]))
+    assert_allclose(found.point, 0, atol=1e-20)
+    assert found.cost_evaluations < 60

@@ -57,7 +57,6 @@ class Intervals:
         self._reach = self._typical
         self._visits = 0
         self._is_central = False
-        self._all = np.ones(at.count, bool)
         self.reset(at)
 
     def reset(self, at: Coordinates) -> None:
@@ -70,8 +69,8 @@ class Intervals:
     def _searches(self) -> bool:
         """Whether this Jacobian looks for effects that rounding hides, which takes more calls.
 
-        Jacobians 1, 2, 4, 8 and so on do, since an effect can appear during the run: in the product
-        a b, the unknown b has none while a is 0.
+        Jacobians 1, 2, 4, 8 and so on do, since an effect can appear during the run. For example,
+        the rate k in a exp(-k t) has none until the amplitude a has left 0.
         """
         return self._visits.bit_count() == 1
 
@@ -86,7 +85,7 @@ class Intervals:
         if self._searches or is_central != self._is_central:
             self._is_idle = np.zeros(at.count, bool)
         self._is_central = is_central
-        self._is_wanted = self._all if is_wanted is None else is_wanted
+        self._is_wanted = np.True_ if is_wanted is None else is_wanted
         self.largest = np.maximum(self.largest, at.sizes)
         travelled = np.abs(at.values - self._origin)
         self._lengths = np.maximum(self._lengths, travelled)
@@ -123,7 +122,7 @@ class Intervals:
         nodes = [np.copysign(steps, sides)]
         if self._is_central:
             nodes.append(np.where(sides == 0, -steps, 2 * nodes[0]))
-        # These are the steps that rounding makes of them.
+        # x + h is rounded, so a quotient must divide by the step that is really taken.
         return [(at.values + node).astype(self._type, copy=False) - at.values for node in nodes]
 
     def review(self, model: Model) -> np.ndarray:
@@ -212,11 +211,11 @@ class Intervals:
         Their reach has grown. It also grows if the function levels off within the longer step, but
         then the column's norm has shrunk.
         """
-        # R is the first model's, since a step that is far too long can give huge quotients.
+        # The magnitudes R are taken from the model with the short steps. The survey's own would be
+        # huge where its step is far too long, as in an exponential, and so would its reach.
         reach = surveyed.reach_within(model.magnitudes)
         has_more = (reach > _LOST * model.reach) & (surveyed.norms > model.norms / 2)
         self._reach = np.where(has_more, reach, self._reach)
-        self._typical = np.where(has_more, reach, self._typical)
         self._lengths = np.where(has_more, reach, self._lengths)
         self.steps = np.where(has_more, self._wanted(), self.steps)
         return has_more
@@ -226,7 +225,7 @@ class Intervals:
         self.steps = np.where(is_outside & (self._sides > 0), self.steps / _GROWTH, self.steps)
         self.steps = np.maximum(self.steps, self._shortest)
         self._sides = np.where(is_outside, np.where(self._sides < 0, 1.0, -1.0), self._sides)
-        self._is_idle |= is_outside  # Like zero columns, they are not lengthened again.
+        self._is_idle |= is_outside  # A longer step would leave the domain again.
 
 
 def _pattern_norms(model: Model) -> np.ndarray:

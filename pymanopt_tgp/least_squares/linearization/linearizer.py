@@ -156,7 +156,8 @@ class Linearizer:
         if accuracy is Accuracy.MEASURED and self.noise is None:
             self.noise = probes.measured_noise(self.evaluator, self._at, values, self.extents())
             self._intervals.reset(self._at)
-        # A sparse factor needs the same pattern each time, and a check of derivatives all terms.
+        # No term may be left out if the user's derivatives will be checked against differences, or
+        # if there is a sparse factor, whose pattern must stay the same.
         needs_all = self._has_derivatives or not every(self.components.is_small)
         if is_wanted is None or every(is_wanted) or needs_all:
             is_due = None
@@ -174,7 +175,8 @@ class Linearizer:
         return self._model(values, self._assembly.jacobian(groups))
 
     def _model(self, values: Values, jacobian: Jacobian, *differences: Any) -> Model:
-        # The least size lets an exact fit end whose answer is x = 0.
+        # In an exact fit whose answer is x = 0, the residuals would never fall below their rounding
+        # error, since that falls with |x|. So |x| has a floor.
         sizes = np.maximum(self._at.sizes, self.eps**2 * self._intervals.largest)
         return Model(self._at, values, jacobian, self.eps, sizes, self.noise, *differences)
 

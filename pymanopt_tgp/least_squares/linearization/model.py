@@ -123,7 +123,7 @@ class Model:
         return (at_lower & ((self.gradient > 0) | at_upper)) | (at_upper & (self.gradient < 0))
 
     def reach_within(self, magnitudes: np.ndarray) -> np.ndarray:
-        """`reach`, for another R."""
+        """What `reach` would be with these magnitudes in place of the model's own."""
         sums = self.jacobian.absolute().transposed_times(magnitudes)
         return self.coordinates.pooled(sums) / self.norms**2
 

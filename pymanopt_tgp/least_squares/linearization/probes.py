@@ -56,7 +56,7 @@ def refuse_mixed_terms(
     for part, arguments in zip(parts, values.arguments, strict=True):
         if not part.picks or len(arguments[0]) < 2:
             continue
-        # The test is made beside the start, where a factor of zero may hide the mixing.
+        # At the start an unknown of 0 may hide the mixing, so the test is made at a point nearby.
         moved = [pick.take(entries) for pick in part.picks]
         base = np.array(evaluator.call(part, moved), float)  # None becomes NaN.
         half = np.random.default_rng(0).permutation(len(arguments[0])) % 2 == 0
@@ -85,7 +85,8 @@ def _with_rows(array: np.ndarray, other: np.ndarray, is_taken: np.ndarray) -> np
 def error_of_jacobian(evaluator: Evaluator, model: Model, extents: np.ndarray) -> float:
     """Its relative error, if differences show one along both a long and a short line. Otherwise 0.
 
-    The long line is far too long for an unknown with a large offset.
+    The long line alone would blame a right Jacobian if an unknown has a large offset: a thousandth
+    of a Unix time steps over a whole peak.
     """
     line = _line(model.coordinates, np.fmin(extents, model.reach))
     error = _error_along(line, evaluator, model)
@@ -97,7 +98,7 @@ def _error_along(line: np.ndarray, evaluator: Evaluator, model: Model) -> float:
     known: dict[float, np.ndarray] = {}
 
     def quotient(t: float) -> np.ndarray:
-        if t < 0:  # There may be a bound on that side, so it is extrapolated.
+        if t < 0:  # A bound may lie on that side, so extrapolate from the quotients on the other.
             return 3 * quotient(-t) - 2 * quotient(-2 * t)
         if t not in known:
             moved = _residuals_after(evaluator, model.coordinates, t * line)
