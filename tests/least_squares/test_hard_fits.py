@@ -233,9 +233,12 @@ def test_a_term_that_sees_too_many_unknowns_is_refused_at_once():
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed):
-    """Its residuals turn with the graph, so J'J overstates the curvature of a turn many times."""
+@pytest.mark.parametrize(("seed", "weight"), [(0, 10), (1, 10), (4, 2), (5, 2)])
+def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed, weight):
+    """Its residuals turn with the graph, so J'J overstates the curvature of a turn many times.
+
+    The weaker the anchor or the larger the graph, the more of the gain the model hides.
+    """
     graph = poses.wander(np.random.default_rng(seed), 1000, 2, 400)
     start, in_poses_frame = poses.chordal_start(graph), poses.pose_terms(graph)
 
@@ -244,7 +247,7 @@ def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed):
         return np.dstack([graph.kappa[0] ** 0.5 * (Rj - Ri @ graph.R), graph.tau[0] ** 0.5 * moves])
 
     edges = Terms(between, in_poses_frame.tgp_residuals.sources[0].select)
-    anchor = Terms(lambda R: 10 * (R - np.eye(2)), lambda R, t: R[:1])
+    anchor = Terms(lambda R: weight * (R - np.eye(2)), lambda R, t: R[:1])
     result = fit([edges, anchor], start, in_poses_frame.manifold)
     assert result.cost < solve(in_poses_frame, start).cost * (1 + 1e-6)
-    assert result.gradient_evaluations <= 12
+    assert result.gradient_evaluations <= 25

@@ -26,8 +26,14 @@ _USUAL_START = 1e-4
 # which doubles with each poor step in a row, as in Nielsen's rule.
 _FALL = 3.0
 _RISE = 4.0
-# A factor is kept while the gain that it predicts falls to this share with each step.
-_FAST = 0.3
+# An earlier factor is kept while the new J bears out the gain that it predicts, to this share.
+_AGREEMENT = 0.1
+# An undamped step with a ratio above the first shows that J'J overstates some curvature. Steps
+# hardly move where it does so most, and the model hides most of the gain there. So predicted gains
+# are then multiplied by the second. An example is a pose graph with residuals in the world's frame,
+# where a turn of the whole graph changes every residual, but not their norm.
+_HIGH_RATIO = 1.05
+_UNDERSTATEMENT = 100.0
 # The floor that rounding needs at first. It rises if a factorization turns out indefinite.
 _ROUNDING_FLOOR = 1e-14
 # Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
@@ -53,8 +59,7 @@ class Marquardt(Solver):
         self._rounding_floor = np.full(components.count, _ROUNDING_FLOOR)
         self._last_lengths = np.zeros(components.count)
         self._is_first = True
-        # The largest ratio of the undamped steps in a row. Predicted gains are multiplied by it.
-        self._understatement = np.ones(components.count)
+        self._understatement = np.ones(components.count)  # Predicted gains are multiplied by it.
         self.lacks_accuracy = np.zeros(components.count, bool)
         self.restart()
 
@@ -97,12 +102,10 @@ class Marquardt(Solver):
         return self._gains * self._understatement
 
     def _gives_good_step(self, earlier: Inverse, gains: np.ndarray) -> bool:
-        """Whether an earlier M converges fast, and the new J bears out its predicted gains."""
-        if not every((gains >= 0) & (gains <= _FAST * self._gains)):
-            return False
+        """Whether the new J bears out the gains that an earlier M predicts."""
         image = self._model.jacobian.times(earlier(self._model.gradient))
         by_model = 2 * gains - self._components.dot_of_residuals(image, image) / 2
-        return every(by_model >= GOOD * gains)
+        return every(np.abs(by_model - gains) <= _AGREEMENT * gains)
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverse = self._current()
@@ -176,7 +179,8 @@ class Marquardt(Solver):
         is_undamped = self._damping == 0
         self._may_reuse = every(is_undamped) and every(is_good == is_judged)
         self._damping = np.where(is_poor, raised, lowered)
-        self._understatement = np.where(is_undamped, np.maximum(self._understatement, ratios), 1.0)
+        self._understatement[ratios > _HIGH_RATIO] = _UNDERSTATEMENT
+        self._understatement[~is_undamped] = 1.0
         self._rise = np.where(is_poor, 2 * self._rise, np.where(is_judged, _RISE, self._rise))
         stretches = np.maximum(ratios, 1)  # A step stretched t times has about the ratio t.
         self._last_lengths = np.where(ratios > POOR, stretches * lengths, self._last_lengths)
