@@ -335,3 +335,12 @@ def test_no_trial_runs_off_along_a_free_gauge(seed):
     fit(Terms(between, edges.select), poses.chordal_start(graph), manifold)
     after_the_checks = costs[4:]
     assert max(after_the_checks) < 2 * costs[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_factor_serves_a_graph_with_a_free_gauge(monkeypatch, seed):
+    graph = poses.wander(np.random.default_rng(seed), 200, 3, 200, noise=0.01)
+    factor, calls = NormalEquations.factor, []
+    monkeypatch.setattr(NormalEquations, "factor", lambda *args: calls.append(1) or factor(*args))
+    result = solve(poses.pose_terms(graph), poses.chordal_start(graph))
+    assert result.iterations > len(calls) == 1

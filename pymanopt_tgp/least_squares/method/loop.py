@@ -6,7 +6,9 @@ one that the model predicts. Each pass of the loop does this:
 
 1. Propose the step s = -(J'J + lambda D^2)^-1 J'r, within any bounds. D is a diagonal of J's
    column norms. For a small component, lambda is the least that keeps s within a trust region.
-2. If its ratio is far from 1, correct it once for the curvature of r, and keep the better one.
+   For a large one it starts at 0, and only 4 changes it.
+2. If its ratio is far from 1, or it is long and undamped, try it once more with a correction for
+   the curvature of r. Keep the one that gains more.
 3. Accept it if it gains, and make the model at its end.
 4. Raise the damping lambda if the ratio is below 1/4, which shortens the next step. Lower it if the
    ratio is above 3/4.
@@ -66,7 +68,8 @@ _ROUGH_GAIN = 1e-7
 _ACCEPTABLE = 1e-4
 # A step is corrected if its ratio is below `GOOD`. For a large component, that one call often saves
 # a Jacobian and its factor. So its step is also corrected if the ratio is above `_TIMID`, as under
-# a robust loss, or if it is not limited by lambda and gains the share `_LONG`.
+# a robust loss, or if it is "unlimited" and gains the share `_LONG`. Only a large component's step
+# counts as unlimited, when its lambda is 0.
 _TIMID = 1.25
 _LONG = 1e-2
 # An unlimited first step from a far start can lead to a higher minimum, as by throwing the points
@@ -203,7 +206,8 @@ class Loop:
         self._steps = Steps(linearizer, model)
         self._gradient = model.projected_gradient()
         self._near_shares = _NEAR * self._components.is_small / self._components.observations
-        # The cost at the latest point that was near the minimum, by a J without a lost column.
+        # The cost at the latest point that was near the minimum, by a J whose columns all exceed
+        # their errors.
         self._near_costs = np.full(self._components.count, math.inf)
         self._activate_all(Accuracy.ROUGH)
 

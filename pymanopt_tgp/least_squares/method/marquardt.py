@@ -78,6 +78,8 @@ class Marquardt(Solver):
         self, model: Model, D: np.ndarray, is_active: np.ndarray, negligible: np.ndarray
     ) -> np.ndarray:
         may_reuse = self._may_reuse and every(model.is_free == self._model.is_free)
+        if may_reuse and self._inverse and not self._is_outdated:
+            self._inverse = _without_free_directions(self._inverse, self._floor_diagonal())
         self._model = model
         self._D = D
         self._gram: np.ndarray | None = None
@@ -150,19 +152,12 @@ class Marquardt(Solver):
             gram = self._equations.gram(jacobian if every(is_own) else jacobian.restricted(is_own))
         if is_free is model.is_free:
             self._gram = gram
-        least = spread(self._floor) * model.norms**2
-        diagonal = np.maximum(spread(self._damping) * self._D**2, least)
+        diagonal = np.maximum(spread(self._damping) * self._D**2, self._floor_diagonal())
         solve = self._equations.factor(gram, np.where(is_own, diagonal, 1.0))
-        if solve is None:
-            return None
-        known: list[np.ndarray] = []
+        return solve and _with_memory(lambda vector: solve(vector * is_own))
 
-        def inverse(vector: np.ndarray) -> np.ndarray:
-            if not (known and known[0] is vector):  # The gradient is asked for more than once.
-                known[:] = vector, solve(vector * is_own)
-            return known[1]
-
-        return inverse
+    def _floor_diagonal(self) -> np.ndarray:
+        return self._components.spread(self._floor) * self._model.norms**2
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._is_large
@@ -192,3 +187,24 @@ class Marquardt(Solver):
         """An undamped step that is far longer than the last would follow a free direction."""
         is_held_back = (self._damping > 0) | self.lacks_accuracy
         return np.where(self._is_large, np.where(is_held_back, np.inf, 2 * self._last_lengths), 0.0)
+
+
+def _without_free_directions(inverse: Inverse, floor: np.ndarray) -> Inverse:
+    """M J'J M = M (I - floor M). It is zero where J is, and about M where J'J is above the floor.
+
+    M is huge along a free direction, such as a turn of a whole pose graph. The gradient at the same
+    point has no part along it. A later gradient has, since that direction changes with the point.
+    """
+    return _with_memory(lambda vector: inverse(vector - floor * inverse(vector)))
+
+
+def _with_memory(solve: Inverse) -> Inverse:
+    """It keeps its last result, since the gradient is asked for more than once."""
+    known: list[np.ndarray] = []
+
+    def inverse(vector: np.ndarray) -> np.ndarray:
+        if not (known and known[0] is vector):
+            known[:] = vector, solve(vector)
+        return known[1]
+
+    return inverse
