@@ -27,12 +27,12 @@ _USUAL_START = 1e-4
 _FALL = 3.0
 _RISE = 4.0
 # An earlier factor is kept while the new J bears out the gain that it predicts, to this share.
-_AGREEMENT = 0.1
+_AGREEMENT = 0.05
 # An undamped step with a ratio above the first shows that J'J overstates some curvature. Steps
 # hardly move where it does so most, and the model hides most of the gain there. So predicted gains
 # are then multiplied by the second. An example is a pose graph with residuals in the world's frame,
 # where a turn of the whole graph changes every residual, but not their norm.
-_HIGH_RATIO = 1.05
+_HIGH_RATIO = 1.02
 _UNDERSTATEMENT = 100.0
 # The floor that rounding needs at first. It rises if a factorization turns out indefinite.
 _ROUNDING_FLOOR = 1e-14
