@@ -161,3 +161,17 @@ def test_beyond_4000_unknowns_it_only_indexes():
     assert_allclose(covariance(problem, result, of=lambda x: x[7]), 1)
     with pytest.raises(ValueError, match="only index its arguments if there are over 4,000"):
         covariance(problem, result, of=lambda x: 2 * x[7] + 1)
+
+
+@pytest.mark.parametrize("sigma", [3, 10, 30])
+def test_a_reciprocal_whose_error_bar_exceeds_it_is_still_linearized(sigma):
+    echoes = np.linspace(10, 120, 12)
+    height, time = 7.0, 28.0
+
+    def residuals(b):
+        return (b[0] * np.exp(-echoes / b[1]) - height * np.exp(-echoes / time)) / sigma
+
+    problem = least_squares_problem(Box([0, 1], [np.inf, 2000]), residuals)
+    J = np.exp(-echoes / time) * np.array([np.ones(12), height * echoes / time**2]) / sigma
+    found = covariance(problem, [height, time], of=lambda b: 1 / b[1], absolute_sigma=True)
+    assert_allclose(found, np.linalg.inv(J @ J.T)[1, 1] / time**4, rtol=1e-3)

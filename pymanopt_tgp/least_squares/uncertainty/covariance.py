@@ -38,7 +38,7 @@ from pymanopt_tgp.support.arrays import Point
 _MOST_NAMED = 12
 _NOISE = (
     "noise in the function is too large for this fit. Compute it more precisely, as by a smaller "
-    "rtol in an ODE solver"
+    "rtol in an ODE solver. If it is exact, it is far from linear over the error bars"
 )
 _CURVATURE = (
     "curvature makes the model far from linear within a tenth of a standard deviation. Fix or "

@@ -26,6 +26,9 @@ from pymanopt_tgp.support.returned import to_array
 # The relative errors of a row of E: for entries of the point, and from differences.
 _EXACT = 1e-14
 _DIFFERENCED = 1e-6
+# A quantity such as 1 / x can be far from linear over an error bar. Long steps then give wrong
+# slopes, with estimated errors from about 0.15 upwards. Only smaller errors overrule a short step.
+_CONVINCING = 0.1
 
 
 class Quantities(abc.ABC):
@@ -141,7 +144,8 @@ class Derived(Quantities):
                     def changes(t: np.ndarray, direction: np.ndarray = direction) -> np.ndarray:
                         return (self._change(at, t * direction) / spreads)[None]
 
-                    found = slopes_along(Lines(changes, rounding, np.ones(1)), steps)
+                    lines = Lines(changes, rounding, np.ones(1), most_overruling_error=_CONVINCING)
+                    found = slopes_along(lines, steps)
                     if found.errors[0] == np.inf:
                         raise ValueError("The values of `of` are not finite next to the point")
                     slopes[k] = found.values[0] * spreads

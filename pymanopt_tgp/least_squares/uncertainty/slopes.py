@@ -84,6 +84,7 @@ class Lines(NamedTuple):
         tolerance: The relative error at which the search ends.
         norms: From all values to the norm of each line's.
         spread: From a number for each line to one for each value, or an array that broadcasts so.
+        most_overruling_error: The largest relative error with which a longer step may overrule.
     """
 
     changes: Callable[[np.ndarray], np.ndarray]
@@ -92,6 +93,7 @@ class Lines(NamedTuple):
     tolerance: float = 1e-6
     norms: Callable[[np.ndarray], np.ndarray] = _row_norms
     spread: Callable[[np.ndarray], np.ndarray] = _as_column
+    most_overruling_error: float = _RESOLVED
 
 
 class Slopes(NamedTuple):
@@ -159,7 +161,7 @@ def slopes_along(lines: Lines, steps: Steps) -> Slopes:
 def _lengthened(
     lines: Lines, steps: Steps, first: _Trial, longest: np.ndarray
 ) -> tuple[_Trial, np.ndarray]:
-    """The best among the first trial and longer ones, and whether some longer one is trusted."""
+    """The best among the first trial and longer ones, and whether a longer one could overrule."""
     best = trial = first
     is_due = (first.steps > 0) & ~(first.is_smooth & (first.shares < _NEEDS_NO_CHECK))
     holds_farther = np.zeros_like(is_due)
@@ -170,9 +172,10 @@ def _lengthened(
             break
         trial = _trial(lines, steps, np.minimum(_GROWTH * trial.steps, longest) * is_due)
         is_at_odds = best.is_resolved & _contradict(lines, trial, best)
-        is_better = np.where(is_at_odds, trial.is_trusted, trial.beats(best))
+        is_convincing = trial.is_trusted & (trial.shares <= lines.most_overruling_error)
+        is_better = np.where(is_at_odds, is_convincing, trial.beats(best))
         best = _merged(lines, is_due & is_better, trial, best)
-        holds_farther |= trial.is_trusted
+        holds_farther |= is_convincing
         is_due &= ~trial.is_smooth
     return best, holds_farther
 
