@@ -233,13 +233,13 @@ def test_a_term_that_sees_too_many_unknowns_is_refused_at_once():
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize(("seed", "weight"), [(0, 10), (1, 10), (4, 2), (5, 2)])
+@pytest.mark.parametrize(("seed", "weight"), [(1, 2), (1, 1000), (2, 10), (3, 2)])
 def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed, weight):
     """Its residuals turn with the graph, so J'J overstates the curvature of a turn many times.
 
     The weaker the anchor or the larger the graph, the more of the gain the model hides.
     """
-    graph = poses.wander(np.random.default_rng(seed), 1000, 2, 400)
+    graph = poses.wander(np.random.default_rng(seed), 3000, 2, 600)
     start, in_poses_frame = poses.chordal_start(graph), poses.pose_terms(graph)
 
     def between(Ri, ti, Rj, tj):
@@ -250,4 +250,4 @@ def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed, weight):
     anchor = Terms(lambda R: weight * (R - np.eye(2)), lambda R, t: R[:1])
     result = fit([edges, anchor], start, in_poses_frame.manifold)
     assert result.cost < solve(in_poses_frame, start).cost * (1 + 1e-6)
-    assert result.gradient_evaluations <= 25
+    assert result.gradient_evaluations <= 12

@@ -15,6 +15,8 @@ from pymanopt_tgp.least_squares.linearization.linearizer import linearizer_at
 from pymanopt_tgp.least_squares.linearization.model import Accuracy
 from pymanopt_tgp.least_squares.method.loop import Stopping
 from pymanopt_tgp.least_squares.method.marquardt import Marquardt
+from pymanopt_tgp.least_squares.method.pairs import Pairs
+from pymanopt_tgp.least_squares.method.secants import Secants
 from pymanopt_tgp.least_squares.method.steps import Steps
 from pymanopt_tgp.least_squares.method.trust_region import TrustRegion
 from pymanopt_tgp.least_squares.residuals.evaluator import Evaluator
@@ -133,12 +135,30 @@ def test_marquardts_lambda_and_its_steps(route, rng):
 def test_the_gain_that_is_left_is_raised_once_the_model_has_understated_one(rng):
     terms, A, b = linear_terms(rng, 80)
     linearizer, model = linearized(m.Euclidean(80), terms, np.zeros(80))
-    solver = Marquardt(linearizer.components, linearizer.graph)
+    steps = Steps(linearizer, model)
     gain = np.sum((A @ np.linalg.lstsq(A, b, rcond=None)[0]) ** 2) / 2
     for ratio in (1, 5):
-        assert_allclose(solver.update(model, model.norms, ONE, NOTHING), gain, rtol=1e-6)
-        solver.adapt(np.array([ratio]), np.ones(1), ONE)
-    assert solver.update(model, model.norms, ONE, NOTHING) > 5 * gain
+        assert_allclose(steps.update(model, ONE, NOTHING), gain, rtol=1e-6)
+        steps.learn(np.zeros(80), model, NOTHING, np.array([ratio]))
+    assert steps.update(model, ONE, NOTHING) > 5 * gain
+
+
+def test_one_step_gives_secants_the_hessian_of_terms_that_are_curved_in_one_unknown(rng):
+    i, j = ring(rng, 80)
+    b, weights = rng.uniform(0.5, 1, (2, len(i)))
+    terms = Terms(lambda x, y: np.c_[x**2 / 2 - b, weights * (x - y)], lambda x: (x[i], x[j]))
+    start, step = rng.uniform(2, 3, 80), rng.uniform(-0.5, -0.1, 80)
+    linearizer, before = linearized(m.Euclidean(80), terms, start)
+    after = linearizer.model(linearizer.values_after(before, step), Accuracy.FINE)
+    secants = Secants(linearizer.components)
+    secants.add(step, before, after, ONE)
+    links = weights[:, None] * (np.eye(80)[i] - np.eye(80)[j])
+    hessian = links.T @ links + np.diag(np.bincount(i, 1.5 * (start + step)[i] ** 2 - b))
+    assert_allclose([secants.times(unit) for unit in np.eye(80)], hessian, atol=1e-6)
+    # With two distinct eigenvalues after preconditioning, two iterations give the solution.
+    inverse, newton = np.linalg.inv(hessian), np.linalg.solve(hessian, after.gradient)
+    rough = inverse + 5 * np.outer(step, step) / (step @ hessian @ step)
+    assert_allclose(secants.solve(rough.dot, after.gradient), newton, atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [12, 80])
@@ -170,7 +190,7 @@ def test_the_correction_is_half_the_geodesic_acceleration(ratio, stretch, rng):
 
 def test_pairs_give_the_update_of_bfgs(rng):
     linearizer, model = linearized(m.Euclidean(3), misfit, START)
-    pairs, M = Steps(linearizer, model).pairs, np.diag([1.0, 2, 3])
+    pairs, M = Pairs(linearizer.components), np.diag([1.0, 2, 3])
     H = M
     for s in 0.01 * rng.uniform(0.5, 1, (2, 3)):
         after = linearizer.model(linearizer.values_after(model, s), Accuracy.FINE)

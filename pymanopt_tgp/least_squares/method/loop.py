@@ -14,7 +14,7 @@ one that the model predicts. Each pass of the loop does this:
    ratio is above 3/4.
 
 `Steps` does the algebra of 1, 2 and 4. Where the cost falls slowly, it adds the curvature that J'J
-lacks from L-BFGS pairs: the latest steps, and the changes of the gradient along them.
+lacks. It learns that from how the gradient or J has changed over the latest steps.
 
 A problem may consist of "components" that share no term, such as many separate fits. Each has its
 own steps and stops on its own, as it would alone, so the arrays here have an entry for each. A
@@ -77,8 +77,6 @@ _LONG = 1e-2
 # of its norm.
 _EXACT = 0.99
 _LEAST_KEPT = 0.25
-# A step that gains less than this share gives an L-BFGS pair.
-_SLOW = 0.2
 
 
 class Stopping:
@@ -271,8 +269,7 @@ class Loop:
         if model is None:
             return
         step = self._only(trial.step, is_taken)
-        is_slow = is_taken & (trial.gains < _SLOW * stopping.costs) & (ratios >= POOR)
-        self._steps.pairs.add(step, self.model, model, is_slow)
+        self._steps.learn(step, model, trial.gains / stopping.costs, np.where(is_taken, ratios, 0))
         if accuracy is not self._accuracy:
             self._activate_all(accuracy)
         self._move(step, model)

@@ -28,12 +28,6 @@ _FALL = 3.0
 _RISE = 4.0
 # An earlier factor is kept while the new J bears out the gain that it predicts, to this share.
 _AGREEMENT = 0.05
-# An undamped step with a ratio above the first shows that J'J overstates some curvature. Steps
-# hardly move where it does so most, and the model hides most of the gain there. So predicted gains
-# are then multiplied by the second. An example is a pose graph with residuals in the world's frame,
-# where a turn of the whole graph changes every residual, but not their norm.
-_HIGH_RATIO = 1.02
-_UNDERSTATEMENT = 100.0
 # The floor that rounding needs at first. It rises if a factorization turns out indefinite.
 _ROUNDING_FLOOR = 1e-14
 # Along a free direction, the error e of J predicts a gain of about e^2 / (m lambda) of the cost,
@@ -59,7 +53,6 @@ class Marquardt(Solver):
         self._rounding_floor = np.full(components.count, _ROUNDING_FLOOR)
         self._last_lengths = np.zeros(components.count)
         self._is_first = True
-        self._understatement = np.ones(components.count)  # Predicted gains are multiplied by it.
         self.lacks_accuracy = np.zeros(components.count, bool)
         self.restart()
 
@@ -86,13 +79,12 @@ class Marquardt(Solver):
         error = model.least_error
         for_error = error**2 / _SPURIOUS_GAIN / np.maximum(self._components.observations, 1)
         self._floor = np.maximum(np.minimum(for_error, error / 10), self._rounding_floor)
-        negligible = negligible / self._understatement
         if may_reuse and self._inverse:
             gains = self._predicted(self._inverse)
             if every(np.abs(gains) <= negligible) or self._gives_good_step(self._inverse, gains):
                 self._gains = gains
                 self._is_outdated = True
-                return gains * self._understatement
+                return gains
         self._refactor()
         is_idle = (self._damping > 0) & (self._gains <= negligible)
         if some(is_idle):
@@ -101,7 +93,7 @@ class Marquardt(Solver):
         step = model.norms * self._current()(model.gradient)
         by_floor = self._floor * self._components.dot(step, step) / 2
         self.lacks_accuracy = by_floor > np.maximum(self._gains / 2, negligible / 10)
-        return self._gains * self._understatement
+        return self._gains
 
     def _gives_good_step(self, earlier: Inverse, gains: np.ndarray) -> bool:
         """Whether the new J bears out the gains that an earlier M predicts."""
@@ -174,8 +166,6 @@ class Marquardt(Solver):
         is_undamped = self._damping == 0
         self._may_reuse = every(is_undamped) and every(is_good == is_judged)
         self._damping = np.where(is_poor, raised, lowered)
-        self._understatement[ratios > _HIGH_RATIO] = _UNDERSTATEMENT
-        self._understatement[~is_undamped] = 1.0
         self._rise = np.where(is_poor, 2 * self._rise, np.where(is_judged, _RISE, self._rise))
         stretches = np.maximum(ratios, 1)  # A step stretched t times has about the ratio t.
         self._last_lengths = np.where(ratios > POOR, stretches * lengths, self._last_lengths)

@@ -2,9 +2,9 @@
 
 D holds the norms of J's columns, so that steps do not depend on the units of the unknowns. It keeps
 an earlier norm that was larger, or an unknown whose effect fades would take ever longer steps.
-Small and large components get lambda and M from different solvers. L-BFGS pairs may add to M the
-curvature that J'J lacks. A step that would cross a bound is solved again, with the coordinates that
-cross fixed on the bound.
+Small and large components get lambda and M from different solvers. A step is "refined" if `Pairs`
+or `Secants` add the curvature that J'J lacks. A step that would cross a bound is solved again, with
+the coordinates that cross fixed on the bound.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from pymanopt_tgp.least_squares.linearization.model import Model
 from pymanopt_tgp.least_squares.method.limits import Limits
 from pymanopt_tgp.least_squares.method.marquardt import Marquardt
 from pymanopt_tgp.least_squares.method.pairs import Pairs
+from pymanopt_tgp.least_squares.method.secants import Secants
 from pymanopt_tgp.least_squares.method.solver import POOR, Inverse, Solver
 from pymanopt_tgp.least_squares.method.trust_region import TrustRegion
 from pymanopt_tgp.support.flags import every, some
@@ -33,6 +34,13 @@ _BOUND_ROUNDS = 4
 _LONGEST_CORRECTION = 0.75
 # A step is stretched by at most this factor.
 _LONGEST_STRETCH = 100.0
+# A step that gains less than this share of the cost gives an L-BFGS pair.
+_SLOW = 0.2
+# An unlimited step with a ratio above the first shows that J'J overstates some curvature. Steps
+# hardly move where it does so most, and the model hides the gain there. So the gain that is left is
+# then taken to be the second times that of the refined step.
+_HIGH_RATIO = 1.02
+_MARGIN = 10.0
 
 
 class Proposal(NamedTuple):
@@ -57,7 +65,6 @@ class Steps:
     Attributes:
         D: The diagonal of D.
         limits: The limits on steps.
-        pairs: The L-BFGS pairs.
     """
 
     def __init__(self, linearizer: Linearizer, model: Model) -> None:
@@ -70,13 +77,25 @@ class Steps:
         self._fading = components.spread(np.where(components.is_small, 1.0, _FADING))
         self.D = _first_scales(model, components, linearizer.extents())
         self.limits = Limits(components)
-        self.pairs = Pairs(components)
+        self._pairs = Pairs(components)
+        self._secants = Secants(components)
+        self._has_secants = linearizer.graph is not None and model.weights is None
+        self._is_overstated = np.zeros(components.count, bool)
+        self._proposal: Proposal | None = None  # The next one, if `update` has needed it.
 
     def update(self, model: Model, is_active: np.ndarray, negligible: np.ndarray) -> np.ndarray:
-        """Go on to a new model. Returns the gain that is left, as `Solver.update` does."""
+        """Go on to a new model. Returns the gain that is left in each active component."""
         self._model = model
         self.D = np.maximum(self._fading * self.D, model.norms)
-        return _total([each.update(model, self.D, is_active, negligible) for each in self._solvers])
+        gains = _total(
+            [each.update(model, self.D, is_active, negligible) for each in self._solvers]
+        )
+        self._proposal = None
+        if not some(self._is_overstated):
+            return gains
+        self._proposal = self.propose(is_active)
+        raised = _MARGIN * np.maximum(gains, self._proposal.gains)
+        return np.where(self._is_overstated, raised, gains)
 
     @property
     def lacks_accuracy(self) -> np.ndarray:
@@ -85,36 +104,58 @@ class Steps:
 
     def restart(self) -> None:
         """Forget the steps that failed, since their Jacobian may have been the cause."""
-        self.pairs.drop()
+        self._drop_curvature(True)
         for solver in self._solvers:
             solver.restart()
 
+    @property
+    def _is_unlimited(self) -> np.ndarray:
+        return _total([solver.is_unlimited for solver in self._solvers])
+
+    @property
+    def _is_refined(self) -> np.ndarray:
+        return self._pairs.is_used | self._secants.is_used
+
+    def _drop_curvature(self, is_dropped: np.ndarray | bool) -> None:
+        self._pairs.drop(is_dropped)
+        self._secants.drop(is_dropped)
+
     def propose(self, is_active: np.ndarray) -> Proposal:
         """The step of the active components."""
+        if self._proposal:
+            return self._proposal
         model = self._model
         components = self._components
         inverse = self._inverse(model.is_free, model.gradient, is_active)
-        step = -self.pairs.times(inverse, model.gradient)
-        if some(self.pairs.is_used):
+        step = self._refined(inverse)
+        if some(self._is_refined):
             longest = _total([solver.longest() for solver in self._solvers])
-            lengths = self._lengths(step)
-            is_unfit = self._crosses_limits(step) | ~(lengths <= longest)
-            if some(is_unfit & self.pairs.is_used):
-                self.pairs.drop(is_unfit)
-                step = -self.pairs.times(inverse, model.gradient)
+            is_too_long = self._pairs.is_used & ~(self._lengths(step) <= longest)
+            is_unfit = self._crosses_limits(step) | is_too_long
+            if some(is_unfit & self._is_refined):
+                self._drop_curvature(is_unfit)
+                step = self._refined(inverse)
         if not every(is_active):
             step = np.where(components.spread(is_active), step, 0.0)
         is_cut = self._crosses_limits(step)
         if some(is_cut):
             step, inverse = self._solve_within_limits(step, inverse, is_cut)
         falls = -components.dot(model.gradient, step)
-        curvatures = falls  # With pairs, the step minimizes a model for which this holds.
-        if not every(self.pairs.is_used):
+        curvatures = falls  # A refined step minimizes a model for which this holds.
+        if not every(self._is_refined):
             image = model.jacobian.times(step)
             squares = components.dot_of_residuals(image, image)
-            curvatures = np.where(self.pairs.is_used, falls, squares)
-        is_unlimited = _total([solver.is_unlimited for solver in self._solvers])
-        return Proposal(step, falls - curvatures / 2, inverse, is_unlimited)
+            curvatures = np.where(self._is_refined, falls, squares)
+        return Proposal(step, falls - curvatures / 2, inverse, self._is_unlimited)
+
+    def _refined(self, inverse: Inverse) -> np.ndarray:
+        """The step -M g, with whatever curvature has been learnt."""
+        gradient = self._model.gradient
+        step = -self._pairs.times(inverse, gradient)
+        if some(self._secants.is_used):
+            by_secants = -self._secants.solve(inverse, gradient)
+            step = np.where(self._components.spread(self._secants.is_used), by_secants, step)
+        return step
 
     def _inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverses = [solver.inverse(is_free, gradient, is_wanted) for solver in self._solvers]
@@ -184,16 +225,26 @@ class Steps:
     def adapt(self, proposal: Proposal, ratios: np.ndarray, is_active: np.ndarray) -> np.ndarray:
         """Learn from the ratios of actual to predicted gain. Returns where a plain step was poor.
 
-        A poor step that used pairs only drops them, and leaves lambda as it is.
+        A poor step that was refined only drops the learnt curvature, and leaves lambda as it is.
         """
+        self._proposal = None
         is_poor = is_active & (ratios < POOR)
-        is_excused = is_poor & self.pairs.is_used
+        is_excused = is_poor & self._is_refined
         lengths = self._lengths(proposal.step)
         for solver in self._solvers:
             solver.adapt(ratios, lengths, is_active & ~is_excused)
         if some(is_excused):
-            self.pairs.drop(is_excused)
+            self._drop_curvature(is_excused)
         return is_poor & ~is_excused
+
+    def learn(self, step: np.ndarray, end: Model, shares: np.ndarray, ratios: np.ndarray) -> None:
+        """Learn curvature from a step to the model `end`, which gained these shares of the cost."""
+        is_slow = (ratios >= POOR) & (shares < _SLOW)
+        self._is_overstated |= is_slow & (ratios > _HIGH_RATIO)
+        self._is_overstated &= self._is_unlimited
+        if self._has_secants:
+            self._secants.add(step, self._model, end, is_slow & self._is_overstated)
+        self._pairs.add(step, self._model, end, is_slow & ~self._secants.is_used)
 
 
 def _first_scales(model: Model, components: Components, extents: np.ndarray) -> np.ndarray:
