@@ -101,6 +101,20 @@ def test_a_number_that_differs_in_a_late_digit(way):
         np.testing.assert_allclose(product, 2 * c, rtol=1e-14)
 
 
+def test_numbers_that_are_equal_in_only_some_problems():
+    for weights in [(2.0, 2.0, 3.0), (2.0, 3.0, 3.0), (2.0, 3.0, 2.0), (4.0, 5.0, 6.0)]:
+        _, gradient, _ = compiled_derivatives(lambda x, w=weights: sum(map(jnp.dot, w, x)))
+        np.testing.assert_allclose(gradient, weights)
+
+
+def test_equal_numbers_are_one_argument():
+    """With an argument for each layer, a deep network takes several times as long to compile."""
+    from pymanopt_tgp.evaluation.backends.jax_traces import Trace
+
+    trace = Trace(lambda x: 0.5 * jnp.sin(3.0 + 0.5 * jnp.sin(0.5 * x)), [np.ones(3)])
+    assert trace.program.scalars["float64"].tolist() == [0.5, 3.0]
+
+
 @pytest.mark.parametrize("exponents", [(2, 3), (2.0, 2.5)])
 def test_other_exponents(exponents):
     for p in exponents:

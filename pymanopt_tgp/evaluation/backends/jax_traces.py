@@ -59,10 +59,11 @@ class Program:
 
     A scalar, such as a weight or a mean, often differs between data sets. Those inside a loop, a
     branch or a nested `jax.jit` stay in the code. So does an exponent, since a constant power
-    compiles to far faster code.
+    compiles to far faster code. Equal scalars count as one, so that XLA still sees which operations
+    are alike, such as the layers of a network, and compiles those only once.
 
     Attributes:
-        scalars: The values of the scalars, in one array for each type.
+        scalars: The distinct values of the scalars, in one array for each type.
         identity: Equal for programs that compute the same from the same scalars, data and
             arguments. None if that cannot be told, or if the code holds the user's data.
     """
@@ -71,10 +72,13 @@ class Program:
         self._jaxpr = jaxpr
         self._output_structure = output_structure
         values = collections.defaultdict(list)
+        self._indices: dict[tuple, int] = {}
         for equation in jaxpr.eqns:
             for operand in equation.invars:
-                if _is_free_scalar(operand, equation):
-                    values[operand.aval.dtype.name].append(operand.val)
+                if _is_free_scalar(operand, equation) and _value_of(operand) not in self._indices:
+                    of_type = values[operand.aval.dtype.name]
+                    self._indices[_value_of(operand)] = len(of_type)
+                    of_type.append(operand.val)
         self.scalars = {dtype: np.array(each, dtype) for dtype, each in values.items()}
         self.identity = self._identity()
 
@@ -84,13 +88,13 @@ class Program:
 
     def _with_scalars(self, scalars: dict) -> Any:
         """The jaxpr with other values, which may be tracers, in place of its scalars."""
-        values = {dtype: iter(array) for dtype, array in scalars.items()}
+        values = {dtype: list(array) for dtype, array in scalars.items()}
 
         def replaced(operand: Any, equation: Any) -> Any:
             if not _is_free_scalar(operand, equation):
                 return operand
             literal = copy.copy(operand)  # In JAX 0.4, the constructor would hash a tracer.
-            literal.val = next(values[operand.aval.dtype.name])
+            literal.val = values[operand.aval.dtype.name][self._indices[_value_of(operand)]]
             return literal
 
         equations = [
@@ -108,7 +112,8 @@ class Program:
             > _MOST_SHARED_BYTES
         ):
             return None
-        blank = self._with_scalars({dtype: np.zeros_like(a) for dtype, a in self.scalars.items()})
+        numbers = {dtype: np.arange(len(a), dtype=dtype) for dtype, a in self.scalars.items()}
+        blank = self._with_scalars(numbers)
         constants = tuple(_bytes_of(each).tobytes() for each in _constants(blank))
         return str(blank), constants, self._output_structure
 
@@ -216,6 +221,12 @@ def _is_free_scalar(operand: Any, equation: Any) -> bool:
     if not hasattr(operand, "val") or operand.aval.shape or equation.primitive.name == "pow":
         return False
     return operand.aval.dtype in (np.float32, np.float64, np.complex64, np.complex128)
+
+
+def _value_of(scalar: Any) -> tuple[str, bytes]:
+    """The type and the bytes of a scalar operand, which tell 0 from -0."""
+    dtype = scalar.aval.dtype
+    return dtype.name, np.asarray(scalar.val, dtype).tobytes()
 
 
 def _inner_arrays(jaxpr: Any) -> list:
