@@ -71,7 +71,7 @@ class Program:
     def __init__(self, jaxpr: Any, output_structure: Any) -> None:
         self._jaxpr = jaxpr
         self._output_structure = output_structure
-        values = collections.defaultdict(list)
+        values = collections.defaultdict[str, list](list)
         self._indices: dict[tuple, int] = {}
         for equation in jaxpr.eqns:
             for operand in equation.invars:
