@@ -1,6 +1,10 @@
-"""Storage for a symmetric matrix of blocks, dense or sparse, and its Cholesky factor."""
+"""The layout of a symmetric matrix of blocks, dense or sparse, and its Cholesky factor.
 
-import abc
+The entries are one flat array, of the length `size`. `firsts` has the index of each node's first
+row, and `places` says where the blocks that were asked for are stored. `factor` gives None if the
+matrix is found not to be positive definite.
+"""
+
 from collections.abc import Callable
 from typing import Any
 
@@ -18,25 +22,7 @@ _SMALL = 150
 _FULL = 0.15
 
 
-class BlockMatrix(abc.ABC):
-    """The layout of a matrix, whose entries are one flat array.
-
-    Attributes:
-        size: The length of that array.
-        firsts: The index of each node's first row.
-        places: Where the blocks that were asked for are stored.
-    """
-
-    size: int
-    firsts: np.ndarray
-    places: Places
-
-    @abc.abstractmethod
-    def factor(self, entries: np.ndarray) -> Solve | None:
-        """None if the matrix is found not to be positive definite."""
-
-
-class DenseMatrix(BlockMatrix):
+class DenseMatrix:
     """All entries, row by row."""
 
     def __init__(self, widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -56,7 +42,7 @@ class DenseMatrix(BlockMatrix):
         return lambda right: scipy.linalg.cho_solve((lower.T, False), right, check_finite=False)
 
 
-class SparseMatrix(BlockMatrix):
+class SparseMatrix:
     """Compressed rows, with the nodes in an order that keeps the factor sparse."""
 
     def __init__(self, widths: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
@@ -93,6 +79,9 @@ class SparseMatrix(BlockMatrix):
     def factor(self, entries: np.ndarray) -> Solve | None:
         factor = self._factorize(self.with_entries(entries))
         return factor.solve if factor else None
+
+
+BlockMatrix = DenseMatrix | SparseMatrix
 
 
 def _compressed(entries: np.ndarray, indices: np.ndarray, lengths: np.ndarray) -> Any:
