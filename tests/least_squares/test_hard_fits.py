@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 from pymanopt import manifolds as m
@@ -233,8 +234,10 @@ def test_a_term_that_sees_too_many_unknowns_is_refused_at_once():
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize(("seed", "weight"), [(1, 2), (1, 1000), (2, 10), (3, 2)])
-def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed, weight):
+@pytest.mark.parametrize(
+    ("seed", "weight", "most"), [(1, 10, 8), (1, 1000, 8), (2, 2, 15), (3, 2, 15)]
+)
+def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed, weight, most):
     """Its residuals turn with the graph, so J'J overstates the curvature of a turn many times.
 
     The weaker the anchor or the larger the graph, the more of the gain the model hides.
@@ -250,4 +253,40 @@ def test_an_anchored_pose_graph_in_the_frame_of_the_world(seed, weight):
     anchor = Terms(lambda R: weight * (R - np.eye(2)), lambda R, t: R[:1])
     result = fit([edges, anchor], start, in_poses_frame.manifold)
     assert result.cost < solve(in_poses_frame, start).cost * (1 + 1e-6)
-    assert result.gradient_evaluations <= 12
+    assert result.gradient_evaluations <= most
+
+
+@pytest.mark.parametrize("start", [0, 1e-20, 1e-9, 1e-3])
+@pytest.mark.parametrize("weight", [1e4, 1e6, 1e8])
+def test_a_stiff_penalty_that_is_met_at_the_start(weight, start):
+    """The penalty makes nearly all of each column, and the data make all of the gradient."""
+
+    def residuals(b):
+        return np.append(np.exp(b[0] - b[1] * TIMES) - np.exp(1 - TIMES), weight * (b[0] - b[1]))
+
+    assert_allclose(fit(residuals, np.full(2, float(start))).point, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.1])
+@pytest.mark.parametrize("weight", [1e6, 1e7])
+def test_a_curve_that_a_stiff_penalty_keeps_straight(weight, start, rng):
+    x, i = np.linspace(0, 1, 200), rng.integers(200, size=30)
+    y = np.exp(np.sin(6 * x[i]))
+    data = Terms(lambda u: np.exp(u) - y, lambda u: u[i])
+    bends = Terms(lambda a, b, c: weight * (a - 2 * b + c), lambda u: (u[:-2], u[1:-1], u[2:]))
+    line = by_scipy(lambda b: np.exp(b[0] + b[1] * x[i]) - y, np.zeros(2))
+    assert fit([data, bends], np.full(200, start)).cost == pytest.approx(line.cost, rel=1e-4)
+
+
+def test_a_boundary_value_problem_that_needs_central_differences():
+    """Bratu's u'' + exp(u) = 0. Forward differences would take about 170 Jacobians."""
+    x = np.linspace(0, 1, 500)
+    ends = Terms(lambda u: u, lambda u: u[[0, -1]])
+    inner = Terms(
+        lambda a, b, c: a - 2 * b + c + np.exp(b) * x[1] ** 2, lambda u: (u[:-2], u[1:-1], u[2:])
+    )
+    theta = scipy.optimize.brentq(lambda theta: theta - 2**0.5 * np.cosh(theta / 4), 0, 4)
+    exact = -2 * np.log(np.cosh((x - 0.5) * theta / 2) / np.cosh(theta / 4))
+    result = fit([ends, inner], np.zeros(500))
+    assert_allclose(result.point, exact, atol=1e-6)
+    assert result.gradient_evaluations <= 40

@@ -132,6 +132,19 @@ def test_marquardts_lambda_and_its_steps(route, rng):
         solver.adapt(np.array([ratio]), np.linalg.norm(D * step)[None], ONE)
 
 
+def test_after_a_later_poor_step_lambda_is_the_curvature_along_it(rng):
+    terms, A, b = linear_terms(rng, 80)
+    linearizer, model = linearized(m.Euclidean(80), terms, np.zeros(80))
+    solver, D = Marquardt(linearizer.components, linearizer.graph), model.norms
+    undamped = np.linalg.lstsq(A, b, rcond=None)[0]
+    for ratio in (0.5, 0.1):
+        solver.update(model, D, ONE, NOTHING)
+        solver.adapt(np.array([ratio]), np.linalg.norm(D * undamped)[None], ONE)
+    damping = np.sum((A @ undamped) ** 2) / np.sum((D * undamped) ** 2)
+    step = -solver.inverse(model.is_free, model.gradient, ONE)(model.gradient)
+    assert_allclose(step, np.linalg.solve(A.T @ A + damping * np.diag(D**2), A.T @ b), atol=1e-6)
+
+
 def test_the_gain_that_is_left_is_raised_once_the_model_has_understated_one(rng):
     terms, A, b = linear_terms(rng, 80)
     linearizer, model = linearized(m.Euclidean(80), terms, np.zeros(80))
@@ -218,6 +231,16 @@ def test_a_fit_stops_at_a_negligible_gain_or_when_minor_ones_stop_falling(shares
     stopping.measure(model)
     found = [stopping.stops_at(share * stopping.costs, True)[0] for share in shares]
     assert found == [False] * (len(shares) - 1) + [stops]
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+def test_failed_steps_with_minor_gains_go_on_only_with_an_accurate_model(is_rough):
+    linearizer, model = linearized(m.Euclidean(3), misfit, START)
+    stopping = Stopping(linearizer.components, has_tolerance=False)
+    stopping.measure(model)
+    shares = 1e-3, 1e-10, 1e-18
+    found = [stopping.stops_after_failure(each * stopping.costs, is_rough)[0] for each in shares]
+    assert found == [False, is_rough, True]
 
 
 def test_the_variance_of_a_sparse_fit_allows_for_its_unknowns(rng):

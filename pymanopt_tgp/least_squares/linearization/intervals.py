@@ -36,7 +36,7 @@ _BENT = 1e-3
 # The reach is at least this share of the largest |x| so far. As x tends to 0, constants within the
 # user's function keep its rounding errors from doing so too.
 _SHARE_OF_LARGEST = 1e-4
-# A survey is made if rounding could hide this share of a column's norm.
+# A survey is made if rounding could hide this share of a column's norm, or of its slopes.
 _HIDDEN = 1e-4
 
 
@@ -143,6 +143,10 @@ class Intervals:
             is_due |= self._lengthen(model, is_lost)
         wanted = self._wanted()
         slack = _CENTRAL_SLACK if self._is_central else _FORWARD_SLACK
+        if some(is_too_long := is_seen & ~is_due & (slack * wanted < used)):
+            longest = np.maximum(model.longest_reach(model.magnitudes), self._reach)
+            self._reach = np.where(is_too_long, longest, self._reach)
+            wanted = self._wanted()
         is_due |= is_seen & ((wanted > slack * used) | (slack * wanted < used))
         self.steps = np.where(is_due, wanted, used)
         return is_due | is_outside
@@ -198,8 +202,11 @@ class Intervals:
         """The columns in which rounding may hide rows, and nodes that would show those, if any."""
         if not self._searches:
             return None
-        needed = self._eps / _HIDDEN * _pattern_norms(model) / model.norms
-        needed = np.minimum(needed, self._longest)
+        sizes = np.abs(model.residuals)
+        slopes = model.coordinates.pooled(model.jacobian.mapped(np.abs).transposed_times(sizes))
+        for_slopes = model.jacobian.sums_over_pattern(sizes * model.magnitudes) / slopes
+        reach = np.fmax(_pattern_norms(model) / model.norms, np.minimum(for_slopes, self._longest))
+        needed = np.minimum(self._eps / _HIDDEN * reach, self._longest)
         is_doubtful = (model.norms > 0) & (needed > self.steps)
         if not some(is_doubtful):
             return None
@@ -213,8 +220,9 @@ class Intervals:
         """
         # The magnitudes R are taken from the model with the short steps. The survey's own would be
         # huge where its step is far too long, as in an exponential, and so would its reach.
-        reach = surveyed.reach_within(model.magnitudes)
-        has_more = (reach > _LOST * model.reach) & (surveyed.norms > model.norms / 2)
+        reach = surveyed.longest_reach(model.magnitudes)
+        has_grown = reach > _LOST * model.longest_reach(model.magnitudes)
+        has_more = has_grown & (surveyed.norms > model.norms / 2)
         self._reach = np.where(has_more, reach, self._reach)
         self._lengths = np.where(has_more, reach, self._lengths)
         self.steps = np.where(has_more, self._wanted(), self.steps)

@@ -1,6 +1,5 @@
 """The Jacobian J of the residuals with respect to the coordinates: dense, or term by term."""
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,38 +28,8 @@ class Group(NamedTuple):
         return part if self.values.flags.c_contiguous else np.asfortranarray(part)
 
 
-class Jacobian(abc.ABC):
-    """A matrix whose `shape` is the number of residuals and that of the coordinates."""
-
-    shape: tuple[int, int]
-
-    @abc.abstractmethod
-    def times(self, step: np.ndarray) -> np.ndarray:
-        """J step."""
-
-    @abc.abstractmethod
-    def transposed_times(self, residuals: np.ndarray) -> np.ndarray:
-        """J' residuals."""
-
-    @abc.abstractmethod
-    def squared_norms(self) -> np.ndarray:
-        """The squared norm of each column."""
-
-    @abc.abstractmethod
-    def sums_over_pattern(self, values: np.ndarray) -> np.ndarray:
-        """For each column, the sum of these values over the rows in which it may be nonzero."""
-
-    @abc.abstractmethod
-    def absolute(self) -> "Jacobian":
-        """The matrix of the entries' absolute values."""
-
-    @abc.abstractmethod
-    def weighted(self, weights: np.ndarray) -> "Jacobian":
-        """The matrix with each row times its weight."""
-
-
-class DenseJacobian(Jacobian):
-    """It stores J', so that each column of J is contiguous."""
+class DenseJacobian:
+    """It stores J', so that each column of J is contiguous. `shape` is that of J."""
 
     def __init__(self, transposed: np.ndarray) -> None:
         self.transposed = transposed
@@ -73,20 +42,24 @@ class DenseJacobian(Jacobian):
         return self.transposed.dot(residuals)
 
     def squared_norms(self) -> np.ndarray:
+        """The squared norm of each column."""
         return np.einsum("km,km->k", self.transposed, self.transposed)
 
     def sums_over_pattern(self, values: np.ndarray) -> np.ndarray:
+        """For each column, the sum of these values over the rows in which it may be nonzero."""
         return np.full(self.shape[1], values.sum())
 
-    def absolute(self) -> "DenseJacobian":
-        return DenseJacobian(np.abs(self.transposed))
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "DenseJacobian":
+        """The matrix with a function of each entry. It must leave a zero as it is."""
+        return DenseJacobian(function(self.transposed))
 
     def weighted(self, weights: np.ndarray) -> "DenseJacobian":
+        """The matrix with each row times its weight."""
         return DenseJacobian(self.transposed * weights)
 
 
-class SparseJacobian(Jacobian):
-    """Groups of terms. Residuals that are in no group have no derivative."""
+class SparseJacobian:
+    """The same methods, for groups of terms. Residuals that are in no group have no derivative."""
 
     def __init__(self, groups: list[Group], shape: tuple[int, int]) -> None:
         self.groups = groups
@@ -122,8 +95,8 @@ class SparseJacobian(Jacobian):
             [each._replace(values=values(each)) for each in self.groups], self.shape
         )
 
-    def absolute(self) -> "SparseJacobian":
-        return self._with(lambda group: np.abs(group.values))
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "SparseJacobian":
+        return self._with(lambda group: function(group.values))
 
     def weighted(self, weights: np.ndarray) -> "SparseJacobian":
         return self._with(lambda group: group.values * group.take(weights))
@@ -139,6 +112,9 @@ class SparseJacobian(Jacobian):
             for columns, values in zip(group.columns, group.values, strict=True):
                 transposed[columns[:, None], rows] += values
         return DenseJacobian(transposed)
+
+
+Jacobian = DenseJacobian | SparseJacobian
 
 
 def from_sparse_matrix(matrix: Any) -> SparseJacobian:

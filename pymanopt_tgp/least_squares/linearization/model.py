@@ -78,7 +78,7 @@ class Model:
         self.residuals = self.weighted(values.flat)
         self.jacobian = self._with_weights(jacobian)
         self.gradient = self.jacobian.transposed_times(self.residuals)
-        absolute = self.jacobian.absolute()
+        absolute = self.jacobian.mapped(np.abs)
         self.magnitudes = np.abs(self.residuals) + absolute.times(sizes)
         if noise is not None:
             self.magnitudes += self.weighted(noise / self.eps)
@@ -122,10 +122,18 @@ class Model:
         at_upper = self.coordinates.above <= 0
         return (at_lower & ((self.gradient > 0) | at_upper)) | (at_upper & (self.gradient < 0))
 
-    def reach_within(self, magnitudes: np.ndarray) -> np.ndarray:
-        """What `reach` would be with these magnitudes in place of the model's own."""
-        sums = self.jacobian.absolute().transposed_times(magnitudes)
-        return self.coordinates.pooled(sums) / self.norms**2
+    def longest_reach(self, magnitudes: np.ndarray) -> np.ndarray:
+        """The reach for these magnitudes R, or that for an accurate gradient if it is longer.
+
+        `reach` suits a column's largest entries. Beside a stiff penalty that is met, the rows of
+        the data have far smaller ones, and yet make all of the gradient.
+        """
+        pooled = self.coordinates.pooled
+        absolute = self.jacobian.mapped(np.abs)
+        sizes = np.abs(self.residuals)
+        of_column = pooled(absolute.transposed_times(magnitudes)) / self.norms**2
+        errors = pooled(absolute.mapped(np.sign).transposed_times(sizes * magnitudes))
+        return np.fmax(of_column, errors / pooled(absolute.transposed_times(sizes)))
 
     def weighted(self, residuals: np.ndarray) -> np.ndarray:
         return residuals if self.weights is None else residuals * self.weights

@@ -4,11 +4,11 @@ Each lambda takes a factorization, so it is set directly, as by Marquardt. It fa
 step, and rises after a poor one. It starts at 0, since from a good start, as of most pose graphs, a
 few undamped steps end the run. If the first step is poor, lambda starts from the usual 1e-4.
 
-After a good undamped step, the factor serves the next model too if it shows that the run has
-converged, or still gives a good step.
-
 The error of J and rounding need some damping in any case: the "floor" times the squared norms of
 J's columns. A step with no more than that counts as undamped, and its lambda is 0.
+
+After a good undamped step, the factor serves the next model too if it shows that the run has
+converged, or still gives a good step. It does not if the floor has held the step back.
 """
 
 import numpy as np
@@ -153,9 +153,6 @@ class Marquardt(Solver):
 
     def adapt(self, ratios: np.ndarray, lengths: np.ndarray, is_judged: np.ndarray) -> None:
         is_judged = is_judged & self._is_large
-        if self._is_outdated and some(is_judged & (ratios < POOR)):
-            self._inverse = None  # The old factor is the likely cause, and not lambda.
-            return
         is_poor = is_judged & (ratios < POOR)
         is_good = is_judged & (ratios > GOOD)
         # The curvature along an undamped step is the lambda that would about halve it.
@@ -164,7 +161,7 @@ class Marquardt(Solver):
         raised = np.where(self._damping > 0, self._damping * self._rise, first)
         lowered = np.where(is_good, self._damping / _FALL, self._damping)
         is_undamped = self._damping == 0
-        self._may_reuse = every(is_undamped) and every(is_good == is_judged)
+        self._may_reuse = every(is_undamped & ~self.lacks_accuracy & (is_good == is_judged))
         self._damping = np.where(is_poor, raised, lowered)
         self._rise = np.where(is_poor, 2 * self._rise, np.where(is_judged, _RISE, self._rise))
         stretches = np.maximum(ratios, 1)  # A step stretched t times has about the ratio t.

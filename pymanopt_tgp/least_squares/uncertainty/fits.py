@@ -108,7 +108,7 @@ class Fit(Curvature):
         assert isinstance(jacobian, SparseJacobian)
         graph = Graph(jacobian.groups, self.at.count)
         # A residual without any entry belongs to no fit.
-        is_used = jacobian.absolute().times(np.ones(self.at.count)) > 0
+        is_used = jacobian.mapped(np.abs).times(np.ones(self.at.count)) > 0
         components = components_of(jacobian.groups, graph, is_used)
         if components.count > 1:
             model.jacobian = jacobian if model.weights is None else jacobian.weighted(model.weights)
