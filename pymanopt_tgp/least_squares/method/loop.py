@@ -6,24 +6,25 @@ one that the model predicts. Each pass of the loop does this:
 
 1. Propose the step s = -(J'J + lambda D^2)^-1 J'r, within any bounds. D is a diagonal of J's
    column norms. For a small component, lambda is the least that keeps s within a trust region.
-   For a large one it starts at 0, and only 4 changes it.
-2. If its ratio is far from 1, or it is long and undamped, try it once more with a correction for
-   the curvature of r. Keep the one that gains more.
-3. Accept it if it gains, and make the model at its end.
+   For a large one it starts at 0, and only stage 4 changes it.
+2. If its ratio is below 3/4, try it once more with a correction for the curvature of r, and keep
+   the trial that gains more. A large component also corrects some good steps.
+3. Accept it if it gains, and make the model at its end. That model may still refuse it.
 4. Raise the damping lambda if the ratio is below 1/4, which shortens the next step. Lower it if the
    ratio is above 3/4.
 
-`Steps` does the algebra of 1, 2 and 4. Where the cost falls slowly, it adds the curvature that J'J
-lacks. It learns that from how the gradient or J has changed over the latest steps.
+`Steps` does the algebra of stages 1, 2 and 4. Where the cost falls slowly, it adds the curvature
+that J'J lacks. It learns that from how the gradient or J has changed over the latest steps.
 
 A problem may consist of "components" that share no term, such as many separate fits. Each has its
-own steps and stops on its own, as it would alone, so the arrays here have an entry for each. A
-component is "small" if it is solved as a dense matrix, and "large" if by a sparse factor.
+own steps and stops on its own, so the arrays here have an entry for each. A component is "small" if
+it is solved as a dense matrix, and "large" if by a sparse factor.
 
-`Stopping` says when a component stops. Once all have stopped, the model is made more accurate if
-that may matter, and they go on from there: J is at first "rough", from forward differences, then
-comes from central ones, and at last allows for the measured noise of r. Otherwise the run ends. It
-has converged unless some component is stuck.
+`Stopping` says when a component stops. J is at first "rough", from forward differences. Near the
+end it comes from central ones, and if a component is stuck it also allows for the measured noise
+of r. Once all components have stopped, they go on if such a better model may matter. Otherwise the
+run ends, as it does at the user's tolerance for the gradient. It has converged unless a component
+is stuck, that tolerance is not met, or the user's Jacobian is wrong.
 """
 
 import math
@@ -50,7 +51,7 @@ from pymanopt_tgp.support.status import Status
 # A small component is solved almost to rounding.
 _NEGLIGIBLE_IF_SMALL = 1e-15
 # Each step of a large one takes a sparse factor, so it stops earlier: at this share for each of its
-# residuals, but at most at the second.
+# residuals, but at most at `_MOST_NEGLIGIBLE`.
 _NEGLIGIBLE_PER_RESIDUAL = 2e-11
 _MOST_NEGLIGIBLE = 1e-7
 # A gain below this share is minor.
@@ -60,7 +61,7 @@ _MINOR_IF_LARGE = 1e-6
 _PATIENCE = 5
 # A slope is level if, over the typical size of its unknown, it changes the cost by this share.
 _LEVEL = 1e-5
-# A gain of this share of one residual's mean cost is left a third of a standard deviation away.
+# A point is near the minimum if the share `_NEAR` / m is left: a third of a standard deviation.
 _NEAR = 0.1
 # Below this share, forward differences are too rough for a small component.
 _ROUGH_GAIN = 1e-7
@@ -72,9 +73,9 @@ _ACCEPTABLE = 1e-4
 # counts as unlimited, when its lambda is 0.
 _TIMID = 1.25
 _LONG = 1e-2
-# An unlimited first step from a far start can lead to a higher minimum, as by throwing the points
-# of a bundle towards infinity. It needs this ratio, or must leave each column of J this share
-# of its norm.
+# An unlimited first step from a far start can throw an unknown so far that it loses its effect on
+# the residuals, and never comes back. So it needs the ratio `_EXACT`, or must leave each column of
+# J the share `_LEAST_KEPT` of its norm.
 _EXACT = 0.99
 _LEAST_KEPT = 0.25
 
@@ -152,12 +153,13 @@ class Stopping:
     ) -> None:
         """Stop these components, and find which are stuck.
 
-        `extents` are the unknowns' typical sizes, and D holds the largest norms of their columns.
+        `extents` are the unknowns' typical sizes, and D is as in the step.
 
         By the model, an unknown with the slope g and the column J_j can gain g^2 / (2 |J_j|^2).
         That is wrong where the column vanishes at the minimum, as for the residual x^2 + 1, so a
         level slope does not count. From a start that is far too small, every slope is tiny beside
-        the cost. So it must also be level beside the largest effects that the unknowns have had.
+        the cost. So it must also be level beside |D extents| |r|, which is about how much the cost
+        can change over the unknowns' typical sizes.
         """
         components = self._components
         slopes = np.abs(model.projected_gradient())
@@ -214,7 +216,8 @@ class Loop:
         self._accuracy = accuracy
         self._stopping = Stopping(self._components, self._tolerance is not None)
         self._has_failed = np.zeros(self._components.count, bool)  # Its latest step was poor.
-        self._is_outside = np.zeros(self._components.count, bool)  # The last such was not finite.
+        # Whether its latest poor step led to residuals that are not finite.
+        self._is_outside = np.zeros(self._components.count, bool)
         # What the user's function raised at the latest poor trial, if it did.
         self._error: Exception | None = None
 
@@ -287,7 +290,7 @@ class Loop:
         ratios = gains / predicted
         if not every(is_valid := is_moving & np.isfinite(gains)):
             gains[~is_valid] = ratios[~is_valid] = -math.inf
-        # Where noise would hide the predicted gain, and the cost has not risen, it is believed.
+        # Where noise would hide the predicted gain, it is believed unless the cost clearly rises.
         noise = self._stopping.noise
         if some(is_hidden := predicted <= noise):
             ratios[is_hidden & (gains >= -noise)] = 1.0
@@ -323,7 +326,8 @@ class Loop:
 
         A step that gains is still taken back in three cases. If the Jacobian at its end is not
         finite, or shows that a first step has gone too far, it counts as poor. If it lands on a
-        bound on which other unknowns have no effect, the next step stops short of that bound.
+        bound where other unknowns lose their effect, as a peak's position does at a height of 0,
+        the next step stops short of that bound.
         """
         ratios = trial.ratios
         is_taken = ratios > _ACCEPTABLE
@@ -423,7 +427,7 @@ class Loop:
         return None
 
     def _verdict(self) -> Status:
-        """The status of a run in which no component goes on."""
+        """The status of a run that has met the tolerance, or in which no component goes on."""
         is_stuck = self._stopping.is_stuck
         if self._linearizer.has_wrong_jacobian and not every(self._stopping.is_exact):
             return Status.WRONG_GRADIENT
@@ -435,7 +439,7 @@ class Loop:
             raise self._error
         if every(self._is_outside[is_stuck]):
             return Status.NON_FINITE
-        # An ODE that is solved with adaptive steps has small jumps. A run can end on one, where
+        # Residuals may have small jumps, as from an ODE solver's adaptive steps. On a jump,
         # differences are useless, so an earlier model must tell whether the minimum is near.
         is_near = self._near_costs <= (1 + self._near_shares) * self._stopping.costs
         return Status.PRECISION_LIMIT if every(is_near[is_stuck]) else Status.LINE_SEARCH_FAILED

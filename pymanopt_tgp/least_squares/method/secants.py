@@ -1,8 +1,9 @@
 """The curvature S that J'J lacks, learnt term by term from the changes of J.
 
 The Hessian of the cost is J'J + S, and S can cancel most of J'J. An example is a pose graph with
-residuals in the world's frame: a turn of a part of the graph changes its residuals, but not their
-norm. That happens in many directions, and an L-BFGS pair learns only one of them.
+residuals in the world's frame. A turn of a part of the graph changes its residuals, so J'J predicts
+that the cost rises. But it leaves their norm, and so the cost, as it is. There are many such
+directions, and an L-BFGS pair learns only one of them.
 
 S is the sum of a small matrix S_t for each term t. After a step s from J to J+, each obeys
 
@@ -13,8 +14,8 @@ S is the sum of a small matrix S_t for each term t. After a step s from J to J+,
 
     S_t + u v' + v u',    u = W s / (s'W s),    v = w - (w's) u / 2.
 
-It is the least change in the norm of the diagonal W, which holds the squared norms of the columns
-of J+_t - J_t. So it leaves alone the unknowns in which a term is linear, and suits any units.
+It is the least change in a Frobenius norm with the weights W, the squared norms of the columns of
+J+_t - J_t. So it leaves alone the unknowns in which a term is linear, in any units.
 """
 
 import collections
@@ -42,8 +43,8 @@ class Secants:
 
     def __init__(self, components: Components) -> None:
         self._components = components
-        # An update has u and v for each group, with a column for each term.
-        self._updates = collections.deque[list[tuple[np.ndarray, np.ndarray]]](maxlen=_MEMORY)
+        # An update has u and v for each group of like terms, with a column for each term.
+        self._updates = collections.deque[list[tuple[np.ndarray, np.ndarray]]]()
         self.is_used = np.zeros(components.count, bool)
 
     def add(self, step: np.ndarray, before: Model, after: Model, is_wanted: np.ndarray) -> None:
@@ -54,6 +55,9 @@ class Secants:
         assert isinstance(before.jacobian, SparseJacobian)
         assert isinstance(after.jacobian, SparseJacobian)
         self._jacobian = after.jacobian
+        if len(self._updates) == _MEMORY:
+            self._updates.popleft()
+        step = step * self._components.spread(is_wanted)
         update = []
         for index, new in enumerate(after.jacobian.groups):
             s = step.take(new.columns)
@@ -67,7 +71,7 @@ class Secants:
         self.is_used = is_wanted
 
     def drop(self, is_dropped: np.ndarray | bool = True) -> None:
-        """Forget S if one of these components uses it."""
+        """Forget S in all components, if one of these uses it."""
         if some(self.is_used & is_dropped):
             self._updates.clear()
             self.is_used = np.zeros(self._components.count, bool)

@@ -31,7 +31,7 @@ class Solver(abc.ABC):
 
     @property
     def is_unlimited(self) -> np.ndarray:
-        """For each component, whether neither lambda nor a radius limits its next step."""
+        """For each component, whether it is large and its lambda is 0."""
         return np.zeros(len(self.lacks_accuracy), bool)
 
     @abc.abstractmethod

@@ -34,11 +34,11 @@ _BOUND_ROUNDS = 4
 _LONGEST_CORRECTION = 0.75
 # A step is stretched by at most this factor.
 _LONGEST_STRETCH = 100.0
-# A step that gains less than this share of the cost gives an L-BFGS pair.
+# A step is slow if it gains less than this share of the cost. Curvature is learnt from such steps.
 _SLOW = 0.2
-# An unlimited step with a ratio above the first shows that J'J overstates some curvature. Steps
-# hardly move where it does so most, and the model hides the gain there. So the gain that is left is
-# then taken to be the second times that of the refined step.
+# A slow, undamped step of a large component with a ratio above `_HIGH_RATIO` shows that J'J
+# overstates some curvature. In the directions where it is far too high, steps hardly move and the
+# model predicts far too little gain. So the gain that is left then counts `_MARGIN` times.
 _HIGH_RATIO = 1.02
 _MARGIN = 10.0
 
@@ -46,7 +46,7 @@ _MARGIN = 10.0
 class Proposal(NamedTuple):
     """A step in coordinates, the gain that it predicts in each component, and the M behind it.
 
-    A component's step `is_unlimited` if neither lambda nor a trust region has held it back.
+    A step `is_unlimited` in a large component whose lambda is 0.
     """
 
     step: np.ndarray
@@ -79,7 +79,9 @@ class Steps:
         self.limits = Limits(components)
         self._pairs = Pairs(components)
         self._secants = Secants(components)
-        self._has_secants = linearizer.graph is not None and model.weights is None
+        is_made_of_terms = linearizer.graph is not None
+        has_robust_loss = model.weights is not None
+        self._has_secants = is_made_of_terms and not has_robust_loss
         self._is_overstated = np.zeros(components.count, bool)
         self._proposal: Proposal | None = None  # The next one, if `update` has needed it.
 
@@ -204,7 +206,7 @@ class Steps:
 
         The defect r(s) - r - J s is half the second derivative of r along s, and c is the step that
         removes it, as in Transtrum and Sethna's geodesic acceleration. The stretch t is 1 unless
-        the ratio q is above 1. Then the cost along s is a parabola that is least at 1 / (2 - q).
+        the ratio q is above 1. Then it is 1 / (2 - q), where the cost along an undamped s is least.
 
         Returns:
             None if c is too long to be trusted in all components that want it.
