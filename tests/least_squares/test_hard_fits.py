@@ -1,5 +1,6 @@
 """Whole runs on hard starts, noisy models and awkward functions, with generous limits on calls."""
 
+import itertools
 import tracemalloc
 import warnings
 
@@ -276,6 +277,38 @@ def test_a_curve_that_a_stiff_penalty_keeps_straight(weight, start, rng):
     bends = Terms(lambda a, b, c: weight * (a - 2 * b + c), lambda u: (u[:-2], u[1:-1], u[2:]))
     line = by_scipy(lambda b: np.exp(b[0] + b[1] * x[i]) - y, np.zeros(2))
     assert fit([data, bends], np.full(200, start)).cost == pytest.approx(line.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_an_earlier_factor_does_not_hide_what_stiff_dynamics_leave_open(seed):
+    """A pendulum's track must obey its equations, which leave only the first state to the data."""
+
+    def advanced(states):
+        angles, rates = states.T
+        return states + 0.05 * np.stack([rates, -9 * np.sin(angles) - 0.5 * rates], -1)
+
+    def track(first):
+        return np.array([*itertools.accumulate(range(79), lambda s, _: advanced(s), initial=first)])
+
+    seen = track(np.array([1.0, 0])) + 0.2 * np.random.default_rng(seed).standard_normal((80, 2))
+    dynamics = Terms(lambda a, b: 6e5 * (b - advanced(a)), lambda s: (s[:-1], s[1:]))
+    by_shooting = by_scipy(lambda first: (track(first) - seen).ravel(), np.array([1.0, 0]))
+    result = fit([dynamics, Terms(lambda s: s - seen, lambda s: (s,))], seen)
+    assert result.cost == pytest.approx(by_shooting.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_step_at_a_unix_time_is_not_taken_for_noise(seed):
+    times = np.linspace(0, 600, 80)
+    noise = 0.06 * np.random.default_rng(seed).standard_normal(80)
+    data = 3 * np.tanh((times - 280) / 30) + 101_325 + noise
+
+    def residuals(b, offset=1.7e9):
+        return b[0] * np.tanh((times + offset - b[1]) / b[2]) + b[3] - data
+
+    best = by_scipy(lambda b: residuals(b, 0), np.array([3, 280, 30, 101_325.0]))
+    result = fit(residuals, np.array([1, 1.7e9 + 300, 60, 1e5]))
+    assert result.cost == pytest.approx(best.cost, rel=1e-6)
 
 
 def test_a_boundary_value_problem_that_needs_central_differences():

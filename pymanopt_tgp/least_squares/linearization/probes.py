@@ -18,8 +18,9 @@ from pymanopt_tgp.support.flags import every
 _LENGTH = 1e-3
 # The relative error below which a Jacobian is right.
 _AGREEMENT = 1e-5
-# The spacings at which noise is measured, as shares of the size of each coordinate.
-_SPACINGS = (3e-8, 5e-7, 8e-6, 1e-4, 2e-3, 3e-2)
+# The spacings at which noise is measured, as shares of the size of each coordinate. The first two
+# are for an unknown with a large offset: 3e-8 of a Unix time can be the width of a whole peak.
+_SPACINGS = (1e-12, 2e-10, 3e-8, 5e-7, 8e-6, 1e-4, 2e-3, 3e-2)
 # A residual changes smoothly if its fourth difference is below this share of its change.
 _SMOOTH = 0.05
 # The weights of the fourth difference, scaled so that it keeps the size of independent errors.

@@ -8,7 +8,7 @@ The error of J and rounding need some damping in any case: the "floor" times the
 J's columns. A step with no more than that counts as undamped, and its lambda is 0.
 
 After a good undamped step, the factor serves the next model too if it shows that the run has
-converged, or still gives a good step. It does not if the floor has held the step back.
+converged, or still gives a good step. It does not if the floor holds steps back.
 """
 
 import numpy as np
@@ -44,6 +44,9 @@ class Marquardt(Solver):
     """
 
     _model: Model
+    # The M of the latest factor, and the same without its free directions, for later models.
+    _factored: Inverse
+    _reusable: Inverse
 
     def __init__(self, components: Components, graph: Graph | None) -> None:
         self._components = components
@@ -65,26 +68,19 @@ class Marquardt(Solver):
         self._rise = np.full(self._components.count, _RISE)
         self._inverse: Inverse | None = None
         self._may_reuse = False
-        self._is_outdated = False  # Whether M belongs to an earlier Jacobian.
 
     def update(
         self, model: Model, D: np.ndarray, is_active: np.ndarray, negligible: np.ndarray
     ) -> np.ndarray:
         may_reuse = self._may_reuse and every(model.is_free == self._model.is_free)
-        if may_reuse and self._inverse and not self._is_outdated:
-            self._inverse = _without_free_directions(self._inverse, self._floor_diagonal())
         self._model = model
         self._D = D
         self._gram: np.ndarray | None = None
         error = model.least_error
         for_error = error**2 / _SPURIOUS_GAIN / np.maximum(self._components.observations, 1)
         self._floor = np.maximum(np.minimum(for_error, error / 10), self._rounding_floor)
-        if may_reuse and self._inverse:
-            gains = self._predicted(self._inverse)
-            if every(np.abs(gains) <= negligible) or self._gives_good_step(self._inverse, gains):
-                self._gains = gains
-                self._is_outdated = True
-                return gains
+        if may_reuse and self._reuse(negligible):
+            return self._gains
         self._refactor()
         is_idle = (self._damping > 0) & (self._gains <= negligible)
         if some(is_idle):
@@ -95,11 +91,26 @@ class Marquardt(Solver):
         self.lacks_accuracy = by_floor > np.maximum(self._gains / 2, negligible / 10)
         return self._gains
 
-    def _gives_good_step(self, earlier: Inverse, gains: np.ndarray) -> bool:
-        """Whether the new J bears out the gains that an earlier M predicts."""
-        image = self._model.jacobian.times(earlier(self._model.gradient))
-        by_model = 2 * gains - self._components.dot_of_residuals(image, image) / 2
+    def _reuse(self, negligible: np.ndarray) -> bool:
+        """Take M from the earlier factor, if the new J bears it out. Returns whether it does."""
+        whole = self._factored(self._model.gradient)
+        self._inverse = self._reusable
+        self._gains = gains = self._predicted(self._inverse)
+        step = self._inverse(self._model.gradient)
+        # What is left out must be a free direction, and not one that the data determine weakly.
+        left_out = whole - step
+        slopes = self._components.dot(self._model.gradient, left_out)
+        if some(slopes**2 / 2 > np.maximum(2 * gains, negligible) * self._curvatures(left_out)):
+            return False
+        if every(np.abs(gains) <= negligible):
+            return True
+        by_model = 2 * gains - self._curvatures(step) / 2
         return every(np.abs(by_model - gains) <= _AGREEMENT * gains)
+
+    def _curvatures(self, step: np.ndarray) -> np.ndarray:
+        """|J step|^2 for each component."""
+        image = self._model.jacobian.times(step)
+        return self._components.dot_of_residuals(image, image)
 
     def inverse(self, is_free: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Inverse:
         inverse = self._current()
@@ -117,14 +128,17 @@ class Marquardt(Solver):
 
     def _refactor(self) -> Inverse:
         """Make M. Where rounding turns its step uphill, the floor rises."""
-        self._is_outdated = False
         while True:
-            self._inverse = None  # This frees the old factor before the new one is made.
-            self._inverse = self._factor(self._model.is_free)
-            self._gains = self._predicted(self._inverse) if self._inverse else -self._floor
+            # This frees the old factor before the new one is made.
+            self._inverse = self._factored = self._reusable = np.zeros_like
+            inverse = self._factor(self._model.is_free)
+            self._gains = self._predicted(inverse) if inverse else -self._floor
             is_uphill = self._is_large & ~(self._gains >= 0) & (self._floor < 1)
             if not some(is_uphill):
-                return self._inverse or np.zeros_like  # With M = 0, the run stalls.
+                self._inverse = self._factored = inverse or np.zeros_like  # With 0, the run stalls.
+                self._reusable = _without_free_directions(self._factored, self._floor_diagonal())
+                return self._inverse
+            del inverse
             self._rounding_floor = np.where(is_uphill, 100 * self._floor, self._rounding_floor)
             self._floor = np.maximum(self._floor, self._rounding_floor)
 
