@@ -8,7 +8,7 @@ of diag(u) H diag(u) over the least, and three gradients estimate it. The rule i
 1. Take u = |x| if that cuts the imbalance. The likelier it is that the sizes differ by chance,
    the larger the cut must be: see `_needed_cut`.
 2. If the imbalance is still above 1,000, equilibrate H. Take its weights if they also even out the
-   gradient.
+   gradient. If 1 had to guess the unit of an entry that is 0, take them in any case.
 
 Most runs skip all this, since their start shows no sign of different units. A curved factor counts
 as one entry whose unit is fixed. Once there are units, `renew` raises those that become too small.
@@ -96,17 +96,22 @@ def _choose_for_linear_factors(
     units = np.ones(entries.sizes.size)
     imbalance = _equilibration(objective, at, units).measure_imbalance(at)
     needed_cut = _needed_cut(entries.sizes)
+    has_guess = False
     if imbalance > needed_cut:
-        sizes = _without_zeros(entries.sizes)
-        imbalance_of_sizes = _equilibration(objective, at, sizes).measure_imbalance(at)
-        if needed_cut == 0 or needed_cut * imbalance_of_sizes <= imbalance:
+        sizes = _without_zeros(entries)
+        in_sizes = _equilibration(objective, at, sizes)
+        imbalance_of_sizes = in_sizes.measure_imbalance(at)
+        # Over sizes such as 1e-20 the gradient may not change at all, which shows no balance.
+        is_cut = in_sizes.curvature > 0 and needed_cut * imbalance_of_sizes <= imbalance
+        if needed_cut == 0 or is_cut:
             units = sizes
             imbalance = imbalance_of_sizes
-    if imbalance > _TOLERABLE_IMBALANCE:
+            has_guess = not entries.sizes.all()
+    if has_guess or imbalance > _TOLERABLE_IMBALANCE:
         weights = _equilibrate(objective, at, units)
         slopes = _entries(geometry, at).slopes
         even_enough = math.hypot(_EVENED_OUT * _spread(slopes), _GAUSSIAN_SPREAD)
-        if may_be_stationary or _spread(slopes * weights) < even_enough:
+        if may_be_stationary or has_guess or _spread(slopes * weights) < even_enough:
             units = weights
     if (units == 1).all():
         return None
@@ -160,9 +165,17 @@ def _needed_cut(sizes: np.ndarray) -> float:
     return 0.0 if is_deliberate else _CUT_IF_FEW
 
 
-def _without_zeros(sizes: np.ndarray) -> np.ndarray:
-    """The sizes, with the geometric mean of the others in place of each zero."""
-    return np.where(sizes > 0, sizes, np.exp(np.log(sizes[sizes > 0]).mean()))
+def _without_zeros(entries: _Entries) -> np.ndarray:
+    """The sizes, with a guess in place of each zero.
+
+    The guess makes the entry's size times its slope typical of the other entries. A slope can be
+    tiny by accident, so no guess exceeds the largest size. Without a slope it is the typical size.
+    """
+    guesses = np.full(entries.sizes.size, _geometric_mean(entries.sizes))
+    effects = entries.sizes * entries.slopes
+    if effects.any():
+        np.divide(_geometric_mean(effects), entries.slopes, out=guesses, where=entries.slopes > 0)
+    return np.where(entries.sizes > 0, entries.sizes, np.minimum(guesses, entries.sizes.max()))
 
 
 def _equilibration(objective: Objective, at: Iterate, units: np.ndarray) -> Equilibration:
@@ -275,6 +288,11 @@ def _spread(values: np.ndarray) -> float:
     """The standard deviation of the common logarithms of the values that are not zero."""
     logarithms = np.log10(values[values > 0])
     return float(logarithms.std()) if logarithms.size else 0.0
+
+
+def _geometric_mean(values: np.ndarray) -> float:
+    """The geometric mean of the values that are not zero."""
+    return float(np.exp(np.log(values[values > 0]).mean()))
 
 
 def _flat(parts: list) -> np.ndarray:

@@ -221,6 +221,31 @@ def test_an_entry_that_is_small_by_accident_costs_little(make, seed):
     assert result.cost_evaluations <= plain.cost_evaluations + 3
 
 
+@pytest.mark.parametrize("optimizer", [TGP_A, TGP_LBFGS])
+def test_a_start_whose_entries_are_all_tiny_costs_about_as_much_as_zero(optimizer):
+    """The largest entry has the least slope, which is a sign of units."""
+    weights, target = np.linspace(1, 9, 8), np.array([1e-3, 1, -2, 1, 2, -1, 1, 2])
+    problem = by_autograd(m.Euclidean(8), lambda x: anp.sum(weights * (x - target) ** 2))
+    plain = optimizer(verbosity=0).run(problem, initial_point=np.zeros(8))
+    for seed in range(8):
+        start = 1e-30 * np.append(1, 0.02 * np.random.default_rng(seed).standard_normal(7))
+        result = optimizer(verbosity=0).run(problem, initial_point=start)
+        np.testing.assert_allclose(result.point, target, atol=1e-5)
+        assert result.cost_evaluations <= 2 * plain.cost_evaluations
+
+
+@pytest.mark.parametrize("start", [[0.2, 0.5, 0], [0.3, 0.6, 0], [0.2, 0.4, 0], [0.4, 0.5, 0]])
+def test_an_entry_that_starts_at_zero_gets_a_unit_that_fits(start):
+    units = np.array([1e-4, 1, 1e-4])
+    problem = fused_problem(
+        m.Euclidean(3),
+        lambda x: (scipy.optimize.rosen(x / units), scipy.optimize.rosen_der(x / units) / units),
+    )
+    result = TGP_A(verbosity=0).run(problem, initial_point=start * units)
+    assert result.converged
+    np.testing.assert_allclose(result.point, units, rtol=1e-3)
+
+
 @pytest.mark.parametrize("tiny", [1e-9, 1e-8, 1e-6])
 def test_an_entry_that_outgrows_its_unit_gets_a_new_one(tiny):
     """With its first unit, steepest descent takes thousands of evaluations, or never arrives."""
