@@ -235,8 +235,9 @@ def test_a_start_whose_entries_are_all_tiny_costs_about_as_much_as_zero(optimize
 
 
 @pytest.mark.parametrize("start", [[0.2, 0.5, 0], [0.3, 0.6, 0], [0.2, 0.4, 0], [0.4, 0.5, 0]])
-def test_an_entry_that_starts_at_zero_gets_a_unit_that_fits(start):
-    units = np.array([1e-4, 1, 1e-4])
+@pytest.mark.parametrize("units", [[1e-4, 1, 1e-4], [1e-6, 1e-4, 1e-2]])
+def test_an_entry_that_starts_at_zero_gets_a_unit_that_fits(units, start):
+    units = np.array(units)
     problem = fused_problem(
         m.Euclidean(3),
         lambda x: (scipy.optimize.rosen(x / units), scipy.optimize.rosen_der(x / units) / units),
@@ -244,6 +245,7 @@ def test_an_entry_that_starts_at_zero_gets_a_unit_that_fits(start):
     result = TGP_A(verbosity=0).run(problem, initial_point=start * units)
     assert result.converged
     np.testing.assert_allclose(result.point, units, rtol=1e-3)
+    assert result.cost_evaluations < 650
 
 
 @pytest.mark.parametrize("tiny", [1e-9, 1e-8, 1e-6])
