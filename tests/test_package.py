@@ -6,6 +6,7 @@ import operator
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
@@ -36,7 +37,7 @@ def test_the_examples_run(page):
     for library, use in OPTIONAL.items():
         if re.search(use, code):
             pytest.importorskip(library)
-    exec(compile(code, page.name, "exec"), {"__name__": "example"})
+    exec(compile(code, page.name, "exec"), vars(types.ModuleType("example")))
 
 
 def anchors(page):

@@ -193,9 +193,9 @@ def test_each_factor_of_a_product_keeps_its_geometry(other, rng):
     problem = by_autograd(
         manifold, lambda X, y: anp.sum(weights * X * X) + anp.sum((y - target) ** 2)
     )
-    learnt, plain = (
-        TGP_LBFGS(verbosity=0, scaling=scaling).run(problem, initial_point=[X, y])
-        for scaling in (None, lambda point, vector: vector)
-    )
+    learnt = TGP_LBFGS(verbosity=0).run(problem, initial_point=[X, y])
+    plain = TGP_LBFGS(
+        verbosity=0, scaling=lambda x, v: v, max_cost_evaluations=3 * learnt.cost_evaluations
+    ).run(problem, initial_point=[X, y])
     assert learnt.cost == pytest.approx(343)
     assert learnt.cost_evaluations < plain.cost_evaluations / 2

@@ -232,5 +232,6 @@ def test_the_problems_preconditioner_is_the_default_scaling(make):
 
     preconditioned = solve({"preconditioner": preconditioner})
     assert preconditioned.converged
-    assert preconditioned.iterations < 80 < solve({}, scaling=lambda x, v: v).iterations / 3
+    plain = solve({}, scaling=lambda x, v: v, max_iterations=300)
+    assert preconditioned.iterations < 80 < plain.iterations / 3
     assert solve({}, scaling=preconditioner).iterations == preconditioned.iterations

@@ -1,6 +1,7 @@
 """A run ends CONVERGED or PRECISION_LIMIT only where a Newton step would gain nothing."""
 
 import dataclasses
+import functools
 
 import autograd
 import autograd.numpy as anp
@@ -139,6 +140,16 @@ def chirp_fit(rng):
     return lambda x: model(x) - samples, truth, truth * [1.3, 1, 0.5, 1.03, 1, 1]
 
 
+@functools.cache
+def least_sum_of_squares(build, seed):
+    """MINPACK's Levenberg-Marquardt method starts at the parameters that made the data."""
+    residuals, truth, _ = build(np.random.default_rng(seed))
+    reference = scipy.optimize.least_squares(
+        residuals, truth, autograd.jacobian(residuals), method="lm", x_scale="jac", ftol=1e-14
+    )
+    return 2 * reference.cost
+
+
 @over(SECOND_ORDER[:2])
 @pytest.mark.parametrize("build", [rational_fit, ageing_fit, chirp_fit])
 @pytest.mark.parametrize("tolerance", [None, 0])
@@ -149,11 +160,7 @@ def test_fits_with_curvature_over_many_decades(make, build, tolerance, seed):
         least_squares(residuals, len(truth)), initial_point=start
     )
     assert result.status in FINISHED
-    # MINPACK's Levenberg-Marquardt method starts at the parameters that made the data.
-    reference = scipy.optimize.least_squares(
-        residuals, truth, autograd.jacobian(residuals), method="lm", x_scale="jac", ftol=1e-14
-    )
-    assert result.cost == pytest.approx(2 * reference.cost, rel=1e-6)
+    assert result.cost == pytest.approx(least_sum_of_squares(build, seed), rel=1e-6)
 
 
 @over(SEARCHING)
