@@ -6,6 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each process of `pytest -n` has one core.
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "seeded",
