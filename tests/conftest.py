@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each process of `pytest -n` has one core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the processes that `pytest -n` starts.
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "seeded",
@@ -20,14 +20,13 @@ hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _hide_pytorch_from_new_processes(tmp_path_factory):
+def _hide_pytorch_from_workers(tmp_path_factory):
     """pymanopt imports PyTorch, which takes seconds. No test's worker process needs it."""
     importlib.import_module("pymanopt")  # This process keeps PyTorch.
     folder = tmp_path_factory.mktemp("hidden")
     (folder / "torch.py").write_text("raise ModuleNotFoundError")
     with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(folder)  # For the workers of joblib and Dask.
-        patch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)  # For `subprocess`.
+        patch.syspath_prepend(folder)  # The workers of joblib and Dask inherit this path.
         yield
 
 
